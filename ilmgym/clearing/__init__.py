@@ -1,0 +1,1 @@
+"""Market mechanisms: offers in, an immutable result out."""

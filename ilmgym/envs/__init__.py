@@ -1,0 +1,1 @@
+"""The markets, and the adapters that give each of them every interface."""

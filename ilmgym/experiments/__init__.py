@@ -1,0 +1,1 @@
+"""Evaluation, training, sweeps, single clearings and reports."""

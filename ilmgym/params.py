@@ -1,0 +1,82 @@
+"""Parameters with units, checked alike whether they come from Python or from `--set`."""
+
+import json
+from collections.abc import Mapping
+from types import UnionType
+from typing import Any, Self, Union, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
+
+from ilmgym.errors import InputError, unknown
+
+
+def param(default: Any, description: str, unit: str = "", **bounds: Any) -> Any:
+    """Declare a field of a `Params` class. `bounds` are pydantic's: `ge`, `gt`, `le`, `lt`."""
+    return Field(default, description=description, json_schema_extra={"unit": unit}, **bounds)
+
+
+class Params(BaseModel):
+    """An immutable set of parameters.
+
+    Text is converted to each field's type: `a,b` to a tuple, `key=value,key=value` to a dict, and
+    `none` to None. A validator that raises ValueError is reported as an InputError.
+    """
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], place: str = "") -> Self:
+        """Build from `values`, or raise an InputError that names the first fault."""
+        for name in values:
+            if name not in cls.model_fields:
+                raise unknown("parameter", name, cls.model_fields, place)
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            cause = fault["msg"].removeprefix("Value error, ")
+            if fault["loc"]:
+                name = str(fault["loc"][0])
+                shown = repr(values[name]).splitlines()[0][:80] if name in values else "(unset)"
+                cause = f"{name}={shown}: {cause[0].lower()}{cause[1:]}"
+            raise InputError(f"{place}: {cause}" if place else cause) from None
+
+    @classmethod
+    def describe(cls) -> list[dict[str, Any]]:
+        """The name, default, unit and description of each parameter."""
+        return [
+            {
+                "name": name,
+                "default": None if field.is_required() else field.default,
+                "unit": extra.get("unit", "") if isinstance(extra, dict) else "",
+                "description": field.description or "",
+            }
+            for name, field in cls.model_fields.items()
+            for extra in [field.json_schema_extra]
+        ]
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_text(cls, value: Any, info: ValidationInfo) -> Any:
+        annotation = cls.model_fields[info.field_name or ""].annotation
+        is_union = get_origin(annotation) in (Union, UnionType)
+        kinds = {get_origin(a) or a for a in (get_args(annotation) if is_union else [annotation])}
+        if not isinstance(value, str):
+            return value
+        if type(None) in kinds and value.lower() == "none":
+            return None
+        if str in kinds or not kinds & {tuple, list, dict}:
+            return value
+        try:
+            if isinstance(parsed := json.loads(value), list | dict):
+                return parsed
+        except ValueError:
+            pass
+        items = [item.strip(" '\"") for item in value.strip("[](){}").split(",") if item.strip()]
+        if dict not in kinds:
+            return items
+        if not all("=" in item for item in items):
+            raise ValueError("write it as key=value,key=value")
+        return dict(item.split("=", 1) for item in items)

@@ -1,0 +1,1 @@
+"""Networks, power flow and security checks. No money, no learning."""

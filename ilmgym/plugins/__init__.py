@@ -1,0 +1,1 @@
+"""The hooks through which markets, networks, checks and policies are registered."""
