@@ -1,0 +1,213 @@
+"""A CSV file, workbook or DataFrame as a header and a stream of rows of text."""
+
+import csv
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from itertools import chain, islice
+from numbers import Real
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+from ilmgym import limits
+from ilmgym.data.table_numbers import Stored
+from ilmgym.data.table_source import Source, legacy_text, locate, open_text
+from ilmgym.errors import InputError, unknown
+
+Row = tuple[int, Sequence[str]]  # a line number, and the cells on that line
+Likeness = Callable[[Sequence[str]], float]  # how much a row looks like the header; 0 is not at all
+
+_LINES_SEARCHED_FOR_HEADER = 200
+_DELIMITERS = ";,\t|"  # a lone column takes the first, which keeps its decimal commas whole
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An open table. `rows` leaves out empty rows, and pads short ones to the header's length."""
+
+    source: Source
+    header_line: int
+    header: list[str]
+    rows: Iterator[Row]
+    point_is_decimal: bool = False  # where commas part the fields, 1.234 is not a thousand
+
+
+@contextmanager
+def open_grid(table: str | Path | pd.DataFrame, likeness: Likeness) -> Iterator[Grid]:
+    """Open `table`, whose header is the row near its top with the greatest `likeness`."""
+    if isinstance(table, pd.DataFrame):
+        yield _frame_grid(table)
+        return
+    if not isinstance(table, str | Path):
+        raise InputError(f"a table is a path or a DataFrame, not {type(table).__name__}")
+    source = locate(table)
+    try:
+        with ExitStack() as stack:
+            with source.path.open("rb") as file:
+                head = file.read(1024)
+            if head.startswith(b"PK\x03\x04"):
+                yield _workbook_grid(source, likeness, stack)
+            else:
+                yield _csv_grid(source, stack.enter_context(open_text(source, head)), likeness)
+    except OSError as error:
+        raise source.error(f"cannot be read: {error.strerror or error}") from None
+    except UnicodeError as error:
+        encoding = getattr(error, "encoding", source.options.get("encoding"))
+        advice = source.advice("encoding", "NAME")
+        raise source.error(f"is not valid {encoding}; if it is not damaged, {advice}") from None
+
+
+def _grid(source: Source, header: Row, rows: Iterator[Row], point_is_decimal: bool = False) -> Grid:
+    line, cells = header
+    names = [" ".join(legacy_text(cell).replace("\ufeff", "").split()) for cell in cells]
+
+    def padded() -> Iterator[Row]:
+        for number, row in rows:
+            if any(map(str.strip, row)):
+                missing = len(names) - len(row)
+                yield number, [*row, *[""] * missing] if missing > 0 else row
+
+    return Grid(source, line, names, padded(), point_is_decimal)
+
+
+def _rank(cells: Sequence[str], likeness: Likeness) -> tuple[float, bool]:
+    """Order candidates for the header: a comment loses to a row that is as like it."""
+    text = "".join(cells).strip()
+    return (likeness(cells), not text.startswith("#")) if text else (-1, False)
+
+
+def _csv_grid(source: Source, file: TextIO, likeness: Likeness) -> Grid:
+    top = list(islice(file, _LINES_SEARCHED_FOR_HEADER))
+    if top:
+        top[0] = top[0].lstrip("\ufeff")
+    candidates = [
+        (_rank(cells, likeness), -start, len(cells), -order, cells)
+        for start, line in enumerate(top)
+        for order, delimiter in enumerate(_DELIMITERS)
+        if order == 0 or delimiter in line
+        for cells in [_first_record(top[start:], delimiter)]
+    ]
+    if not candidates or max(candidates)[0][0] < 0:
+        raise source.error("is empty")
+    _, start, width, order, _ = max(candidates)
+    delimiter = _DELIMITERS[-order]
+    rows = _csv_rows(source, chain(top[-start:], file), delimiter, first_line=1 - start)
+    return _grid(source, next(rows), rows, point_is_decimal=delimiter == "," or width == 1)
+
+
+def _first_record(lines: list[str], delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return [lines[0]]
+
+
+def _csv_rows(
+    source: Source, lines: Iterator[str], delimiter: str, first_line: int
+) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line, width = first_line, 0
+    try:
+        for cells in reader:
+            width = width or len(cells)
+            if len(cells) > width and any(map(str.strip, cells[width:])):
+                cause = f"{len(cells)} fields under a header of {width}"
+                raise source.error(f"{cause}; put quotes round a value with {delimiter!r}", line)
+            yield line, cells
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise source.error(f"a quotation mark is unpaired or misplaced ({error})", line) from None
+
+
+def _workbook_grid(source: Source, likeness: Likeness, stack: ExitStack) -> Grid:
+    """The sheet that was asked for, or else the only one that has the header."""
+
+    @cache
+    def workbook(values: bool) -> Any:
+        return stack.enter_context(closing(_load_workbook(source, values, stack)))
+
+    with _damage_reported(source):
+        titles = [sheet.title for sheet in workbook(False).worksheets]
+    if wanted := source.options.get("sheet"):
+        matches = [title for title in titles if title.casefold() == wanted.casefold()]
+        if not matches:
+            raise unknown("sheet", wanted, titles, source.name)
+        titles = matches
+    ranks, grids = {}, {}
+    for title in titles:
+        rows = _sheet_rows(source, workbook, title)
+        top = list(islice(rows, _LINES_SEARCHED_FOR_HEADER))
+        if any(any(cells) for _, cells in top):
+            header = max(top, key=lambda row: _rank(row[1], likeness))
+            ranks[title] = int(likeness(header[1]))
+            grids[title] = _grid(source, header, chain(top[header[0] :], rows))
+    if not grids:
+        raise source.error("is empty")
+    best = [title for title in ranks if ranks[title] == max(ranks.values())]
+    if len(best) > 1 and ranks[best[0]] > 0:
+        raise source.error(f"several sheets could be meant; {source.advice('sheet', *best[:6])}")
+    return grids[best[0]]
+
+
+def _load_workbook(source: Source, values: bool, stack: ExitStack) -> Any:
+    from openpyxl import load_workbook
+
+    file = stack.enter_context(source.path.open("rb"))  # a name would have to end in .xlsx
+    with zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    limits.require_at_most(size, limits.FILE_BYTES, "unpacked bytes", source.name)
+    with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
+        return load_workbook(file, read_only=True, data_only=values, keep_links=False)
+
+
+def _sheet_rows(source: Source, workbook: Callable[[bool], Any], title: str) -> Iterator[Row]:
+    """Each row of a sheet. A formula gives its saved value, or its own text if it has none."""
+
+    def rows_of(values: bool) -> Iterator[tuple[int, Any]]:
+        sheet = workbook(values)[title]
+        sheet.reset_dimensions()  # some writers understate them, which would drop rows
+        yield from enumerate(sheet.iter_rows(), start=1)
+
+    with _damage_reported(source):
+        saved_rows = rows_of(values=True)  # opened only if there is a formula
+        for line, cells in rows_of(values=False):
+            if any(cell.data_type == "f" for cell in cells):
+                saved = next(row for number, row in saved_rows if number == line)
+                cells = [
+                    cell if result.value is None and result.data_type == "n" else result
+                    for cell, result in zip(cells, saved, strict=True)
+                ]
+            yield line, [_as_text(cell.value) for cell in cells]
+
+
+@contextmanager
+def _damage_reported(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise source.error("is not a readable xlsx workbook; unpack it or save it again") from None
+
+
+def _frame_grid(frame: pd.DataFrame) -> Grid:
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    records = enumerate(frame.itertuples(index=False, name=None), start=1)
+    rows = ((line, [_as_text(value) for value in record]) for line, record in records)
+    return _grid(Source("DataFrame"), (0, [str(name) for name in frame.columns]), rows, True)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if value is None or pd.isna(value) is True:
+        return ""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return Stored(str(value).removesuffix(".0"))
+    return str(value)

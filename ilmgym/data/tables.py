@@ -1,0 +1,207 @@
+"""The one reader behind every CSV and xlsx table, the users' and our own.
+
+    table = read_table(path, [text("supplier"), integer("bus"), number("price", ge=0, default=0)])
+    table["price"]                                   # a numpy array
+    raise table.error(row, "bus", "no such bus")     # names the file, line and column
+
+Options ride on the path, as in `offers.csv?decimal=comma`, so a file parameter is `str | Path`.
+"""
+
+import operator
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ilmgym import limits
+from ilmgym.arrays import Array, Bools, Floats
+from ilmgym.data.export import unquote_formula
+from ilmgym.data.table_grid import Grid, open_grid
+from ilmgym.data.table_header import find_columns, header_likeness
+from ilmgym.data.table_numbers import decimal_mark, parse_numbers
+from ilmgym.data.table_source import Source, legacy_text, needs_code_page
+from ilmgym.errors import InputError
+
+_LARGEST_INTEGER = 2**53  # beyond it, a float cannot tell neighbours apart
+_INVISIBLE = re.compile("[\u200b\ufeff]")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A declared column. With a `default`, it may be absent or have empty cells."""
+
+    name: str
+    kind: Literal["text", "number", "integer"]
+    default: Any = None
+    aliases: Sequence[str] = ()
+    ge: float | None = None
+    gt: float | None = None
+    le: float | None = None
+    lt: float | None = None
+
+
+def text(name: str, default: str | None = None, aliases: Sequence[str] = ()) -> Column:
+    """A column of text, trimmed."""
+    return Column(name, "text", default, aliases)
+
+
+def number(
+    name: str, default: float | None = None, aliases: Sequence[str] = (), **bounds: float
+) -> Column:
+    """A column of finite floats within `ge`, `gt`, `le` and `lt`. `default` may be NaN or inf."""
+    return Column(name, "number", default, aliases, **bounds)
+
+
+def integer(
+    name: str, default: int | None = None, aliases: Sequence[str] = (), **bounds: float
+) -> Column:
+    """A column of whole numbers within `ge`, `gt`, `le` and `lt`."""
+    return Column(name, "integer", default, aliases, **bounds)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The declared columns as arrays, by their declared names. Rows count from 0."""
+
+    source: Source
+    columns: dict[str, Array]
+    lines: list[int]
+    headers: dict[str, str]  # as the file spells them, for the columns that it has
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, column: str) -> Array:
+        return self.columns[column]
+
+    def has(self, column: str) -> bool:
+        """Whether the file has this column, rather than leaving it to its default."""
+        return column in self.headers
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns)
+
+    def error(self, row: int, column: str | None, cause: str) -> InputError:
+        """The error for a fault that the caller found in `row`."""
+        header = None if column is None else self.headers.get(column, column)
+        return self.source.error(cause, self.lines[row], header)
+
+    def require(self, valid: Bools, column: str, cause: str) -> None:
+        """Refuse the first row that is not `valid`. The message is its value, then `cause`."""
+        if not np.all(valid):
+            row = int(np.argmin(valid))
+            raise self.error(row, column, f"{_shown(self[column][row])} {cause}")
+
+    def require_unique(self, *columns: str) -> None:
+        """Refuse a row that repeats an earlier one in all of `columns`."""
+        first_row: dict[tuple[Any, ...], int] = {}
+        for row, key in enumerate(zip(*(self[column] for column in columns), strict=True)):
+            if (first := first_row.setdefault(key, row)) != row:
+                cause = f"{', '.join(map(_shown, key))} is already on line {self.lines[first]}"
+                raise self.error(row, columns[-1], cause)
+
+
+def bundled(relative_path: str) -> Path:
+    """The path of a file that ships with ilmgym, such as "wu/reserve_offers.csv"."""
+    return Path(__file__).parent / "cases" / relative_path
+
+
+def read_table(
+    source: str | Path | pd.DataFrame,
+    columns: Sequence[Column],
+    *,
+    max_rows: int | None = None,
+    allow_empty: bool = False,
+) -> Table:
+    """Read the declared `columns` of a CSV file, an xlsx workbook or a DataFrame.
+
+    Other columns are ignored, as are titles and `#` comments above the header. Text comes as an
+    array of `str` objects, numbers as float64 and integers as int64.
+    """
+    names = {column.name: column.aliases for column in columns}
+    required = [column.name for column in columns if column.default is None]
+    with open_grid(source, header_likeness(names)) as grid:
+        positions = find_columns(grid, names, required)
+        lines, cells = _collect(grid, positions, max_rows)
+    if not lines and not allow_empty:
+        raise grid.source.error("has no rows under its header")
+
+    headers = {name: grid.header[position] for name, position in positions.items()}
+    table = Table(grid.source, {}, lines, headers)
+    numeric = (cells.get(column.name, []) for column in columns if column.kind != "text")
+    decimal = grid.source.options.get("decimal") or decimal_mark(chain.from_iterable(numeric))
+    for column in columns:
+        own = cells.get(column.name, [""] * len(lines))
+        if column.kind == "text":
+            table.columns[column.name] = _texts(table, column, own)
+        else:
+            header = headers.get(column.name, column.name)
+            values = parse_numbers(own, lines, header, grid.source, decimal, grid.point_is_decimal)
+            table.columns[column.name] = _checked_numbers(table, column, values)
+    return table
+
+
+def _collect(
+    grid: Grid, positions: dict[str, int], max_rows: int | None
+) -> tuple[list[int], dict[str, list[str]]]:
+    lines: list[int] = []
+    cells: dict[str, list[str]] = {name: [] for name in positions}
+    for line, row in grid.rows:
+        lines.append(line)
+        if max_rows is not None and len(lines) > max_rows:
+            count = len(lines) + sum(1 for _ in grid.rows)
+            limits.require_at_most(count, max_rows, "rows", grid.source.name)
+        for name, position in positions.items():
+            cells[name].append(row[position])
+    return lines, cells
+
+
+def _texts(table: Table, column: Column, cells: list[str]) -> Array:
+    values = np.empty(len(cells), dtype=object)
+    for row, cell in enumerate(cells):
+        value = unquote_formula(_INVISIBLE.sub("", legacy_text(cell)).strip())
+        if needs_code_page(cell):
+            advice = table.source.advice("encoding", "cp1252")
+            cause = f"the text is not UTF-8; if it reads {value!r}, {advice}, or name its code page"
+            raise table.error(row, column.name, cause)
+        if not value and column.default is None:
+            raise table.error(row, column.name, "a value is needed")
+        values[row] = value or column.default
+    return values
+
+
+def _checked_numbers(table: Table, column: Column, values: Floats) -> Array:
+    empty = np.isnan(values)
+    if column.default is None and empty.any():
+        raise table.error(int(empty.argmax()), column.name, "a value is needed")
+    rules = [(np.isfinite(values) | (values == column.default), "must be finite")]
+    if column.kind == "integer":
+        rules.append((values == np.floor(values), "must be a whole number"))
+        rules.append((np.abs(values) <= _LARGEST_INTEGER, "is too large"))
+    for bound, holds, words in [
+        (column.ge, operator.ge, "at least"),
+        (column.gt, operator.gt, "more than"),
+        (column.le, operator.le, "at most"),
+        (column.lt, operator.lt, "less than"),
+    ]:
+        if bound is not None:
+            rules.append((holds(values, bound), f"must be {words} {_shown(bound)}"))
+    for valid, cause in rules:
+        if len(faults := np.flatnonzero(~valid & ~empty)):
+            raise table.error(int(faults[0]), column.name, f"{_shown(values[faults[0]])} {cause}")
+    if empty.any():
+        values[empty] = column.default
+    return values.astype(np.int64) if column.kind == "integer" else values
+
+
+def _shown(value: Any) -> str:
+    return repr(value) if isinstance(value, str) else f"{value:.12g}"
