@@ -1,0 +1,214 @@
+"""The AC network as part of an optimisation model, for markets to add to.
+
+model = Model()
+cut_mw = model.variable("cut_mw", 2, lower=0, upper=10, scale=net.base_mva)
+grid = add_grid(model, net, injection_mw=scatter(cut_mw, net.bus_indices([9, 14]), net.n_bus))
+model.cost("fuel", generation_cost(net, grid.gen_mw))
+model.cost("payments", 45 * cut_mw)
+problem = model.build()  # once; it pickles
+
+solution = problem.solve({"load_mw": 1.1 * net.load_mw}, starts=3)
+solution.ok, solution.objective, solution["cut_mw"], solution.dual("balance_mw")
+problem.solve({"branch_out": mask}, bounds={"cut_mw": (0, 5)}, start=solution)
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ilmgym.physics.network import Network
+from ilmgym.physics.opf_branches import Flows, branch_flows, limit_branches
+from ilmgym.physics.opf_model import Expression, Model, column, pick, scatter
+from ilmgym.physics.opf_problem import Problem, Solution
+from ilmgym.physics.opf_verify import PowerFlowAgrees
+
+__all__ = [
+    "Expression",
+    "Grid",
+    "Model",
+    "Problem",
+    "Solution",
+    "add_grid",
+    "column",
+    "generation_cost",
+    "pick",
+    "scatter",
+]
+
+Limits = Literal["hard", "soft", "off"]
+
+# Without the network's limits, these still keep the solver off negative and absurd voltages.
+_WIDEST_VM = (0.3, 2.0)
+_VM_SPREAD = 0.05
+
+
+class Grid(NamedTuple):
+    """The symbols of one state of the network. A solution holds each under `prefix` + its name."""
+
+    vm: Expression
+    va: Expression
+    gen_mw: Expression
+    gen_mvar: Expression
+    load_mw: Expression
+    load_mvar: Expression
+    from_mw: Expression
+    from_mvar: Expression
+    to_mw: Expression
+    to_mvar: Expression
+    """Flows are into the branch at each end."""
+    loss_mw: Expression
+    """The total over branches."""
+    overload: Expression
+    """Under soft limits, each rated branch's loading above 1. Otherwise empty."""
+    vm_violation: Expression
+    """Under soft limits, each bus's p.u. outside its band. Otherwise empty."""
+
+
+def add_grid(
+    model: Model,
+    net: Network,
+    prefix: str = "",
+    *,
+    load_mw: Expression = None,
+    load_mvar: Expression = None,
+    gen_mw: Expression = None,
+    gen_mvar: Expression = None,
+    injection_mw: Expression = 0.0,
+    injection_mvar: Expression = 0.0,
+    tcsc_x: Expression = 0.0,
+    svc_b: Expression = 0.0,
+    branch_out: Any = False,
+    branch_limits: Limits = "hard",
+    voltage_limits: Limits = "hard",
+    p_limits: bool = True,
+    q_limits: bool = True,
+    hold_voltages: bool = False,
+) -> Grid:
+    """Add one state of the network in polar form. Give each further state its own `prefix`.
+
+    Variables: `vm`, `va`, and `gen_mw` and `gen_mvar` unless given as expressions, which are then
+    the caller's to bound and to switch off. Slack buses keep their angle, and nothing more.
+    Parameters: `load_mw` and `load_mvar` unless given as expressions; `branch_out` (by default
+    the mask given here) and `gen_out`, which are 1 where out; `rating_mva`, for rated branches;
+    and `gen_vm` under `hold_voltages`, which fixes every bus that a running generator regulates.
+    Constraints: `balance_mw` and `balance_mvar`, whose duals are the nodal prices.
+
+    Injections and `svc_b` (p.u.) have an entry for each bus, and `tcsc_x` (p.u.) for each branch:
+    see `scatter`. Soft limits cost nothing until the caller prices `overload` or `vm_violation`.
+    """
+    base = net.base_mva
+    out = model.parameter(prefix + "branch_out", np.broadcast_to(branch_out, net.n_branch))
+    running = 1 - model.parameter(prefix + "gen_out", np.zeros(net.n_gen))
+    load_mw = _given_or_parameter(model, prefix + "load_mw", load_mw, net.load_mw)
+    load_mvar = _given_or_parameter(model, prefix + "load_mvar", load_mvar, net.load_mvar)
+    vm, va = _voltages(model, net, prefix, voltage_limits == "hard", hold_voltages, running)
+    p_range, q_range = _generator_ranges(net, p_limits, q_limits)
+    gen_mw = _output(model, net, prefix + "gen_mw", gen_mw, p_range, net.gen_mw, running)
+    gen_mvar = _output(model, net, prefix + "gen_mvar", gen_mvar, q_range, 0.0, running)
+
+    tcsc_x, svc_b = _filled(tcsc_x, net.n_branch), _filled(svc_b, net.n_bus)
+    flows = branch_flows(net, vm, va, tcsc_x, 1 - out)
+    demand_mw = load_mw - _filled(injection_mw, net.n_bus)
+    demand_mvar = load_mvar - _filled(injection_mvar, net.n_bus)
+    taken_mw, taken_mvar = _taken_by_network(net, flows, vm, svc_b)
+    supply_mw, supply_mvar = (scatter(each, net.gen_bus, net.n_bus) for each in (gen_mw, gen_mvar))
+    model.equation(prefix + "balance_mw", supply_mw - demand_mw - taken_mw, scale=base)
+    model.equation(prefix + "balance_mvar", supply_mvar - demand_mvar - taken_mvar, scale=base)
+
+    overload = limit_branches(model, net, prefix, flows, vm, branch_limits)
+    violation = _soft_voltage_limits(model, net, prefix, vm) if voltage_limits == "soft" else []
+    ends = {
+        "from_mw": base * flows.p_from,
+        "from_mvar": base * flows.q_from,
+        "to_mw": base * flows.p_to,
+        "to_mvar": base * flows.q_to,
+        "loss_mw": base * ca.sum1(flows.p_from + flows.p_to),
+    }
+    inputs = {"demand_mw": demand_mw, "demand_mvar": demand_mvar}
+    inputs |= {"added_x": tcsc_x, "added_b": svc_b}
+    for name, expression in (ends | inputs).items():
+        model.report(prefix + name, expression)
+    model.verify(PowerFlowAgrees(net, prefix))
+    limits = {"overload": overload, "vm_violation": column(violation)}
+    return Grid(vm, va, gen_mw, gen_mvar, load_mw, load_mvar, **ends, **limits)
+
+
+def generation_cost(net: Network, gen_mw: Expression) -> Expression:
+    """Each generator's cost in $/h, by the network's polynomial."""
+    c2, c1, c0 = (column(each) for each in net.gen_cost.T)
+    return (c2 * gen_mw + c1) * gen_mw + c0
+
+
+def _filled(values: Expression, size: int) -> Expression:
+    values = column(values)
+    return ca.repmat(values, size) if values.numel() == 1 else values
+
+
+def _given_or_parameter(model: Model, name: str, given: Expression, default: Any) -> Expression:
+    if given is None:
+        return model.parameter(name, default)
+    given = _filled(given, len(default))
+    model.report(name, given)
+    return given
+
+
+def _voltages(
+    model: Model, net: Network, prefix: str, limited: bool, held: bool, running: Expression
+) -> tuple[Expression, Expression]:
+    lower, upper = (net.vm_min, net.vm_max) if limited else _WIDEST_VM
+    if held:
+        set_points = model.parameter(prefix + "gen_vm", net.gen_vm)
+        regulating = running * column(net.gen_regulates)
+        count = scatter(regulating, net.gen_bus, net.n_bus)
+        set_point = scatter(regulating * set_points, net.gen_bus, net.n_bus) / ca.fmax(count, 1)
+        lower, upper = (ca.if_else(count > 0, set_point, column(each)) for each in (lower, upper))
+    vm = model.variable(prefix + "vm", net.n_bus, lower, upper, net.vm_start, spread=_VM_SPREAD)
+    reach = np.full(net.n_bus, np.inf)
+    reach[net.slack_buses] = 0
+    angles = net.va_start
+    return vm, model.variable(prefix + "va", net.n_bus, angles - reach, angles + reach, angles)
+
+
+def _generator_ranges(net: Network, p_limits: bool, q_limits: bool) -> tuple[Any, Any]:
+    free = (-np.inf, np.inf)
+    p_range = (net.gen_min_mw, net.gen_max_mw) if p_limits else free
+    q_range = (net.gen_min_mvar, net.gen_max_mvar) if q_limits else free
+    return p_range, [np.where(net.gen_regulates, side, net.gen_mvar) for side in q_range]
+
+
+def _output(
+    model: Model,
+    net: Network,
+    name: str,
+    given: Expression,
+    limits: Any,
+    start: Any,
+    running: Expression,
+) -> Expression:
+    if given is not None:
+        return _given_or_parameter(model, name, given, net.gen_mw)
+    lower, upper = (ca.if_else(running, column(side), 0) for side in limits)
+    base = net.base_mva
+    return model.variable(name, net.n_gen, lower, upper, start, scale=base, spread=base)
+
+
+def _taken_by_network(
+    net: Network, flows: Flows, vm: Expression, svc_b: Expression
+) -> tuple[Expression, Expression]:
+    """The MW and Mvar that leave each bus through its branches and shunts."""
+    ends = np.r_[net.branch_from, net.branch_to]
+    p = scatter(ca.vertcat(flows.p_from, flows.p_to), ends, net.n_bus)
+    q = scatter(ca.vertcat(flows.q_from, flows.q_to), ends, net.n_bus)
+    base = net.base_mva
+    return (
+        base * p + column(net.shunt_mw) * vm**2,
+        base * q - (column(net.shunt_mvar) + base * svc_b) * vm**2,
+    )
+
+
+def _soft_voltage_limits(model: Model, net: Network, prefix: str, vm: Expression) -> Expression:
+    violation = model.variable(prefix + "vm_violation", net.n_bus, lower=0)
+    model.constraint(prefix + "vm_floor", vm + violation, lower=net.vm_min)
+    model.constraint(prefix + "vm_ceiling", vm - violation, upper=net.vm_max)
+    return violation
