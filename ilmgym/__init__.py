@@ -1,5 +1,86 @@
-"""Gymnasium environments for electricity markets in which every decision has a computed optimum."""
+"""Gymnasium environments for electricity markets in which every decision has a computed optimum.
+
+Importing the package registers every environment, those of plugins too. The names in `__all__`
+are the public interface. Each is imported on first use, so that this import stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from ilmgym.errors import InputError
+from ilmgym.plugins.hooks import hookimpl
+from ilmgym.plugins.registry import Registry as _Registry
+from ilmgym.plugins.registry import register
 
-__all__ = ["InputError"]
+if TYPE_CHECKING:
+    from ilmgym import physics, testing
+    from ilmgym.data.series import read_series
+    from ilmgym.envs.chance import Chance
+    from ilmgym.envs.game import Game
+    from ilmgym.envs.market import Market, Outcome, Recipe
+    from ilmgym.envs.parallel import parallel_env
+    from ilmgym.envs.sb3 import vec_env
+    from ilmgym.envs.simple import SimpleMarket
+    from ilmgym.experiments.evaluation import compare, evaluate
+    from ilmgym.experiments.train import train
+    from ilmgym.params import Params, param
+    from ilmgym.physics.checks.base import Check
+    from ilmgym.plugins.networks import load_network
+
+__version__ = "0.1.0"
+__all__ = [
+    "Chance",
+    "Check",
+    "Game",
+    "InputError",
+    "Market",
+    "Outcome",
+    "Params",
+    "Recipe",
+    "SimpleMarket",
+    "compare",
+    "evaluate",
+    "hookimpl",
+    "load_network",
+    "parallel_env",
+    "param",
+    "physics",
+    "read_series",
+    "register",
+    "testing",
+    "train",
+    "vec_env",
+]
+
+_MODULES = {
+    "data.series": ("read_series",),
+    "envs.chance": ("Chance",),
+    "envs.game": ("Game",),
+    "envs.market": ("Market", "Outcome", "Recipe"),
+    "envs.parallel": ("parallel_env",),
+    "envs.sb3": ("vec_env",),
+    "envs.simple": ("SimpleMarket",),
+    "experiments.evaluation": ("compare", "evaluate"),
+    "experiments.train": ("train",),
+    "params": ("Params", "param"),
+    "physics.checks.base": ("Check",),
+    "plugins.networks": ("load_network",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("physics", "testing"):
+        return import_module(f"{__name__}.{name}")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+# This registry only gives Gymnasium the ids. The lasting one is built on first use, when a plugin
+# that itself imported ilmgym has finished its own import.
+_Registry().entries("markets")

@@ -1,0 +1,106 @@
+"""A load that sells reserve as a call option on its own consumption (Wu 2008, section 3.4)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ilmgym.arrays import Floats
+from ilmgym.clearing.interruption_cost import interruption_cost
+
+
+class CallOption(NamedTuple):
+    """The customer and the market. Each field is a number or an array; the defaults are Wu's."""
+
+    load_mw: Any = 1000.0
+    benefit_a: Any = 0.025
+    """Consuming y MW is worth A y^2 + B y + C dollars an hour."""
+    benefit_b: Any = 210.0
+    benefit_c: Any = 3200.0
+    customer_type: Any = 0.6
+    k1: Any = 0.018
+    k2: Any = 160.0
+    risk_aversion: Any = 0.05
+    premium_per_mw: Any = 0.5
+    strike_per_mwh: Any = 150.0
+    spot_per_mwh: Any = 72.0
+    exercise_probability: Any = 0.005
+    premium_variance: Any = 956.24
+    """Wu gives none. Eq. 3.14 has the strike's variance in its place."""
+    strike_variance: Any = 956.24
+    spot_variance: Any = 189.06
+    correlation: Any = 0.0
+    """Between the strike and the spot price."""
+
+
+def reserve_benefit(option: CallOption, offer_mw: Any, exercised: Any) -> Any:
+    """The premium, and the strike less the interruption cost on the share `exercised` (eq. 3.8)."""
+    cost = interruption_cost(offer_mw, option.customer_type, option.k1, option.k2)
+    return option.premium_per_mw * offer_mw + exercised * (option.strike_per_mwh * offer_mw - cost)
+
+
+def energy_benefit(option: CallOption, consumed_mw: Any) -> Any:
+    """The worth of consumption less its cost at the spot price (eq. 3.8)."""
+    margin_per_mwh = option.benefit_a * consumed_mw + option.benefit_b - option.spot_per_mwh
+    return margin_per_mwh * consumed_mw + option.benefit_c
+
+
+def benefit_variance(option: CallOption, offer_mw: Any) -> Any:
+    """Eq. 3.15 with a proper covariance: the print multiplies two variances and drops p."""
+    strike_risk = option.exercise_probability * offer_mw * option.strike_variance**0.5
+    spot_risk = (option.load_mw - offer_mw) * option.spot_variance**0.5
+    covariance = option.correlation * strike_risk * spot_risk
+    return offer_mw**2 * option.premium_variance + strike_risk**2 + spot_risk**2 - 2 * covariance
+
+
+def utility(option: CallOption, offer_mw: Any, exercised: Any = None) -> Any:
+    """Benefit less risk aversion times its variance, in $/h (eq. 3.10 and 3.16).
+
+    The benefit is the expected one, unless `exercised` says whether the option was called.
+    """
+    share = option.exercise_probability if exercised is None else exercised
+    reserve = reserve_benefit(option, offer_mw, share)
+    energy = energy_benefit(option, option.load_mw - offer_mw)
+    return reserve + energy - option.risk_aversion * benefit_variance(option, offer_mw)
+
+
+class Parabola(NamedTuple):
+    """The utility as a polynomial in the offer."""
+
+    constant: Any
+    slope: Any
+    curvature: Any
+
+    def at(self, offer_mw: Any) -> Any:
+        return self.constant + (self.slope + self.curvature * offer_mw) * offer_mw
+
+
+def utility_parabola(option: CallOption, exercised: Any = None) -> Parabola:
+    """The coefficients of `utility`, which is quadratic, so that three points fix it."""
+    half_mw = option.load_mw / 2
+    none, half, whole = (utility(option, mw, exercised) for mw in (0.0, half_mw, option.load_mw))
+    curvature = (none - 2 * half + whole) / (2 * half_mw**2)
+    return Parabola(none, (half - none) / half_mw - curvature * half_mw, curvature)
+
+
+def best_offer_mw(parabola: Parabola, max_offer_mw: Any) -> Floats:
+    """The maximum over 0 to `max_offer_mw`: the vertex if concave, otherwise the better end."""
+    concave = parabola.curvature < 0
+    vertex_mw = parabola.slope / np.where(concave, -2 * parabola.curvature, 1.0)
+    end_mw = np.where(parabola.slope + parabola.curvature * max_offer_mw > 0, max_offer_mw, 0.0)
+    return np.where(concave, np.clip(vertex_mw, 0.0, max_offer_mw), end_mw)
+
+
+def printed_offer_mw(option: CallOption, max_offer_mw: Any) -> Floats:
+    """Eq. 3.13 and 3.14 as printed, with p in the denominator where differentiation gives p^2."""
+    o, p = option, option.exercise_probability
+    numerator = (
+        2 * (o.benefit_a - o.risk_aversion * o.spot_variance) * o.load_mw
+        - o.premium_per_mw
+        - p * (o.strike_per_mwh - o.k2 * (1 - o.customer_type))
+        + o.benefit_b
+        - o.spot_per_mwh
+    )
+    risk = o.risk_aversion * ((1 + p) * o.strike_variance + o.spot_variance)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        offer_mw = np.divide(numerator, 2 * (o.benefit_a - p * o.k1 - risk))
+    return np.clip(np.nan_to_num(offer_mw), 0.0, max_offer_mw)

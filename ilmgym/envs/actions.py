@@ -1,0 +1,49 @@
+"""Checking and sampling the actions of any supported space."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from ilmgym.arrays import Array, Ints
+from ilmgym.envs.chance import Chance
+from ilmgym.errors import InputError
+
+
+def choice_counts(space: spaces.Space[Any]) -> Ints:
+    """How many values each entry of a discrete action can take, in the action's shape."""
+    if isinstance(space, spaces.Discrete):
+        return np.array(space.n)
+    if isinstance(space, spaces.MultiDiscrete):
+        return space.nvec
+    if isinstance(space, spaces.MultiBinary):
+        return np.full(space.shape, 2)
+    raise InputError(f"actions must be Box, Discrete, MultiDiscrete or MultiBinary, not {space}")
+
+
+def checked_actions(space: spaces.Space[Any], actions: Any, *batch: int) -> Array:
+    """`actions` as markets take them, or an InputError. A Box action is clipped to its bounds."""
+    try:
+        given = np.asarray(actions, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"an action must be numbers that fit {space}") from None
+    if given.shape != (shape := batch + (space.shape or ())):
+        raise InputError(f"the action has the shape {given.shape}; {space} needs {shape}")
+    if isinstance(space, spaces.Box):
+        if not np.abs(given).max() <= 1.0:
+            if not np.isfinite(given).all():
+                raise InputError("the action holds NaN or infinity; has the policy diverged?")
+            given = given.clip(-1.0, 1.0)
+        return given.astype(np.float32).astype(np.float64)
+    allowed = (given >= 0) & (given < choice_counts(space)) & (given == np.floor(given))
+    if not allowed.all():
+        raise InputError(f"the action holds {given[~allowed].flat[0]:g}, which is not in {space}")
+    return given.astype(np.int64)
+
+
+def random_actions(space: spaces.Space[Any], chance: Chance) -> Array:
+    """One uniformly drawn action for each row of `chance`."""
+    shape = space.shape or ()
+    if isinstance(space, spaces.Box):
+        return chance.uniform(-1.0, 1.0, shape).astype(np.float32).astype(np.float64)
+    return chance.integers(choice_counts(space), shape)

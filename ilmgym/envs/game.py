@@ -1,0 +1,49 @@
+"""A market in which several bidders can learn against each other."""
+
+from abc import abstractmethod
+
+from gymnasium import spaces
+
+from ilmgym.arrays import Array, Floats
+from ilmgym.envs.market import Market, Outcome, State
+
+
+class Game(Market[State]):
+    """A `Market` of independent decisions that also clears the bids of several agents at once.
+
+    The methods of `Market` serve one agent against scripted rivals. Those below serve PettingZoo
+    and self-play, on the same states. `bids` has the shape (batch, bidder, *action shape); all
+    bidders have the same spaces.
+    """
+
+    bidders: tuple[str, ...]
+    """The agents' names."""
+
+    @property
+    def bidder_observation_space(self) -> spaces.Box:
+        """Override this where a bidder who moves at the same time as its rivals sees less."""
+        return self.observation_space
+
+    @abstractmethod
+    def observe_bidders(self, state: State) -> Array:
+        """What each bidder sees: (batch, bidder, observation)."""
+
+    @abstractmethod
+    def settle_bids(self, state: State, bids: Array) -> Outcome:
+        """Clear the market. `payoff` has the shape (batch, bidder).
+
+        `details` holds at least `price`, the clearing price, and `markup`, each bid's price over
+        the bidder's truthful one in the same unit. A detail is (batch,) or (batch, bidder).
+        """
+
+    @abstractmethod
+    def best_response(self, state: State, bids: Array, bidder: int) -> Array:
+        """The action that pays `bidder` most while the others keep to `bids`."""
+
+    @abstractmethod
+    def truthful_bids(self, state: State) -> Array:
+        """The `bids` in which everyone offers at cost."""
+
+    def bidder_scale(self, state: State) -> Floats | float:
+        """Dollars in one unit of a bidder's reward: a number, or (batch, bidder)."""
+        return 1.0

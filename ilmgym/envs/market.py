@@ -1,0 +1,161 @@
+"""The one definition of an environment, from which every interface is derived."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+
+import numpy as np
+from gymnasium import spaces
+
+from ilmgym import params as parameters
+from ilmgym.arrays import Array, Bools, Floats
+from ilmgym.envs.chance import Chance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ilmgym.envs.days import Days
+
+State = TypeVar("State")
+Reference = Literal["analytic", "exact", "local", "bound"]
+
+
+class Outcome(NamedTuple):
+    """What a batch of actions brought. All of it reaches `info`."""
+
+    payoff: Floats
+    """Dollars, negative for a cost."""
+    secure: Bools | None = None
+    """Whether the grid kept its limits, in an operator's market."""
+    reason: Array | None = None
+    """Why not, as text; empty where nothing went wrong."""
+    details: Mapping[str, Array] = MappingProxyType({})
+    """Further results, named with their units."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How `ilmgym train` trains on a market, and how much work evaluation puts in."""
+
+    algorithm: str = "ppo"
+    steps: int = 300_000
+    n_envs: int = 256
+    layers: tuple[int, ...] = (64, 64)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """Arguments of the Stable-Baselines3 class, over those in `experiments/algorithms.py`."""
+    episodes: int = 200
+    """Episodes in an evaluation. Fewer suit a market whose optimum is dear."""
+    fit_steps: int = 1_000_000
+    """About how many decisions are settled in the search for the best constant action."""
+
+
+def unit_box(size: int) -> spaces.Box:
+    """The space of `size` numbers between -1 and 1."""
+    return spaces.Box(-1.0, 1.0, (size,), np.float32)
+
+
+def take(state: Any, rows: Any) -> Any:
+    """Some rows of a state: `rows` is a slice or an array of indices."""
+    if isinstance(state, np.ndarray):
+        return state[rows]
+    parts = [part[rows] if isinstance(part, np.ndarray) else take(part, rows) for part in state]
+    return tuple.__new__(type(state), parts)
+
+
+class Market(ABC, Generic[State]):
+    """A market as pure functions of a batch of states.
+
+    A state is a NamedTuple of arrays (or of such tuples) with the batch on the first axis. No
+    method changes it, and no row's result depends on another row or on an earlier call.
+
+    Actions also have the batch on the first axis. They arrive checked: those of a Box as float64
+    that were clipped and rounded to float32, all others as int64.
+
+    A subclass sets both spaces in `__init__`. There it may also override the attributes below,
+    where they depend on the parameters.
+    """
+
+    Params: ClassVar[type[parameters.Params]] = parameters.Params
+    reference: Reference = "exact"
+    """What kind of optimum `optimum` gives."""
+    sequential: bool = False
+    """Whether a decision affects later ones. If so, write `advance` and `value` too."""
+    horizon: int = 24
+    """The number of decisions in an episode."""
+    tolerance: float = 1e-6
+    """Dollars by which an action may beat `optimum`, through rounding and solver precision."""
+    recipe: Recipe = Recipe()
+    days: "Days | None" = None
+    """The days of the user's series, if one drives the scenarios. Reports name them."""
+
+    observation_space: spaces.Box
+    action_space: spaces.Space[Any]
+
+    def __init__(self, params: Any) -> None:
+        self.params = params
+
+    @abstractmethod
+    def draw(self, chance: Chance) -> State:
+        """Scenarios: one for every decision, or the first state of an episode if `sequential`."""
+
+    @abstractmethod
+    def observe(self, state: State) -> Array:
+        """What the agent sees, scaled to lie in `observation_space`."""
+
+    @abstractmethod
+    def settle(self, state: State, action: Array) -> Outcome:
+        """Clear the market."""
+
+    @abstractmethod
+    def optimum(self, state: State) -> Array:
+        """The action with the greatest `value`."""
+
+    def advance(self, state: State, action: Array, chance: Chance) -> State:
+        """The next state of a sequential market. After the last decision it is only observed."""
+        raise NotImplementedError(f"{type(self).__name__} is sequential, so it needs advance()")
+
+    def value(self, state: State, action: Array) -> Floats:
+        """The expected payoff of `action`, and of optimal play in the rest of a sequential episode.
+
+        Regret is the optimum's value less the action's.
+        """
+        if self.sequential:
+            raise NotImplementedError(f"{type(self).__name__} is sequential, so it needs value()")
+        return self.settle(state, action).payoff
+
+    def payoff_shift(self, state: State) -> Floats | float:
+        """Reward is (payoff - shift) / scale.
+
+        In a sequential market the shift must not depend on earlier actions either, and the scale
+        must be the same at every step.
+        """
+        return 0.0
+
+    def payoff_scale(self, state: State) -> Floats | float:
+        """Dollars in one unit of reward."""
+        return 1.0
+
+    def idle(self, state: State) -> Array:
+        """The action of doing nothing. Unless overridden, zeros."""
+        return np.zeros((len(self.observe(state)), *(self.action_space.shape or ())))
+
+    def benchmarks(self) -> dict[str, Callable[[State], Array]]:
+        """Rules by name, besides `optimal`, `constant`, `random` and `idle`."""
+        return {}
+
+    def describe_action(self, state: State, action: Array) -> dict[str, Array]:
+        """A few quantities that sum an action up, by name with unit, for reports."""
+        columns = action.reshape(len(action), -1).T
+        return {f"action {index}": column for index, column in enumerate(columns)}
+
+    def plot(self, figure: "Figure", state: State, action: Array) -> None:
+        """Draw one decision, given as a batch of one, on an empty figure."""
+        seen, done = figure.subplots(1, 2)
+        observation = self.observe(state)[0]
+        seen.bar(range(len(observation)), observation)
+        seen.set(title="Observation", xlabel="entry")
+        quantities = self.describe_action(state, action)
+        done.barh(list(quantities), [values[0] for values in quantities.values()])
+        done.set(title="Action")

@@ -1,0 +1,104 @@
+"""Any market as a native Gymnasium vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ilmgym.arrays import Array
+from ilmgym.envs.actions import checked_actions
+from ilmgym.envs.episodes import Episodes, info_columns
+from ilmgym.envs.make import MarketSource, make_market
+from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
+from ilmgym.errors import InputError, unknown
+
+
+class MarketVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` environments settled in one batch. Their episodes end together.
+
+    After `reset(seed=s)`, row i follows the trajectory of a single environment seeded `s + i`.
+    """
+
+    metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        market: MarketSource,
+        num_envs: int = 1,
+        regret: bool = False,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **params: Any,
+    ) -> None:
+        self.market = make_market(market, params)
+        self._episodes = Episodes(self.market, num_envs)
+        self.num_envs = num_envs
+        self.single_observation_space = self.market.observation_space
+        self.single_action_space = self.market.action_space
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.render_mode = checked_render_mode(render_mode)
+        self._autoreset = _autoreset_mode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self._autoreset}
+        self._reports_regret = regret
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        if not np.all((options or {}).get("reset_mask", True)):
+            raise InputError("episodes run in lockstep, so reset_mask must select them all")
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            seed = range(seed, seed + self.num_envs)
+        if seed is not None:
+            if len(seed) != self.num_envs:
+                raise InputError(f"{len(seed)} seeds were given for {self.num_envs} environments")
+            self._episodes.seed(seed)
+        return self._episodes.start(), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        episodes, sequential = self._episodes, self.market.sequential
+        if episodes.over and self._autoreset is AutoresetMode.NEXT_STEP:
+            rewards = np.zeros(self.num_envs)
+            return episodes.start(), rewards, self._flags(False), self._flags(False), {}
+        actions = checked_actions(self.single_action_space, actions, self.num_envs)
+        regret = episodes.regret(actions) if self._reports_regret else None
+        outcome, rewards = episodes.step(actions)
+        info = self._masked({k: v.copy() for k, v in info_columns(outcome, regret).items()})
+        over = episodes.over
+        if over and self._autoreset is AutoresetMode.SAME_STEP:
+            final = np.fromiter(episodes.observation, dtype=object)
+            info = self._masked({"final_obs": final, "final_info": info})
+            episodes.start()
+        terminated, truncated = over and sequential, over and not sequential
+        return episodes.observation, rewards, self._flags(terminated), self._flags(truncated), info
+
+    def optimal_action(self) -> Array:
+        """The best actions now, as an element of `action_space`. Nothing changes."""
+        if self._episodes.over and self._autoreset is AutoresetMode.NEXT_STEP:
+            # The next step only resets, and ignores its actions.
+            return np.zeros(self.action_space.shape or (), self.action_space.dtype)
+        return self._episodes.optimal_actions().astype(self.action_space.dtype)
+
+    def render(self) -> Any:
+        """A picture of each environment's last decision."""
+        return None if self.render_mode is None else tuple(self._episodes.pictures())
+
+    def _flags(self, value: bool) -> Array:
+        return np.full(self.num_envs, value)
+
+    def _masked(self, info: dict[str, Any]) -> dict[str, Any]:
+        """Gymnasium marks with `_name` the rows that have the entry `name`."""
+        return info | {f"_{name}": self._flags(True) for name in info}
+
+
+def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
+    try:
+        return AutoresetMode(mode)
+    except ValueError:
+        raise unknown("autoreset mode", mode, [each.value for each in AutoresetMode]) from None

@@ -1,0 +1,49 @@
+"""What ilmgym itself provides, through the same hooks as any plugin."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ilmgym.plugins.hooks import hookimpl
+
+
+@hookimpl
+def ilmgym_markets() -> Mapping[str, str]:
+    return {
+        "ReserveBidding": "ilmgym.envs.reserve_bidding:ReserveBidding",
+        "ReserveAuction": "ilmgym.envs.reserve_auction:ReserveAuction",
+        "ContractChoice": "ilmgym.envs.contract_choice:ContractChoice",
+        "ContractDesign": "ilmgym.envs.contract_design:ContractDesign",
+        "ILAuction": "ilmgym.envs.il_auction:ILAuction",
+        "CongestionRelief": "ilmgym.envs.congestion_relief:CongestionRelief",
+        "VoltageStability": "ilmgym.envs.stability:VoltageStability",
+        "TransientStability": "ilmgym.envs.stability:TransientStability",
+        "PeakDispatch": "ilmgym.envs.peak_dispatch:PeakDispatch",
+        "FactsDispatch": "ilmgym.envs.facts_dispatch:FactsDispatch",
+        "ReactiveBidding": "ilmgym.envs.reactive_bidding:ReactiveBidding",
+        "ReactiveDispatch": "ilmgym.envs.reactive_dispatch:ReactiveDispatch",
+    }
+
+
+@hookimpl
+def ilmgym_networks() -> Mapping[str, Any]:
+    from ilmgym.data.networks import BUNDLED, standard_cases
+
+    return {**BUNDLED, **standard_cases()}
+
+
+@hookimpl
+def ilmgym_checks() -> Mapping[str, str]:
+    return {
+        "thermal": "ilmgym.physics.checks.thermal:Thermal",
+        "voltage": "ilmgym.physics.checks.voltage:Voltage",
+        "vsm": "ilmgym.physics.checks.vsm:VoltageStabilityMargin",
+        "cct": "ilmgym.plugins.cct:CctFromFile",
+    }
+
+
+@hookimpl
+def ilmgym_policies() -> Mapping[str, str]:
+    return {
+        name: f"ilmgym.experiments.benchmarks:{name}"
+        for name in ("optimal", "constant", "random", "idle")
+    }
