@@ -40,6 +40,11 @@ def _tidy(cell: str) -> str:
     return "" if text in _MISSING else text
 
 
+def is_number(cell: str) -> bool:
+    text = _tidy(cell)
+    return any(number.fullmatch(text) for number in _NUMBER.values())
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The name of the mark in the first of `cells` that can be read in only one way."""
     for cell in cells:
@@ -78,7 +83,7 @@ def _parse(cell: str, source: Source, decimal: str | None, point_is_decimal: boo
         return math.nan
     name = decimal or "point"
     if not _NUMBER[name].fullmatch(text):
-        if any(number.fullmatch(text) for number in _NUMBER.values()):
+        if is_number(cell):
             raise ValueError(f"is not written with a decimal {name}, as the file's numbers are")
         raise ValueError("is not a number")
     if decimal is None and ("," in text or ("." in text and not point_is_decimal)):

@@ -10,8 +10,13 @@ from urllib.parse import unquote
 from ilmgym import limits
 from ilmgym.errors import InputError, unknown
 
-_CHOICES = {"decimal": ("point", "comma"), "dates": ("dmy", "mdy"), "stamps": ("start", "end")}
-_OPTIONS = ("encoding", "sheet", "tz", *_CHOICES)
+_CHOICES = {
+    "decimal": ("point", "comma"),
+    "dates": ("dmy", "mdy", "ymd"),
+    "stamps": ("start", "end"),
+}
+SERIES_OPTIONS = ("column", "where", "tz", "dates", "stamps")
+_OPTIONS = ("encoding", "sheet", "decimal", *SERIES_OPTIONS)
 _BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

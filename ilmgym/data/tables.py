@@ -24,7 +24,7 @@ from ilmgym.data.export import unquote_formula
 from ilmgym.data.table_grid import Grid, open_grid
 from ilmgym.data.table_header import find_columns, header_likeness
 from ilmgym.data.table_numbers import decimal_mark, parse_numbers
-from ilmgym.data.table_source import Source, legacy_text, needs_code_page
+from ilmgym.data.table_source import SERIES_OPTIONS, Source, legacy_text, needs_code_page
 from ilmgym.errors import InputError
 
 _LARGEST_INTEGER = 2**53  # beyond it, a float cannot tell neighbours apart
@@ -130,6 +130,8 @@ def read_table(
     names = {column.name: column.aliases for column in columns}
     required = [column.name for column in columns if column.default is None]
     with open_grid(source, header_likeness(names)) as grid:
+        if unused := [option for option in SERIES_OPTIONS if option in grid.source.options]:
+            raise grid.source.error(f"the option {unused[0]} is only for time series")
         positions = find_columns(grid, names, required)
         lines, cells = _collect(grid, positions, max_rows)
     if not lines and not allow_empty:

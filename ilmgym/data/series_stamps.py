@@ -1,0 +1,135 @@
+"""Time stamps as exports write them, read as wall-clock times.
+
+A long file has few distinct dates and times of day, so each is parsed once.
+"""
+
+import re
+from array import array
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.data.table_source import Source, legacy_text
+from ilmgym.errors import InputError
+
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+
+DATE = re.compile(
+    r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?(?:[-/.]\d\d?[-/.]|[- ][a-z]{3,9}[- ])(?:\d{4}|\d\d)"
+    r"|[a-z]{3,9} \d\d?,? \d{4})(?!\d)[t,\s]*",
+    re.IGNORECASE | re.ASCII,
+)
+_CLOCK = re.compile(
+    r"(?P<hour>\d\d?)(?:[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:[.,]\d+)?))?)? ?"
+    r"(?:(?P<half>[ap])\.?m\.?)? ?"
+    r"(?P<offset>(?:\+|(?<=:\d\d:\d\d)-|(?<=\.\d{3})-|(?<=\.\d{6})-|(?<= )-)[01]\d(?::?[0-5]\d)?)?"
+    r" ?\(?(?P<word>[a-z]{1,4}|\*)?\)?",
+    re.ASCII,
+)
+_RANGE = re.compile(r" [-\u2013] |\u2013")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SECOND_PASS = ("dst", "*")  # ERCOT's mark on the repeated hour, though that is standard time
+_OFFSET_HOURS = {
+    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1},
+    **{"cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """One entry a row."""
+
+    day: Ints  # since 1970
+    clock_s: Ints  # since midnight, up to 24:00
+    offset_s: Floats  # from UTC; NaN where the stamp does not say
+    second_pass: Bools  # marked as the repeat of an hour
+
+    @property
+    def wall_s(self) -> Ints:
+        return self.day * DAY_S + self.clock_s
+
+
+class StampReader:
+    """Collects the stamps of a column, since only all its dates tell the day from the month."""
+
+    def __init__(self, source: Source, column: str) -> None:
+        self._source, self._column = source, column
+        self._dates: dict[str, tuple[int, int]] = {}  # text: its code, and its first line
+        self._clocks: dict[str, tuple[int, int]] = {}
+        self._date_codes, self._clock_codes = array("i"), array("i")
+
+    def add(self, stamp: str, line: int) -> None:
+        match = DATE.match(stamp)
+        if not match:
+            cause = "does not begin with a date such as 2024-03-31 or 31.03.2024"
+            raise self._error(stamp, cause, line)
+        day, clock = match[1], stamp[match.end() :].partition(" - ")[0]
+        self._date_codes.append(self._dates.setdefault(day, (len(self._dates), line))[0])
+        self._clock_codes.append(self._clocks.setdefault(clock, (len(self._clocks), line))[0])
+
+    def read(self, usual_order: str | None) -> Stamps:
+        """`usual_order` is "dmy" or "mdy" where the kind of export is known."""
+        order = self._source.options.get("dates") or self._evident_order() or usual_order
+        days = [self._day(text, order, line) for text, (_, line) in self._dates.items()]
+        clocks = [self._clock(text, line) for text, (_, line) in self._clocks.items()]
+        codes = np.asarray(self._clock_codes)
+        clock_s, offset_s, second_pass = (
+            np.array(part)[codes] for part in zip(*clocks, strict=True)
+        )
+        return Stamps(np.array(days)[np.asarray(self._date_codes)], clock_s, offset_s, second_pass)
+
+    def _evident_order(self) -> str | None:
+        for text in self._dates:
+            if match := re.fullmatch(r"(\d\d?)\D(\d\d?)\D\d{4}|(\d\d?)[/.](\d\d?)[/.]\d\d", text):
+                first, second = (int(part) for part in match.groups() if part)
+                if max(first, second) > 12:
+                    return "dmy" if first > 12 else "mdy"
+        return None
+
+    def _day(self, text: str, order: str | None, line: int) -> int:
+        parts = re.findall(r"\w+", text.lower())
+        if len(parts[0]) == 4 and parts[0].isdigit():
+            order = "ymd"
+        elif not "".join(parts).isdigit():
+            order = "dmy" if parts[0].isdigit() else "mdy"
+        elif order is None:
+            if "." not in text and (parts[0] != parts[1] or len(parts[2]) == 2):
+                advice = self._source.advice("dates", "dmy", "mdy", "ymd")
+                raise self._error(text, f"could have the day or the month first; {advice}", line)
+            order = "dmy"
+        year, month, day = (parts[order.index(letter)] for letter in "ymd")
+        try:
+            century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+            month_number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+            parsed = date(century + int(year), month_number, int(day))
+        except ValueError:
+            raise self._error(text, f"is not a date in the order {order}", line) from None
+        if not 1900 <= parsed.year <= 2200:
+            raise self._error(text, "is not between the years 1900 and 2200", line)
+        return (parsed - date(1970, 1, 1)).days
+
+    def _clock(self, text: str, line: int) -> tuple[int, float, bool]:
+        """Seconds since midnight, the offset from UTC, and whether it is marked as a repeat."""
+        start = _RANGE.split(" ".join(legacy_text(text).lower().split()))[0]
+        match = _CLOCK.fullmatch(start or "0")
+        if not match or match["word"] not in (None, *_SECOND_PASS, *_OFFSET_HOURS):
+            raise self._error(text, "is not a time such as 13:00, 1:00 PM or 13:00:00+01:00", line)
+        hour = int(match["hour"])
+        if match["half"] and hour <= 12:
+            hour = hour % 12 + (12 if match["half"] == "p" else 0)
+        second = round(float((match["second"] or "0").replace(",", ".")))
+        clock_s = hour * HOUR_S + int(match["minute"] or 0) * 60 + second
+        if clock_s > DAY_S:
+            raise self._error(text, "is later than 24:00", line)
+        offset_s = _OFFSET_HOURS.get(match["word"], np.nan) * HOUR_S
+        if offset := (match["offset"] or "").replace(":", ""):
+            offset_s = int(offset[:3]) * HOUR_S + int(offset[0] + (offset[3:] or "0")) * 60
+        return clock_s, offset_s, match["word"] in _SECOND_PASS
+
+    def _error(self, text: str, cause: str, line: int) -> InputError:
+        shown = repr(legacy_text(text).strip()[:40])
+        return self._source.error(f"{shown} {cause}", line, self._column)
