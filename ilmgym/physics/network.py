@@ -4,9 +4,10 @@ import dataclasses
 import hashlib
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from functools import cached_property, partial, wraps
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,7 @@ from ilmgym.physics.network_rules import checked_fields
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+T = TypeVar("T")
 RatingKind = Literal["mva", "mw", "current", "series_current"]
 
 _DEFAULT: Any = None  # filled in from network_rules.COLUMNS
@@ -105,7 +107,7 @@ class Network:
     """What the reader left out or approximated."""
 
     def __post_init__(self) -> None:
-        vars(self).update(checked_fields(vars(self)))
+        vars(self).update(checked_fields(self._fields()))
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some fields changed."""
@@ -270,3 +272,17 @@ class Network:
     def __repr__(self) -> str:
         counts = f"{self.n_bus} buses, {self.n_gen} generators, {self.n_branch} branches"
         return f"<Network {self.name}: {counts}>"
+
+
+def once_per_network(function: Callable[[Network], T]) -> Callable[[Network], T]:
+    """Keep a function's result with its network: freed with it, and never pickled."""
+    key = f"{function.__module__}.{function.__qualname__}"
+
+    @wraps(function)
+    def cached(net: Network) -> T:
+        store = net.__dict__
+        if key not in store:
+            store[key] = function(net)
+        return store[key]
+
+    return cached

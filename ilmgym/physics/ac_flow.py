@@ -1,0 +1,78 @@
+"""The batched AC power flow."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ilmgym.errors import InputError
+from ilmgym.physics.flow_inputs import Options, as_rows, gather
+from ilmgym.physics.flow_result import PowerFlow, Solution
+from ilmgym.physics.network import Network
+from ilmgym.physics.pivoting import solve_with_pivoting
+
+
+def power_flow(
+    net: Network,
+    load_mw: ArrayLike | None = None,
+    load_mvar: ArrayLike | None = None,
+    q_limits: bool = False,
+    *,
+    gen_mw: ArrayLike | None = None,
+    gen_mvar: ArrayLike | None = None,
+    gen_vm: ArrayLike | None = None,
+    gen_min_mvar: ArrayLike | None = None,
+    gen_max_mvar: ArrayLike | None = None,
+    slack_share: ArrayLike | None = None,
+    tcsc_x: ArrayLike | None = None,
+    svc_b: ArrayLike | None = None,
+    branch_out: ArrayLike | None = None,
+    gen_out: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    slack_q_limits: bool = False,
+    release_q_limits: bool = False,
+    tolerance: float = 1e-8,
+    max_iterations: int = 20,
+    threads: int | None = None,
+) -> PowerFlow:
+    """Solve a batch of scenarios by Newton's method.
+
+    Each array is (scenarios, elements), or (elements,) if all scenarios share it. One that is
+    left out is the network's own. A scenario's result does not depend on the others, nor on
+    `threads`. Divergence and islanding are flags of the result, never errors.
+
+    Args:
+        load_mw, load_mvar: the load at each bus.
+        q_limits: hold a generator that would pass a reactive limit at that limit, and free its
+            voltage. As in MATPOWER and pandapower, it then stays there.
+        gen_mw, gen_vm: each generator's set-points. The last running one at a bus sets its voltage.
+        gen_mvar: the output of generators that do not regulate.
+        gen_min_mvar, gen_max_mvar: reactive limits.
+        slack_share: weights by which generators share the imbalance. With none, the slack takes it.
+        tcsc_x: reactance added to each branch in p.u., negative for a capacitor.
+        svc_b: susceptance added at each bus in p.u., positive for a capacitor.
+        branch_out, gen_out: True for each element that is out of service. `branch_out` may
+            also be a name or list of names, such as "2-5", for all scenarios.
+        start: complex voltages to start from, such as another result's `voltage`.
+        slack_q_limits: with `q_limits`, limit the slack's reactive power too.
+        release_q_limits: with `q_limits`, let a generator at a limit regulate again if its voltage
+            passes its set-point. The result is then continuous in the inputs.
+        tolerance: the largest mismatch of power at any bus, in p.u.
+        max_iterations: of Newton's method, between one switch of limits and the next.
+        threads: by default, as many as the batch can keep busy.
+    """
+    if not isinstance(net, Network):
+        raise InputError(f"power_flow needs a Network, not {type(net).__name__}; use load_network")
+    given = (load_mw, load_mvar, gen_mw, gen_mvar, gen_vm, gen_min_mvar, gen_max_mvar)
+    own_start = (net.vm_start * np.exp(1j * net.va_start))[None]
+    first = own_start if start is None else as_rows(net, "start", start, own_start)
+    scenarios, batch = gather(
+        net, (*given, slack_share, tcsc_x, svc_b, branch_out, gen_out), len(first)
+    )
+    options = Options(
+        bool(q_limits), bool(slack_q_limits), bool(release_q_limits), tolerance, max_iterations
+    )
+    solution = Solution.empty(batch, net.n_bus)
+    for s in range(batch):
+        guess = first[min(s, len(first) - 1)]
+        guess = np.where(abs(guess) > 0, guess, own_start[0])
+        solve_with_pivoting(net, scenarios, options, guess, s, solution)
+    return PowerFlow(net, scenarios, options, None if start is None else first, solution)
