@@ -1,0 +1,1 @@
+"""Security checks, each of which can constrain any dispatch market."""

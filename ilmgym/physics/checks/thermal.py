@@ -1,0 +1,40 @@
+"""Branch ratings."""
+
+from typing import Any
+
+import numpy as np
+
+from ilmgym.arrays import Floats
+from ilmgym.params import Params, param
+from ilmgym.physics.checks.base import Check
+from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.network import Network
+
+
+class ThermalParams(Params):
+    max_loading_percent: float = param(
+        100.0, "The share of its rating a branch may carry", "%", gt=0
+    )
+
+
+class Thermal(Check):
+    """No branch carries more than its rating: current, MVA or MW, as the network states.
+
+    There is a margin for each rated branch, and `value` is the highest loading.
+    """
+
+    Params = ThermalParams
+    unit = "% of rating"
+
+    def __init__(self, network: Network, params: Any = None) -> None:
+        super().__init__(network, params)
+        self.branches = np.flatnonzero(np.isfinite(network.rating_mva))
+        self.labels = tuple(f"branch {network.branch_names[k]}" for k in self.branches)
+        if not self.labels:
+            self.remarks = (f"No branch of {network.name} has a rating.",)
+
+    def margins(self, flow: PowerFlow) -> Floats:
+        return 1 - flow.loading[:, self.branches] * (100 / self.params.max_loading_percent)
+
+    def value(self, margins: Floats) -> Floats:
+        return (1 - margins.min(axis=1, initial=1.0)) * self.params.max_loading_percent
