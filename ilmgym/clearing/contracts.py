@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Floats
+from ilmgym.clearing.interruption_cost import interruption_cost
 from ilmgym.errors import InputError
 
 Rule = Literal["incentive_compatible", "published"]
@@ -43,8 +44,7 @@ class CostModel:
                 raise InputError(f"{name}={value}: a cost coefficient must be 0 or more")
 
     def cost(self, mw: ArrayLike, load_type: ArrayLike) -> Floats:
-        mw = np.asarray(mw, float)
-        return (self.k1 * mw + self.k2 * (1 - np.asarray(load_type, float))) * mw
+        return interruption_cost(np.asarray(mw, float), np.asarray(load_type), self.k1, self.k2)
 
     def marginal_cost(self, mw: ArrayLike, load_type: ArrayLike) -> Floats:
         """The cost of one more MW, in $/MWh."""
