@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ilmgym.arrays import Floats
 from ilmgym.errors import InputError
 from ilmgym.physics.flow_inputs import Options, as_rows, gather
-from ilmgym.physics.flow_result import PowerFlow, Solution
+from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow_solver import solver_of
 from ilmgym.physics.network import Network
-from ilmgym.physics.pivoting import solve_with_pivoting
 
 
 def power_flow(
@@ -61,18 +62,31 @@ def power_flow(
     """
     if not isinstance(net, Network):
         raise InputError(f"power_flow needs a Network, not {type(net).__name__}; use load_network")
+    if not tolerance > 0 or (threads is not None and threads < 1):
+        raise InputError(f"tolerance and threads must be positive, not {tolerance} and {threads}")
+    solver = solver_of(net)
+    if start is not None:
+        start = solver.completed(as_rows(net, "start", start, solver.start))
+    guess = solver.start if start is None else start
     given = (load_mw, load_mvar, gen_mw, gen_mvar, gen_vm, gen_min_mvar, gen_max_mvar)
-    own_start = (net.vm_start * np.exp(1j * net.va_start))[None]
-    first = own_start if start is None else as_rows(net, "start", start, own_start)
     scenarios, batch = gather(
-        net, (*given, slack_share, tcsc_x, svc_b, branch_out, gen_out), len(first)
+        net, (*given, slack_share, tcsc_x, svc_b, branch_out, gen_out), len(guess)
     )
+    if slack_share is not None:
+        _check_shares(net, scenarios.slack_share)
     options = Options(
-        bool(q_limits), bool(slack_q_limits), bool(release_q_limits), tolerance, max_iterations
+        bool(q_limits),
+        bool(slack_q_limits),
+        bool(release_q_limits),
+        max(float(tolerance), solver.least_tolerance),
+        int(max_iterations),
     )
-    solution = Solution.empty(batch, net.n_bus)
-    for s in range(batch):
-        guess = first[min(s, len(first) - 1)]
-        guess = np.where(abs(guess) > 0, guess, own_start[0])
-        solve_with_pivoting(net, scenarios, options, guess, s, solution)
-    return PowerFlow(net, scenarios, options, None if start is None else first, solution)
+    solution = solver.solve(scenarios, options, guess, batch, threads)
+    return PowerFlow(net, scenarios, options, start, solution)
+
+
+def _check_shares(net: Network, shares: Floats) -> None:
+    if not np.all((shares >= 0) & (shares < np.inf)):
+        raise InputError("slack_share must be finite and not negative")
+    if len(net.slack_buses) > 1 and shares.any():
+        raise InputError(f"slack_share needs one slack bus; {net.name} has {len(net.slack_buses)}")

@@ -9,6 +9,10 @@ from ilmgym.jit import kernel
 from ilmgym.physics.flow_inputs import Scenarios
 from ilmgym.physics.network import Network, once_per_network
 
+LOWEST_VM = 0.01
+"""Below this a voltage has collapsed. Zero solves the equations of any bus without load."""
+MOST_SWITCHING_ROUNDS = 50
+
 SCHEDULE = np.dtype(
     [
         ("p", float),  # net injection; at a regulated bus, q leaves out the regulating generators

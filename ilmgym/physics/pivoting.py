@@ -7,10 +7,8 @@ from scipy.sparse.linalg import splu
 from ilmgym.arrays import Array, Complexes, Floats
 from ilmgym.physics.flow_inputs import Options, Scenarios
 from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_setup import next_q_limit, schedule_of
+from ilmgym.physics.flow_setup import LOWEST_VM, MOST_SWITCHING_ROUNDS, next_q_limit, schedule_of
 from ilmgym.physics.network import Network
-
-MOST_SWITCHING_ROUNDS = 50
 
 
 def power_derivatives(y: sparse.csr_array, voltage: Complexes) -> sparse.csr_array:
@@ -81,7 +79,7 @@ class _Newton:
         for iteration in range(self.options.max_iterations + 1):
             mismatch = self._mismatch()[equations]
             if np.all(abs(mismatch) < self.options.tolerance):
-                return bool(np.all(self.vm[buses["live"]] > 0))
+                return bool(np.all(self.vm[buses["live"]] >= LOWEST_VM))
             if iteration == self.options.max_iterations or not np.isfinite(mismatch).all():
                 break
             jacobian = power_derivatives(self.y, self.voltage)[equations][:, unknowns]

@@ -1,0 +1,100 @@
+"""A network prepared for many power flows, and the division of a batch among threads."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
+
+import numba
+import numpy as np
+
+from ilmgym.arrays import Complexes
+from ilmgym.errors import InputError
+from ilmgym.physics.elimination import pattern_of
+from ilmgym.physics.flow_inputs import Options, Scenarios, frozen, own_scenario
+from ilmgym.physics.flow_result import Solution
+from ilmgym.physics.flow_setup import grid_of
+from ilmgym.physics.network import Network, once_per_network
+from ilmgym.physics.newton import BROKE_DOWN, solve_scenarios
+
+_BUSES_WORTH_A_THREAD = 30_000  # about a millisecond of work
+
+
+class Solver:
+    def __init__(self, net: Network) -> None:
+        self.net, self.grid, self.pattern = net, grid_of(net), pattern_of(net)
+        self.n_bus, self.slack = net.n_bus, net.slack_bus
+        y = net.branch_admittances()
+        strength = np.bincount(np.r_[net.branch_from, net.branch_to], abs(np.r_[y.ff, y.tt]), 1)
+        self.least_tolerance = float(16 * np.finfo(float).eps * strength.max())
+        """Rounding leaves a mismatch of nearly this size at the bus with the stiffest branches."""
+        self.start = self._own_solution()
+
+    def solve(
+        self,
+        scenarios: Scenarios,
+        options: Options,
+        start: Complexes,
+        batch: int,
+        threads: int | None,
+    ) -> Solution:
+        solution = Solution.empty(batch, self.n_bus)
+        problem = (self.grid, self.pattern, scenarios, options, start, self.slack)
+        if threads is None:
+            worthwhile = batch * self.n_bus // _BUSES_WORTH_A_THREAD
+            threads = min(worthwhile, _cores()) if worthwhile > 1 else 1
+        if threads == 1 or batch <= 1:
+            broken = solve_scenarios(*problem, 0, batch, solution)
+        else:
+            # The threads end with the call, so nothing is left over to trouble a fork or a pickle.
+            first, *rest = pairwise(
+                np.linspace(0, batch, min(threads, batch) + 1, dtype=int).tolist()
+            )
+            solve_part = partial(solve_scenarios, *problem)
+            with ThreadPoolExecutor(len(rest)) as pool:
+                others = [pool.submit(solve_part, *part, solution) for part in rest]
+                broken = solve_part(*first, solution) + sum(each.result() for each in others)
+        if broken:
+            from ilmgym.physics.pivoting import solve_with_pivoting
+
+            for s in np.flatnonzero(solution.iterations == BROKE_DOWN).tolist():
+                guess = start[min(s, len(start) - 1)]
+                solve_with_pivoting(self.net, scenarios, options, guess, s, solution)
+        return solution
+
+    def completed(self, start: Complexes) -> Complexes:
+        """A user's start, with the network's own where it has no voltage and at each slack bus."""
+        usable = np.isfinite(start) & (start != 0) & ~self.grid.buses["slack"]
+        return frozen(np.where(usable, start, self.start))
+
+    def _own_solution(self) -> Complexes:
+        """The solved base case, from which every scenario starts, or else the file's voltages."""
+        net = self.net
+        stated = frozen((net.vm_start * np.exp(1j * net.va_start))[None])
+        with suppress(InputError):
+            return self._solved_from(stated)
+        with suppress(InputError):  # large angles and phase shifts need a better guess
+            from ilmgym.physics.dc_flow import dc_flow
+
+            return self._solved_from(frozen(np.exp(1j * dc_flow(net).va)))
+        return stated
+
+    def _solved_from(self, start: Complexes) -> Complexes:
+        options = Options(False, False, False, max(1e-10, self.least_tolerance), 30)
+        solution = self.solve(own_scenario(self.net), options, start, 1, 1)
+        if not solution.converged[0]:
+            raise InputError(f"{self.net.name} has no power flow from this start")
+        return frozen(np.where(solution.vm > 0, solution.voltage, start))
+
+
+@once_per_network
+def solver_of(net: Network) -> Solver:
+    return Solver(net)
+
+
+def _cores() -> int:
+    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    available = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return max(1, min(int(asked), available)) if asked.isdecimal() else available

@@ -1,0 +1,140 @@
+"""A number type for numba that holds several scenarios, one in each lane of a SIMD register.
+
+A kernel written with + - * /, `abs` and `max` then serves one scenario or `LANES` at once. Its
+arrays are plain floats, with a last axis of `LANES` in the second case, and it reads them through
+`as_numbers`, `as_pairs` or `as_blocks`. No operation mixes lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
+
+LANES = 4
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_FUSED = ("contract",)  # a * b + c may be one instruction
+
+
+class Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(f"lanes{LANES}")
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Float) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Float) else None
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+@lower_cast(types.Float, Lanes)
+def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    vector = _VECTOR(ir.Undefined)
+    for lane in range(LANES):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    return vector
+
+
+def _define(functions: list[Any], arity: int, emit: Callable[..., Any]) -> None:
+    """Teach numba `functions` on lanes. A float beside lanes stands for itself in each."""
+
+    def result_type(*operands: Any) -> Any:
+        numeric = all(isinstance(each, Lanes | types.Float) for each in operands)
+        return Lanes() if numeric and Lanes() in operands else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        typed = zip(values, signature.args, strict=True)
+        return emit(builder, *(context.cast(builder, *each, Lanes()) for each in typed))
+
+    typer = (lambda a: result_type(a)) if arity == 1 else (lambda a, b: result_type(a, b))
+    mixes = (
+        [(Lanes,)] if arity == 1 else [(Lanes, Lanes), (Lanes, types.Float), (types.Float, Lanes)]
+    )
+    for function in functions:
+        type_callable(function)(lambda context: typer)
+        for mix in mixes:
+            lower_builtin(function, *mix)(lower)
+
+
+def _absolute(builder: Any, a: Any) -> Any:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR])
+    fabs = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fabs.v{LANES}f64")
+    return builder.call(fabs, [a])
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    """The larger, or NaN if either is."""
+    take_b = builder.or_(builder.fcmp_ordered("<", a, b), builder.fcmp_unordered("!=", b, b))
+    return builder.select(take_b, b, a)
+
+
+_define([operator.add, operator.iadd], 2, lambda code, a, b: code.fadd(a, b, flags=_FUSED))
+_define([operator.sub, operator.isub], 2, lambda code, a, b: code.fsub(a, b, flags=_FUSED))
+_define([operator.mul, operator.imul], 2, lambda code, a, b: code.fmul(a, b, flags=_FUSED))
+_define([operator.truediv], 2, lambda code, a, b: code.fdiv(a, b))
+_define([operator.neg], 1, lambda code, a: code.fneg(a))
+_define([abs], 1, _absolute)
+_define([max], 2, _larger)
+
+
+def _view(array: Any, width: int) -> Any:
+    """Type and code of a view in which each row of `array` is one item of `width` numbers."""
+    if not isinstance(array, types.Array) or array.layout != "C":
+        return None
+    plain_axes = 1 if width == 1 or array.dtype == types.complex128 else 2
+    number = Lanes() if array.ndim > plain_axes else types.float64
+    item = number if width == 1 else types.UniTuple(number, width)
+    view = types.Array(item, 1, "C", readonly=not array.mutable, aligned=False)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        result = context.make_array(view)(context, builder)
+        size = context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(item)))
+        # With no meminfo the view counts no reference, so it must not outlive `array`.
+        context.populate_array(
+            result,
+            data=builder.bitcast(source.data, result.data.type),
+            shape=[builder.extract_value(source.shape, 0)],
+            strides=[size],
+            itemsize=size,
+            meminfo=None,
+        )
+        return result._getvalue()
+
+    return view(array), build
+
+
+@intrinsic
+def as_numbers(context: Any, array: Any) -> Any:
+    """An argument of shape (n,) or (n, LANES) as n numbers."""
+    return _view(array, 1)
+
+
+@intrinsic
+def as_pairs(context: Any, array: Any) -> Any:
+    """An argument of shape (n, 2) or (n, 2, LANES), or n complex values, as n pairs."""
+    return _view(array, 2)
+
+
+@intrinsic
+def as_blocks(context: Any, array: Any) -> Any:
+    """An argument of shape (n, 4) or (n, 4, LANES) as n blocks of 2 by 2, row by row."""
+    return _view(array, 4)
