@@ -8,7 +8,7 @@ import numpy as np
 
 from ilmgym.arrays import Array, Ints
 from ilmgym.physics.flow_setup import records
-from ilmgym.physics.network import Network
+from ilmgym.physics.network import Network, once_per_network
 
 
 class Pattern(NamedTuple):
@@ -42,6 +42,7 @@ class Pattern(NamedTuple):
         return len(self.order) + 2 * len(self.neighbours)
 
 
+@once_per_network
 def pattern_of(net: Network) -> Pattern:
     return _pattern(net.n_bus, net.branch_from.tobytes(), net.branch_to.tobytes())
 

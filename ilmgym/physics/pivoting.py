@@ -19,6 +19,25 @@ def power_derivatives(y: sparse.csr_array, voltage: Complexes) -> sparse.csr_arr
     return sparse.csr_array(sparse.vstack([both.real, both.imag]))
 
 
+def respond_with_pivoting(
+    y: sparse.csr_array, voltage: Complexes, free: Floats, slack_bus: int, steps: Floats
+) -> Floats:
+    """Replace each (bus, 2) array of injections in `steps` by the change of state that it causes.
+
+    Returns the change of the slack bus's P for each.
+    """
+    derivatives, unknowns = power_derivatives(y, voltage), np.flatnonzero(free.T)
+    columns = steps.T.reshape(free.size, -1)
+    changes = np.zeros(columns.shape)
+    try:
+        jacobian = sparse.csc_array(derivatives[unknowns][:, unknowns])
+        changes[unknowns] = splu(jacobian).solve(columns[unknowns])
+    except RuntimeError:  # exactly singular
+        changes[:] = np.nan
+    steps[:] = changes.reshape(steps.T.shape).T
+    return (derivatives[[slack_bus]] @ changes)[0]
+
+
 def solve_with_pivoting(
     net: Network,
     scenarios: Scenarios,
