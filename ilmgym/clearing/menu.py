@@ -29,6 +29,19 @@ class Menu:
         cost = model.cost(self.mw[..., None, :], self.types[..., :, None])
         return self.payment[..., None, :] - cost
 
+    def signed(self, model: CostModel, value_per_mwh: Floats, tie: float) -> "Menu":
+        """What each type signs in its own interest, with 0 MW where that is nothing.
+
+        Profits within `tie` of each other are equal, and the operator's gain then decides.
+        """
+        none = np.zeros((*self.mw.shape[:-1], 1))
+        mw, payment = np.concatenate([self.mw, none], -1), np.concatenate([self.payment, none], -1)
+        profit = Menu(self.types, mw, payment).profits(model)
+        gain = value_per_mwh[..., None] * mw - payment
+        best_for_customer = profit >= profit.max(-1, keepdims=True) - tie
+        choice = np.where(best_for_customer, gain[..., None, :], -np.inf).argmax(-1)
+        return Menu(self.types, *(np.take_along_axis(each, choice, -1) for each in (mw, payment)))
+
 
 def optimal_menu(
     model: CostModel,
@@ -48,14 +61,27 @@ def optimal_menu(
     )
     cap = np.asarray(most_mw, float)[..., None]
     _require_well_posed(model, types, probability, cap)
-    gain = virtual_gain(model, types, probability, value_per_mwh)
+    gain = _virtual_gain(model, types, probability, value_per_mwh)
     mw = np.clip(_pooled_peaks(gain, 2 * model.k1 * probability), 0, cap)
     # A type that never occurs takes the contract below, which adds the least to the rents above.
     mw = np.maximum.accumulate(np.where(probability > 0, mw, 0.0), axis=-1)
     return Menu(np.broadcast_to(types, mw.shape), mw, payments(model, types, mw))
 
 
-def virtual_gain(
+def unpooled_mw(
+    model: CostModel,
+    types: Floats,
+    probability: Floats | float,
+    value_per_mwh: ArrayLike,
+    most_mw: float = np.inf,
+) -> Floats:
+    """Eq. 3 for each type by itself, with a minus where the paper prints a second equals sign."""
+    probability = np.broadcast_to(probability, types.shape)
+    gain = _virtual_gain(model, types, probability, value_per_mwh)
+    return np.clip(_peak(gain, 2 * model.k1 * probability), 0, most_mw)
+
+
+def _virtual_gain(
     model: CostModel, types: Floats, probability: Floats, value_per_mwh: ArrayLike
 ) -> Floats:
     """The numerator of eq. 3: what a type's first MW earns, less the rent it gives those above."""
@@ -76,12 +102,14 @@ def _pooled_peaks(gain: Floats, curvature: Floats) -> Floats:
     in_order = index[:, None] <= index
     pool_gain = np.cumsum(gain[..., None, :] * in_order, axis=-1)
     pool_curvature = np.cumsum(curvature[..., None, :] * in_order, axis=-1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        peak = np.where(
-            pool_curvature > 0, pool_gain / pool_curvature, np.where(pool_gain > 0, np.inf, -np.inf)
-        )
+    peak = _peak(pool_gain, pool_curvature)
     least = np.minimum.accumulate(peak[..., ::-1], axis=-1)[..., ::-1]
     return np.where(in_order, least, -np.inf).max(-2)
+
+
+def _peak(gain: Floats, curvature: Floats) -> Floats:
+    """Where `gain x - curvature x^2 / 2` is greatest. A straight line peaks at either infinity."""
+    return np.divide(gain, curvature, out=np.where(gain > 0, np.inf, -np.inf), where=curvature > 0)
 
 
 def _require_well_posed(model: CostModel, types: Floats, probability: Floats, cap: Floats) -> None:

@@ -66,8 +66,7 @@ def _by_enumeration(problem: PeakProblem, myopic: bool) -> Plan:
     table, budgets = problem.supply.table(scales), problem.budgets
     cost = problem.cost(table.cost[level], problem.shortage_mw[:, None], budgets.subsets)
     chosen = best_subsets(budgets, cost, myopic)
-    dispatch = Dispatch(*(column[level, chosen] for column in table))
-    return settle_plan(problem, budgets.subsets[chosen], dispatch)
+    return settle_plan(problem, budgets.subsets[chosen], table.at(level, chosen))
 
 
 def _by_cuts(problem: PeakProblem, max_calls: Ints) -> Plan:

@@ -30,11 +30,14 @@ class Dispatch(NamedTuple):
     price_per_mwh: Floats
     """At each bus: the rise in cost for one more MW of load."""
     vm: Floats
-    va: Floats
 
     @property
     def cost(self) -> Floats:
         return self.purchase_cost + self.loss_cost + self.violation_cost
+
+    def at(self, *place: Any) -> "Dispatch":
+        """Part of a stack."""
+        return Dispatch(*(column[place] for column in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +56,7 @@ class Supply:
 
     def dispatch(self, load_scale: float, called: Array) -> Dispatch:
         """The best local optimum. Where the limits cannot be kept, the cheapest breach of them."""
-        loads = {
-            "load_mw": load_scale * self.net.load_mw - self.relief_mw(called),
-            "load_mvar": load_scale * self.net.load_mvar,
-        }
+        loads = self._loads(load_scale, called)
         found = self._within_limits.solve(loads, starts=self.starts)
         within_limits = found.ok
         if not within_limits:
@@ -73,7 +73,6 @@ class Supply:
             gen_mw=found["gen_mw"],
             price_per_mwh=found.dual("load_mw"),
             vm=found["vm"],
-            va=found["va"],
         )
 
     def table(self, load_scales: Floats) -> Dispatch:
@@ -89,8 +88,19 @@ class Supply:
         )
         return stack(rows)
 
-    def relief_mw(self, called: Array) -> Floats:
-        return np.bincount(self.customers.bus, self.customers.mw * called, self.net.n_bus)
+    def loading(self, load_scale: float, called: Array, dispatch: Dispatch) -> Floats:
+        """Each branch's flow over its rating, by a power flow at the dispatch."""
+        from ilmgym.physics.ac_flow import power_flow
+
+        set_points = {"gen_mw": dispatch.gen_mw, "gen_vm": dispatch.vm[self.net.gen_bus]}
+        return power_flow(self.net, **self._loads(load_scale, called), **set_points).loading[0]
+
+    def _loads(self, load_scale: float, called: Array) -> dict[str, Any]:
+        relief_mw = np.bincount(self.customers.bus, self.customers.mw * called, self.net.n_bus)
+        return {
+            "load_mw": load_scale * self.net.load_mw - relief_mw,
+            "load_mvar": load_scale * self.net.load_mvar,
+        }
 
     @property
     def insecurity_cost(self) -> float:
@@ -134,9 +144,7 @@ class Supply:
         zero, at_buses = np.zeros(()), np.zeros(self.net.n_bus)
         lost = np.asarray(self.penalty_per_mwh * abs(load_mw).sum() + self.insecurity_cost)
         output, prices = np.zeros(self.net.n_gen), at_buses + self.penalty_per_mwh
-        return Dispatch(
-            zero, zero, lost, np.asarray(False), zero, output, prices, at_buses, at_buses
-        )
+        return Dispatch(zero, zero, lost, np.asarray(False), zero, output, prices, at_buses + 1)
 
 
 def all_subsets(count: int) -> Bools:

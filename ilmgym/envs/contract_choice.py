@@ -1,0 +1,178 @@
+"""ContractChoice: which type a customer reports, and so which contract it signs."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from ilmgym.arrays import Array, Floats, Ints
+from ilmgym.clearing.contracts import eligible_types
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.contract_offers import ChoiceParams, Offers, PostedMenus
+from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
+from ilmgym.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ilmgym.envs.contract_dispatch import DispatchedOffers
+
+_TIE = 1e-7
+_LEAST_SHARE = 0.01
+
+
+class Customer(NamedTuple):
+    load_type: Floats
+    truth: Ints
+    """The truthful action."""
+    expected: Offers
+    settled: Offers
+
+
+class ContractChoice(Market[Customer]):
+    r"""A customer whose cost of interruption is private chooses a contract.
+
+    ## Description
+
+    A customer of type $\theta$ loses $K_1 x^2 + K_2 (1 - \theta) x$ when $x$ MW are interrupted
+    (Wu 2008, eq. 3.6). There is a contract for each multiple of `type_step` between `marginal_type`
+    and 1. It pays the cost of that type and a rent. The customer's own type is uniform from
+    `marginal_type` to 1. The truth is the highest contract that is not above it, if there is one.
+
+    Under the default `rule` the rent is eq. 4.14 over the customer's own quantities for lower
+    reports, and no lie pays. Under `rule="published"` lying does.
+
+    With `quantity="menu"` the operator posts its optimal menu, with the costs of Liao et al.
+    (2011), and the published rent is their eq. 2. The menu changes with what interruption is worth
+    to the operator and with its beliefs.
+
+    With `quantity="dispatch"` the MW are what congestion management curtails after an outage on
+    `network`, given everyone's reports (Wu 5.3.4). The published rent then sums the quantities of
+    the other curtailed customers. The agent is one of the customers and knows the load level, but
+    neither the outage nor the others' types. Every case is cleared once and kept on disk.
+
+    ## Action
+
+    0 signs nothing. From 1 up, the contracts in the order of their types.
+
+    ## Observation
+
+    From -1 to 1: the customer's type, then each contract's expected MW as a share of the largest,
+    then each contract's expected rent, and last the size of the largest contract.
+
+    ## Reward
+
+    The payoff is the payment less the true cost, in dollars an hour. Regret is in its expectation.
+    The reward is the gain over the truth, as a share of what one step of type is worth on the
+    largest contract.
+
+    ## Episode
+
+    24 independent decisions.
+
+    ## Benchmarks
+
+    `optimal` takes the greatest expected profit, and the truth where that ties. For a menu this is
+    a closed form. For a dispatch it is exact given the clearings, which are local optima, so the
+    reference is then `local`. `truthful` tells the truth, and `idle` signs nothing.
+    """
+
+    Params = ChoiceParams
+    params: ChoiceParams
+    reference = "analytic"
+    recipe = Recipe(steps=300_000, settings={"ent_coef": 0.003})
+
+    def __init__(self, params: ChoiceParams) -> None:
+        super().__init__(params)
+        types = eligible_types(params.marginal_type, params.type_step)
+        self.types = types[types < 1]
+        if not len(self.types):
+            raise InputError(
+                f"no multiple of type_step={params.type_step:g} lies between "
+                f"marginal_type={params.marginal_type:g} and 1; lower either"
+            )
+        self.offers: PostedMenus | DispatchedOffers
+        if params.quantity == "menu":
+            self.offers = PostedMenus(params, self.types)
+        else:
+            from ilmgym.envs.contract_dispatch import DispatchedOffers
+
+            self.offers, self.reference = DispatchedOffers(params, self.types), "local"
+        self.model, self.days = self.offers.model, self.offers.days
+        self.action_space = spaces.Discrete(1 + len(self.types))
+        self.observation_space = unit_box(2 + 2 * len(self.types))
+
+    def draw(self, chance: Chance) -> Customer:
+        load_type = chance.uniform(self.params.marginal_type, 1.0)
+        truth = np.searchsorted(self.types, load_type, side="right")
+        return Customer(load_type, truth, *self.offers.draw(chance))
+
+    def observe(self, state: Customer) -> Array:
+        lowest, largest_mw = self.params.marginal_type, self._largest_mw(state)[:, None]
+        shares = [
+            (state.load_type - lowest) / (1 - lowest),
+            state.expected.mw / largest_mw,
+            # A published rent can be any multiple of the customer's own quantity.
+            state.expected.rent / (state.expected.rent + self._step_worth(state)[:, None]),
+            largest_mw / self.offers.most_mw,
+        ]
+        return 2 * np.column_stack(shares) - 1
+
+    def settle(self, state: Customer, action: Array) -> Outcome:
+        rows, signed = np.arange(len(action)), action > 0
+        mw = state.settled.mw[rows, action - 1] * signed
+        rent = state.settled.rent[rows, action - 1] * signed
+        payment = self.model.cost(mw, self.types[action - 1]) + rent
+        details = {"interrupted_mw": mw, "payment": payment, "truthful": action == state.truth}
+        return Outcome(payment - self.model.cost(mw, state.load_type), details=details)
+
+    def value(self, state: Customer, action: Array) -> Floats:
+        return self._profits(state)[np.arange(len(action)), action]
+
+    def optimum(self, state: Customer) -> Array:
+        profits = self._profits(state)
+        lie_pays = profits.max(-1) > self.value(state, state.truth) + _TIE
+        return np.where(lie_pays, profits.argmax(-1), state.truth)
+
+    def payoff_shift(self, state: Customer) -> Floats:
+        return self.settle(state, state.truth).payoff
+
+    def payoff_scale(self, state: Customer) -> Floats:
+        return self._step_worth(state)
+
+    def benchmarks(self) -> dict[str, Callable[[Customer], Array]]:
+        return {"truthful": _truthful}
+
+    def describe_action(self, state: Customer, action: Array) -> dict[str, Array]:
+        mw = self.settle(state, action).details["interrupted_mw"]
+        return {"contracts above the truth": action - state.truth, "interrupted (MW)": mw}
+
+    def plot(self, figure: "Figure", state: Customer, action: Array) -> None:
+        quantities, profits = figure.subplots(1, 2)
+        names = ["none", *(f"{each:g}" for each in self.types)]
+        colours = ["#d7191c" if each == action[0] else "#b9cfe0" for each in range(len(names))]
+        quantities.bar(names, [0, *state.expected.mw[0]], color=colours)
+        quantities.set(xlabel="Reported type (red: signed)", ylabel="Expected interruption (MW)")
+        profit = self._profits(state)[0]
+        profits.bar(names, profit, color=colours)
+        label = f"the truth: type {state.load_type[0]:.2f}"
+        profits.plot(state.truth, profit[state.truth], "*", color="0.2", markersize=13, label=label)
+        profits.set(xlabel="Reported type", ylabel="Expected profit (\\$/h)")
+        profits.legend()
+
+    def _profits(self, state: Customer) -> Floats:
+        """[row, action]: eq. 4.7, which is linear in the offers and so holds for their means."""
+        offers = state.expected
+        overstated = self.model.k2 * (state.load_type[:, None] - self.types)
+        return np.column_stack([np.zeros(len(overstated)), overstated * offers.mw + offers.rent])
+
+    def _largest_mw(self, state: Customer) -> Floats:
+        return np.maximum(state.expected.mw.max(-1), _LEAST_SHARE * self.offers.most_mw)
+
+    def _step_worth(self, state: Customer) -> Floats:
+        return self.model.k2 * self.params.type_step * self._largest_mw(state)
+
+
+def _truthful(state: Customer) -> Array:
+    return state.truth

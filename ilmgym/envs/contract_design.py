@@ -1,0 +1,201 @@
+"""ContractDesign: the menu that an operator posts to customers of unknown type."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ilmgym.arrays import Array, Floats
+from ilmgym.clearing.contracts import CostModel, liao_rents
+from ilmgym.clearing.menu import Menu, optimal_menu, unpooled_mw
+from ilmgym.clearing.peak.customers import LIAO_COSTS
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
+from ilmgym.params import Params, param
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_TYPES = 50
+# Float32 prices cannot make two contracts exactly equal, so this share of the largest payment ties.
+_TIE = 2e-7
+
+
+class DesignParams(Params):
+    type_count: int = param(3, "How many types, if `types` is unset", ge=1, le=_MOST_TYPES)
+    types: tuple[float, ...] | None = param(None, "Fixed types, ascending from 0 to 1")
+    probabilities: tuple[float, ...] | None = param(None, "A fixed probability for each type")
+    least_value_per_mwh: float = param(30.0, "Least worth of an interrupted MWh", "$/MWh", ge=0)
+    greatest_value_per_mwh: float = param(50.0, "Greatest worth of one", "$/MWh", gt=0)
+    max_mw: float = param(12.0, "The most that a contract may interrupt", "MW", gt=0)
+    k1: float = param(LIAO_COSTS.k1, "Quadratic cost of interruption", "$/MW²h", ge=0)
+    k2: float = param(LIAO_COSTS.k2, "Linear cost of interruption at type 0", "$/MWh", ge=0)
+
+    @property
+    def count(self) -> int:
+        return len(self.types or self.probabilities or range(self.type_count))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.least_value_per_mwh > self.greatest_value_per_mwh:
+            raise ValueError("least_value_per_mwh must not be above greatest_value_per_mwh")
+        if self.types is not None:
+            if not 0 < len(self.types) <= _MOST_TYPES:
+                raise ValueError(f"give from 1 to {_MOST_TYPES} types")
+            if min(self.types) < 0 or max(self.types) > 1 or (np.diff(self.types) <= 0).any():
+                raise ValueError("types must ascend from 0 to 1, each given once")
+        if self.probabilities is not None:
+            if len(self.probabilities) != self.count or self.count > _MOST_TYPES:
+                raise ValueError(f"give one probability for each type, at most {_MOST_TYPES}")
+            if min(self.probabilities) < 0 or abs(sum(self.probabilities) - 1) > 1e-6:
+                raise ValueError("probabilities must be 0 or more and add up to 1")
+        return self
+
+
+class Population(NamedTuple):
+    types: Floats
+    probability: Floats
+    value_per_mwh: Floats
+
+
+class ContractDesign(Market[Population]):
+    r"""An operator posts a menu of contracts, and each customer takes the one that suits it.
+
+    ## Description
+
+    A customer of type $\theta$ loses $K_1 x^2 + K_2 (1 - \theta) x$ when $x$ MW are interrupted
+    (Wu 2008, eq. 3.6). The operator knows the possible types and how likely each is, but not who
+    is which. Each customer signs the contract that gives it the most profit, or none. Between equal
+    profits it does what is better for the operator, to whom an interrupted MWh is worth $\lambda$.
+
+    Unless `types` and `probabilities` fix them, one type is drawn from each of `type_count` equal
+    parts of 0 to 1, and the probabilities are drawn uniformly from all that add up to 1.
+
+    ## Action
+
+    Two numbers for each contract, and as many contracts as types. The first half of the action is
+    the quantities, from 0 to `max_mw`. The second half is the prices a MWh, as a markup on the
+    average cost of that quantity to the type of the same position: from $-K_2$ to $K_2$. Any type
+    may sign any contract.
+
+    ## Observation
+
+    From -1 to 1: $\lambda$, the types and their probabilities.
+
+    ## Reward
+
+    The payoff is the operator's expected gain from one customer, $\sum_j p_j (\lambda x_j - S_j)$,
+    in dollars an hour, where type $j$ signs for $x_j$ MW and the payment $S_j$. The reward is that
+    over what the operator would gain if it knew each customer's type.
+
+    ## Episode
+
+    24 independent decisions.
+
+    ## Benchmarks
+
+    `optimal` is the screening menu in closed form (Liao et al. 2011, eq. 2-3, corrected), which
+    pools neighbouring types where it must. `paper` takes eq. 3 without pooling and pays by eq. 2
+    as printed. `at_cost` is the best menu if types were known, with no rent. `idle` posts nothing.
+    """
+
+    Params = DesignParams
+    params: DesignParams
+    reference = "analytic"
+    recipe = Recipe(steps=1_000_000, settings={"policy_kwargs": {"log_std_init": -1.5}})
+
+    def __init__(self, params: DesignParams) -> None:
+        super().__init__(params)
+        self.model = CostModel(params.k1, params.k2)
+        self.observation_space = unit_box(1 + 2 * params.count)
+        self.action_space = unit_box(2 * params.count)
+        self._tie = _TIE * (1 + float(self.model.cost(params.max_mw, 0.0)))
+        # Each tie lets a menu keep that much of the rent of every type above it.
+        self.tolerance = 2 * (params.count + 1) * self._tie
+
+    def draw(self, chance: Chance) -> Population:
+        params, count = self.params, self.params.count
+        types = (np.arange(count) + chance.uniform(0.01, 0.99, count)) / count
+        probability = -np.log(chance.random(count))
+        probability /= probability.sum(-1, keepdims=True)
+        if params.types is not None:
+            types[:] = params.types
+        if params.probabilities is not None:
+            probability[:] = params.probabilities
+        value = chance.uniform(params.least_value_per_mwh, params.greatest_value_per_mwh)
+        return Population(types, probability, value)
+
+    def observe(self, state: Population) -> Array:
+        low, high = self.params.least_value_per_mwh, self.params.greatest_value_per_mwh
+        value = (state.value_per_mwh - low) / (high - low or 1)
+        types = state.types
+        if self.params.types is None:
+            types = types * self.params.count - np.arange(self.params.count)
+        return 2 * np.column_stack([value, types, state.probability]) - 1
+
+    def settle(self, state: Population, action: Array) -> Outcome:
+        signed = self._menu(state, action).signed(self.model, state.value_per_mwh, self._tie)
+        mw = (state.probability * signed.mw).sum(-1)
+        payment = (state.probability * signed.payment).sum(-1)
+        cost = (state.probability * self.model.cost(signed.mw, state.types)).sum(-1)
+        details = {"interrupted_mw": mw, "payment": payment, "rent": payment - cost}
+        return Outcome(state.value_per_mwh * mw - payment, details=details)
+
+    def optimum(self, state: Population) -> Array:
+        return self._action(optimal_menu(self.model, *state, self.params.max_mw))
+
+    def payoff_scale(self, state: Population) -> Floats:
+        known = self._known_types(state)
+        gain = state.value_per_mwh[:, None] * known.mw - known.payment
+        return 1 + (state.probability * gain).sum(-1)
+
+    def idle(self, state: Population) -> Array:
+        return np.full((len(state.types), 2 * self.params.count), -1.0)
+
+    def benchmarks(self) -> dict[str, Callable[[Population], Array]]:
+        return {"paper": self._printed_rule, "at_cost": self._at_cost}
+
+    def describe_action(self, state: Population, action: Array) -> dict[str, Array]:
+        details = self.settle(state, action).details
+        return {"interrupted (MW)": details["interrupted_mw"], "rent ($/h)": details["rent"]}
+
+    def plot(self, figure: "Figure", state: Population, action: Array) -> None:
+        axes, menu = figure.subplots(), self._menu(state, action)
+        signed = menu.signed(self.model, state.value_per_mwh, self._tie)
+        best = self._menu(state, self.optimum(state))
+        mw = np.linspace(0, self.params.max_mw, 100)
+        for j, load_type in enumerate(state.types[0]):
+            profit = signed.payment[0, j] - self.model.cost(signed.mw[0, j], load_type)
+            label = f"type {load_type:.2f} ({state.probability[0, j]:.0%}): as good as its choice"
+            axes.plot(mw, self.model.cost(mw, load_type) + profit, lw=1, label=label)
+        axes.plot(best.mw[0], best.payment[0], "*", color="0.3", markersize=13, label="optimum")
+        axes.plot(menu.mw[0], menu.payment[0], "o", color="#d7191c", label="posted")
+        axes.set(xlabel="Interrupted (MW)", ylabel="Payment (\\$/h)")
+        axes.legend(fontsize=8)
+
+    def _menu(self, state: Population, action: Array) -> Menu:
+        count = self.params.count
+        mw = (action[:, :count] + 1) * (0.5 * self.params.max_mw)
+        markup = self.model.k2 * action[:, count:] * mw
+        return Menu(state.types, mw, self.model.cost(mw, state.types) + markup)
+
+    def _action(self, menu: Menu) -> Array:
+        rent = menu.payment - self.model.cost(menu.mw, menu.types)
+        whole = self.model.k2 * menu.mw
+        markup = np.divide(rent, whole, out=np.zeros_like(rent), where=whole > 0)
+        return np.hstack([2 * menu.mw / self.params.max_mw - 1, markup])
+
+    def _known_types(self, state: Population) -> Menu:
+        """Each type alone is a menu of one contract."""
+        alone = state.types[..., None], 1.0, state.value_per_mwh[:, None]
+        mw = unpooled_mw(self.model, *alone, self.params.max_mw)[..., 0]
+        return Menu(state.types, mw, self.model.cost(mw, state.types))
+
+    def _at_cost(self, state: Population) -> Array:
+        return self._action(self._known_types(state))
+
+    def _printed_rule(self, state: Population) -> Array:
+        mw = unpooled_mw(self.model, *state, self.params.max_mw)
+        payment = self.model.cost(mw, state.types) + liao_rents(self.model, state.types, mw)
+        return self._action(Menu(state.types, mw, payment))

@@ -1,0 +1,57 @@
+"""What each report would bring a customer, where the operator has posted a menu."""
+
+from typing import Any, Literal, NamedTuple
+
+from ilmgym.arrays import Floats
+from ilmgym.clearing.contracts import CostModel, Rule, liao_rents, own_rents
+from ilmgym.clearing.menu import optimal_menu
+from ilmgym.clearing.peak.customers import LIAO_COSTS
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.days import LoadParams
+from ilmgym.errors import InputError
+from ilmgym.params import param
+
+
+class ChoiceParams(LoadParams):
+    quantity: Literal["menu", "dispatch"] = param("menu", "What sets the interrupted MW")
+    rule: Rule = param("incentive_compatible", "The rent; `published` is the paper's")
+    marginal_type: float = param(0.4, "Only higher types have a contract", ge=0, lt=1)
+    type_step: float = param(0.1, "The distance between the contracts' types", ge=0.01, lt=1)
+    k1: float | None = param(None, "Quadratic cost. If unset, the paper's", "$/MW²h", gt=0)
+    k2: float | None = param(None, "Linear cost at type 0. If unset, the paper's", "$/MWh", gt=0)
+    least_value_per_mwh: float = param(35.0, "Menu: least worth of a MWh cut", "$/MWh", ge=0)
+    greatest_value_per_mwh: float = param(50.0, "Menu: greatest worth of one", "$/MWh", gt=0)
+    network: Any = param(None, "Dispatch: a network's name or file. If unset, ieee30_wu")
+
+    def cost_model(self, paper: CostModel) -> CostModel:
+        return CostModel(self.k1 or paper.k1, self.k2 or paper.k2)
+
+
+class Offers(NamedTuple):
+    """[row, report]. The customer is paid its reported cost and the rent, in $/h."""
+
+    mw: Floats
+    rent: Floats
+
+
+class PostedMenus:
+    """The operator's optimal menu, for a drawn value of interruption and drawn beliefs."""
+
+    def __init__(self, params: ChoiceParams, types: Floats) -> None:
+        for name in ("network", "loads"):
+            if getattr(params, name) is not None:
+                raise InputError(f"a posted menu has no use for `{name}`; set quantity=dispatch")
+        if params.least_value_per_mwh > params.greatest_value_per_mwh:
+            raise InputError("least_value_per_mwh must not be above greatest_value_per_mwh")
+        self.params, self.types, self.days = params, types, None
+        self.model = params.cost_model(LIAO_COSTS)
+        self.most_mw = params.greatest_value_per_mwh / (2 * self.model.k1)
+
+    def draw(self, chance: Chance) -> tuple[Offers, Offers]:
+        """What the customer expects, and what it gets. Here they are the same."""
+        beliefs = chance.uniform(1.0, 2.0, len(self.types))
+        value = chance.uniform(self.params.least_value_per_mwh, self.params.greatest_value_per_mwh)
+        mw = optimal_menu(self.model, self.types, beliefs, value).mw
+        rents = liao_rents if self.params.rule == "published" else own_rents
+        offers = Offers(mw, rents(self.model, self.types, mw))
+        return offers, offers
