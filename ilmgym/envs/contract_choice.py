@@ -9,14 +9,12 @@ from gymnasium import spaces
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.contracts import eligible_types
 from ilmgym.envs.chance import Chance
-from ilmgym.envs.contract_offers import ChoiceParams, Offers, PostedMenus
+from ilmgym.envs.contract_offers import ChoiceParams, Offers, OfferSource, PostedMenus
 from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ilmgym.envs.contract_dispatch import DispatchedOffers
 
 _TIE = 1e-7
 _LEAST_SHARE = 0.01
@@ -92,7 +90,7 @@ class ContractChoice(Market[Customer]):
                 f"no multiple of type_step={params.type_step:g} lies between "
                 f"marginal_type={params.marginal_type:g} and 1; lower either"
             )
-        self.offers: PostedMenus | DispatchedOffers
+        self.offers: OfferSource
         if params.quantity == "menu":
             self.offers = PostedMenus(params, self.types)
         else:

@@ -13,6 +13,7 @@ from ilmgym.clearing.peak.programme import later_costs
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
 from ilmgym.envs.peak_forecasts import ERRORS, Forecasts, PeakDispatchParams
+from ilmgym.envs.peak_step import FAULTS, next_periods, observations, settlements
 from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 _MOST_CUSTOMERS = 10
 _MOST_STATES = 50_000_000
 _KEPT_BYTES = 2**30
-_REASONS = np.array(["", "shortage not covered", "network beyond its limits"], object)
 
 
 class Period(NamedTuple):
@@ -59,9 +59,9 @@ class PeakDispatch(Market[Period]):
 
     ## Observation
 
-    From -1 to 1: the time, the forecast's error, the load and the shortage; for each customer, its
-    calls left and whether it has any; the energy that is left to call; the forecast shortage of all
-    later periods; and the forecast shortage and load of each later period.
+    From -1 to 1: the shortage and the energy that is left to call; each customer's calls left, then
+    whether it has any; the time, the forecast's error and the load; the forecast shortage of all
+    later periods together and of each; and the forecast load of each.
 
     ## Reward
 
@@ -105,7 +105,10 @@ class PeakDispatch(Market[Period]):
         self._supply_cost = self.table.cost
         self._mean_price = self.table.price_per_mwh.mean(-1)
         self._called_mw = self.budgets.subsets @ self.customers.mw
-        self._contracted_mw = max(float(self.customers.mw.sum()), 1e-9)
+        self._covered_cost = self._costs(np.arange(len(self._supply_cost)), np.zeros(1))
+        self._payoff_without_calls = -self._covered_cost[:, 0]
+        self._penalty_per_mw = params.penalty_per_mwh * params.period_hours
+        self._scale = 0.1 * self._penalty_per_mw * (float(self.customers.mw.sum()) or 1.0)
         self._later: dict[int, Floats] = {}
         self.action_space = spaces.MultiBinary(len(self.customers))
         self.observation_space = unit_box(self.observe(self.draw(Chance.of_seed(0, 1))).shape[1])
@@ -114,53 +117,41 @@ class PeakDispatch(Market[Period]):
         return self.__dict__ | {"_later": {}}
 
     def draw(self, chance: Chance) -> Period:
-        day, error = chance.integers(len(self.forecasts.level)), chance.integers(len(ERRORS))
+        day = chance.integers(len(self.forecasts.level))
         calls_left = np.tile(self.budgets.max_calls, (chance.size, 1))
-        return self._period(day, np.zeros_like(day), error, calls_left, chance.random())
+        first = np.zeros_like(day)
+        return self._period(day, first, first, calls_left, chance, persistence=0.0)
 
     def advance(self, state: Period, action: Array, chance: Chance) -> Period:
-        lasts, redrawn, luck = chance.random(3).T
-        error = (redrawn * len(ERRORS)).astype(np.int64)
-        error = np.where(lasts < self.params.persistence, state.error, error)
-        calls_left = np.maximum(state.calls_left - action, 0)
-        return self._period(state.day, state.number + 1, error, calls_left, luck)
+        left, persistence = np.maximum(state.calls_left - action, 0), self.params.persistence
+        return self._period(state.day, state.number + 1, state.error, left, chance, persistence)
 
-    def _period(self, day: Ints, number: Ints, error: Ints, left: Ints, luck: Floats) -> Period:
-        place = day, np.minimum(number, self.horizon - 1), error
-        shortage_mw = self.forecasts.shortage_mw[place] * (luck < self.params.shortage_chance)
-        return Period(day, number, error, self.forecasts.level[place], shortage_mw, left)
+    def _period(
+        self, day: Ints, number: Ints, error: Ints, left: Ints, chance: Chance, persistence: float
+    ) -> Period:
+        odds = chance.random(3), persistence, self.params.shortage_chance
+        forecast = self.forecasts.level, self.forecasts.shortage_mw
+        return Period(day, number, *next_periods(day, number, error, *odds, *forecast), left)
 
     def observe(self, state: Period) -> Array:
-        most_calls, rungs = np.maximum(self.budgets.max_calls, 1), len(self.forecasts.ladder)
-        shares = np.column_stack(
-            [
-                state.number / self.horizon,
-                state.error / (len(ERRORS) - 1),
-                state.level / max(rungs - 1, 1),
-                state.shortage_mw / self.forecasts.largest_shortage_mw,
-                state.calls_left / most_calls,
-                state.calls_left > 0,
-                state.calls_left @ self.customers.mw / max(most_calls @ self.customers.mw, 1e-9),
-                self.forecasts.outlook[state.day, state.number],
-            ]
-        )
-        return 2 * shares - 1
+        day, number, error, _, shortage_mw, calls_left = state
+        forecast = self.forecasts.outlook, self.forecasts.largest_shortage_mw
+        contracts = self.budgets.max_calls, self.customers.mw
+        return observations(day, number, error, shortage_mw, calls_left, *forecast, *contracts)
 
     def settle(self, state: Period, action: Array) -> Outcome:
-        called = self._called(state, action)
-        subset = called @ self.budgets.bits
-        place, called_mw = (state.level, subset), self._called_mw[subset]
-        cost = self.problem.cost(self._supply_cost[place], state.shortage_mw, called)
-        uncovered_mw = self.problem.uncovered_mw(state.shortage_mw, called_mw)
-        fault = np.where(self.table.within_limits[place], uncovered_mw > 0, 2)
+        prices = self._covered_cost, self.table.within_limits, self._penalty_per_mw
+        subset, payoff, called_mw, uncovered_mw, refused, fault = settlements(
+            state.level, state.shortage_mw, state.calls_left, action, self.customers.mw, *prices
+        )
         details = {
             "interrupted_mw": called_mw,
             "uncovered_mw": uncovered_mw,
-            "refused_calls": (action - called).sum(-1),
-            "loss_mw": self.table.loss_mw[place],
-            "mean_price_per_mwh": self._mean_price[place],
+            "refused_calls": refused,
+            "loss_mw": self.table.loss_mw[state.level, subset],
+            "mean_price_per_mwh": self._mean_price[state.level, subset],
         }
-        return Outcome(-cost, fault == 0, _REASONS[fault], details)
+        return Outcome(payoff, fault == 0, FAULTS[fault], details)
 
     def value(self, state: Period, action: Array) -> Floats:
         subset = self._called(state, action) @ self.budgets.bits
@@ -170,10 +161,10 @@ class PeakDispatch(Market[Period]):
         return self._cheapest(state, self._costs_to_go(state))
 
     def payoff_shift(self, state: Period) -> Floats:
-        return -self.problem.period_hours * self._supply_cost[state.level, 0]
+        return self._payoff_without_calls[state.level]
 
     def payoff_scale(self, state: Period) -> float:
-        return 0.1 * self._contracted_mw * self.params.penalty_per_mwh * self.params.period_hours
+        return self._scale
 
     def benchmarks(self) -> dict[str, Callable[[Period], Array]]:
         return {"myopic": self._myopic, "smallest_cover": self._smallest_cover}

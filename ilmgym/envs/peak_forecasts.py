@@ -60,11 +60,19 @@ class Forecasts:
 
         # The same scale for training days and held-out ones.
         self.largest_shortage_mw = max(worst_mw + error_mw[-1], problem.customers.mw.sum(), 1e-9)
-        later_shortage = _later(shortage_mw / self.largest_shortage_mw)
-        later_load = _later((load_scale - self.ladder[0]) / (np.ptp(self.ladder) or 1))
-        parts = [later_shortage.mean(-1, keepdims=True), later_shortage, later_load]
-        self.outlook: Floats = np.concatenate(parts, -1).clip(0, 1)
-        """[day, period]: the forecast of the later periods, as shares from 0 to 1."""
+        self.outlook = self._outlook(load_scale, shortage_mw)
+        """[day, period, error, entry]: the part of an observation that no call can change."""
+
+    def _outlook(self, load_scale: Floats, shortage_mw: Floats) -> Floats:
+        """Shares from 0 to 1. One more period follows the last, for the final observation."""
+        periods = load_scale.shape[1]
+        number = np.arange(periods + 1)
+        level = self.level[:, np.minimum(number, periods - 1)] / max(len(self.ladder) - 1, 1)
+        now = np.stack(np.broadcast_arrays(number[:, None] / periods, (ERRORS + 1) / 2, level), -1)
+        shortage = _later(shortage_mw / self.largest_shortage_mw)
+        load = _later((load_scale - self.ladder[0]) / (np.ptp(self.ladder) or 1))
+        later = np.concatenate([shortage.mean(-1, keepdims=True), shortage, load], -1)
+        return np.concatenate([now, later[:, :, None].repeat(len(ERRORS), 2)], -1).clip(0, 1)
 
     def _peak_windows(self, params: PeakDispatchParams, periods: int) -> Floats:
         """[day, period]: the load scales of the periods centred on each day's peak."""
@@ -101,7 +109,7 @@ def _shortage_of_series(
 
 
 def _later(values: Floats) -> Floats:
-    """[day, period, k]: the value k + 1 periods on, and 0 past the end. One more period follows."""
+    """[day, period, k]: the value k + 1 periods on, and 0 past the end."""
     periods = values.shape[1]
     padded = np.pad(values, [(0, 0), (0, periods + 1)])
     return padded[:, 1 + np.arange(periods + 1)[:, None] + np.arange(max(periods - 1, 1))]

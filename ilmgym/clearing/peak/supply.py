@@ -56,7 +56,7 @@ class Supply:
 
     def dispatch(self, load_scale: float, called: Array) -> Dispatch:
         """The best local optimum. Where the limits cannot be kept, the cheapest breach of them."""
-        loads = self._loads(load_scale, called)
+        loads = self.loads(load_scale, called)
         found = self._within_limits.solve(loads, starts=self.starts)
         within_limits = found.ok
         if not within_limits:
@@ -93,9 +93,9 @@ class Supply:
         from ilmgym.physics.ac_flow import power_flow
 
         set_points = {"gen_mw": dispatch.gen_mw, "gen_vm": dispatch.vm[self.net.gen_bus]}
-        return power_flow(self.net, **self._loads(load_scale, called), **set_points).loading[0]
+        return power_flow(self.net, **self.loads(load_scale, called), **set_points).loading[0]
 
-    def _loads(self, load_scale: float, called: Array) -> dict[str, Any]:
+    def loads(self, load_scale: float, called: Array) -> dict[str, Any]:
         relief_mw = np.bincount(self.customers.bus, self.customers.mw * called, self.net.n_bus)
         return {
             "load_mw": load_scale * self.net.load_mw - relief_mw,
