@@ -27,7 +27,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 def to_json(value: Any) -> str:
     """Strict JSON: numpy values and paths become plain ones, and NaN and infinity null."""
-    return json.dumps(_plain(value), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_plain(value), indent=2, allow_nan=False, default=str) + "\n"
 
 
 def read_json(path: Path) -> Any:
@@ -48,4 +48,4 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, Path) else value
+    return value

@@ -79,6 +79,10 @@ class Episodes:
         best = self.market.value(self.state, self.optimal_actions())
         return best - self.market.value(self.state, actions)
 
+    def side_chance(self) -> Chance:
+        """Luck for a random policy at this decision, apart from the market's own."""
+        return Chance(self._keys, np.full(self.size, -2 - self.decisions))
+
     def pictures(self) -> list[Array]:
         """Each row's last decision and how it cleared; at the start, the market before any."""
         if self.state is None:

@@ -125,7 +125,7 @@ class ReserveBidding(Market[Hour]):
             self.days = self._spot.days
 
     def draw(self, chance: Chance) -> Hour:
-        observation = chance.uniform(-1.0, 1.0, len(_OBSERVED))
+        observation = chance.uniform(-1.0, 1.0, len(_OBSERVED)) * (self.params.spread > 0)
         option = self._option(observation)
         if self._spot is not None:
             rows = self._spot.days.draw(chance)

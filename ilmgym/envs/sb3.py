@@ -45,6 +45,9 @@ class BatchVecEnv(VecEnv):
 class MarketVecEnv(BatchVecEnv):
     """`n_envs` environments settled in one batch."""
 
+    marks_truncation = True
+    """SB3 values each truncated row with a network call of its own, a waste when gamma is 0."""
+
     def __init__(
         self,
         market: MarketSource,
@@ -82,7 +85,7 @@ class MarketVecEnv(BatchVecEnv):
         if over:
             for info, final, total in zip(infos, episodes.observation, self._returns, strict=True):
                 info["terminal_observation"] = final
-                info["TimeLimit.truncated"] = not self.market.sequential
+                info["TimeLimit.truncated"] = self.marks_truncation and not self.market.sequential
                 info["episode"] = {"r": float(total), "l": episodes.decisions}
             self.reset()
         return episodes.observation, rewards.astype(np.float32), np.full(len(infos), over), infos

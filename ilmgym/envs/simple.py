@@ -36,7 +36,7 @@ class SimpleMarket(Market[Array]):
         raise NotImplementedError(f"{type(self).__name__} is sequential, so it needs advance_one()")
 
     def value_one(self, state: Any, action: Any) -> float:
-        """The expected payoff of `action`, and of optimal play in the rest of a sequential episode."""
+        """The expected payoff of `action`, and of optimal play later in a sequential episode."""
         if self.sequential:
             name = type(self).__name__
             raise NotImplementedError(f"{name} is sequential, so it needs value_one()")

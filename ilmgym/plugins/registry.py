@@ -115,3 +115,25 @@ def register(
     for kind, targets in zip(KINDS, (markets, networks, checks, policies), strict=True):
         for name, target in (targets or {}).items():
             registry().add(kind, name, Entry(SCRIPT, target))
+
+
+def overview() -> list[dict[str, Any]]:
+    """For each distribution, the names that it provides and its faults. Imports all of them."""
+    found: dict[str, dict[str, Any]] = {}
+    entries = {kind: registry().entries(kind) for kind in KINDS}
+    for plugin in registry().plugins:
+        found.setdefault(plugin.distribution, _empty_overview(plugin.distribution))
+        found[plugin.distribution]["faults"] += plugin.faults
+    for kind in KINDS:
+        for name, (provider, _) in entries[kind].items():
+            row = found.setdefault(provider, _empty_overview(provider))
+            try:
+                load(kind, name)
+                row[kind].append(name)
+            except InputError as error:
+                row["faults"].append(str(error).removeprefix(f"plugin {provider}: "))
+    return list(found.values())
+
+
+def _empty_overview(distribution: str) -> dict[str, Any]:
+    return {"distribution": distribution} | {key: [] for key in (*KINDS, "faults")}

@@ -1,0 +1,118 @@
+"""`ilmgym train` and `compare`."""
+
+import json
+import sys
+from dataclasses import asdict
+from itertools import count
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ilmgym.cli.options import Env, Episodes, Json, Pretrain, Set, Steps, parse_pairs
+from ilmgym.cli.output import print_json, print_table
+from ilmgym.plugins.registry import market_name
+
+_LEGEND = "Means for one decision, with 95 % intervals. Score: 1 is optimal, 0 the best constant."
+
+
+def train(
+    env: Env,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The run folder; a new one in runs/ if unset."),
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="The seed of training; 0 if unset.")
+    ] = None,
+    algorithm: Annotated[
+        str | None, typer.Option("--algo", "--algorithm", help="ppo, a2c, sac, td3 or dqn.")
+    ] = None,
+    steps: Steps = None,
+    n_envs: Annotated[int | None, typer.Option(min=1, help="Environments in a batch.")] = None,
+    episodes: Episodes = None,
+    pretrain: Pretrain = None,
+    self_play: Annotated[bool, typer.Option("--self-play", help="Train all the bidders.")] = False,
+    hyper: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A setting of the algorithm.")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in DIR.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in DIR.")] = False,
+    settings: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Train an agent, compare it with the benchmarks, and write DIR/report.html."""
+    from ilmgym.experiments import train as training
+    from ilmgym.experiments.task import task_class
+
+    out = out or _default_folder(market_name(env), reuse_last=resume or overwrite)
+    try:
+        results = training.train(
+            env,
+            out,
+            parse_pairs(settings),
+            seed=seed,
+            algorithm=algorithm,
+            steps=steps,
+            n_envs=n_envs,
+            episodes=episodes,
+            pretrain=pretrain,
+            self_play=self_play,
+            settings={k: _literal(v) for k, v in parse_pairs(hyper, "--hyper").items()},
+            resume=resume,
+            overwrite=overwrite,
+        )
+    except KeyboardInterrupt:
+        print(f"Stopped. To continue: ilmgym train {env} --out {out} --resume", file=sys.stderr)
+        raise
+    if as_json:
+        return print_json(results)
+    title = (
+        f"{results['algorithm'].upper()} on {results['id']}: {results['steps']:,} steps in "
+        f"{results['train_seconds']:.0f} s; the optimum is {results['reference']}"
+    )
+    print_table(task_class(results["self_play"]).table(results), title)
+    if not results["self_play"]:
+        print(_LEGEND)
+    if results["days"]:
+        print(f"Series: {results['days']}")
+    print(f"Report: {results['report']}")
+    return None
+
+
+def compare(
+    env: Env,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(help="A policy's name or a run folder. Repeatable; all benchmarks if unset."),
+    ] = None,
+    episodes: Episodes = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the scenarios.")] = 0,
+    settings: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Compare policies side by side, on the same scenarios."""
+    from ilmgym.experiments.evaluation import compare_policies
+    from ilmgym.experiments.formatting import comparison_table
+
+    results = compare_policies(env, policy, episodes, seed, parse_pairs(settings))
+    rows = [asdict(result) for result in results]
+    if as_json:
+        return print_json(rows)
+    first = results[0]
+    title = f"{env}, {first.episodes} episodes; the optimum is {first.reference}"
+    print_table(comparison_table(rows), title)
+    print(_LEGEND)
+    return None
+
+
+def _default_folder(name: str, reuse_last: bool) -> Path:
+    free = next(number for number in count(1) if not Path("runs", f"{name}-{number}").exists())
+    return Path("runs", f"{name}-{max(1, free - 1) if reuse_last else free}")
+
+
+def _literal(text: str) -> Any:
+    try:
+        return json.loads(text.lower() if text in ("True", "False") else text)
+    except ValueError:
+        return text

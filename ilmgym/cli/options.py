@@ -1,0 +1,40 @@
+"""The arguments and options that commands share."""
+
+from collections.abc import Iterable
+from typing import Annotated
+
+import typer
+
+from ilmgym.errors import InputError
+
+Env = Annotated[str, typer.Argument(help="An environment, as `ilmgym list` names it.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A parameter. Repeatable.")
+]
+Episodes = Annotated[int | None, typer.Option(min=1, help="Episodes of evaluation.")]
+Steps = Annotated[int | None, typer.Option(min=0, help="Training steps, if not the recipe's.")]
+Pretrain = Annotated[
+    int | None, typer.Option(min=0, metavar="N", help="Imitate N optimal decisions first.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, not locally.")
+]
+
+
+def parse_pairs(pairs: Iterable[str] | None, option: str = "--set") -> dict[str, str]:
+    """The values of a repeated NAME=VALUE option, by name."""
+    values: dict[str, str] = {}
+    for pair in pairs or ():
+        name, equals, value = (part.strip() for part in pair.partition("="))
+        if not (name and equals):
+            raise InputError(f"{option} {pair}: write it as NAME=VALUE")
+        if name in values:
+            raise InputError(f"{option} {name} is given twice")
+        values[name] = value
+    return values
+
+
+def split_commas(values: Iterable[str] | None) -> list[str]:
+    """The items of an option that may be repeated, or hold a list such as `a,b`."""
+    return [item.strip() for value in values or () for item in value.split(",") if item.strip()]

@@ -1,0 +1,107 @@
+"""The Stable-Baselines3 algorithms on offer, with settings that suit a fast batched market."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from gymnasium import spaces
+
+from ilmgym.envs.market import Market, Recipe
+from ilmgym.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecEnv
+
+
+class Algorithm(NamedTuple):
+    action_spaces: tuple[type, ...]
+    n_envs: int
+    steps: int
+    settings: Mapping[str, Any]
+
+
+_ANY = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+_REPLAY = {"buffer_size": 100_000, "learning_starts": 2048, "batch_size": 256, "train_freq": 1}
+
+# The learner is slower than any market, so each update takes many steps. The learning rate falls
+# linearly to zero over a run. `noise` is the standard deviation of TD3's exploration.
+ALGORITHMS = {
+    "ppo": Algorithm(
+        _ANY,
+        256,
+        300_000,
+        {"n_steps": 16, "batch_size": 1024, "n_epochs": 5, "learning_rate": 3e-3},
+    ),
+    "a2c": Algorithm(
+        _ANY, 256, 1_000_000, {"n_steps": 4, "learning_rate": 3e-3, "normalize_advantage": True}
+    ),
+    "sac": Algorithm(
+        (spaces.Box,), 16, 80_000, _REPLAY | {"learning_rate": 3e-3, "ent_coef": "auto_0.05"}
+    ),
+    "td3": Algorithm((spaces.Box,), 16, 100_000, _REPLAY | {"learning_rate": 2e-3, "noise": 0.2}),
+    "dqn": Algorithm(
+        (spaces.Discrete,),
+        16,
+        200_000,
+        _REPLAY | {"learning_rate": 2e-3, "target_update_interval": 2000},
+    ),
+}
+
+
+def algorithm_class(name: str) -> Any:
+    import stable_baselines3
+
+    return getattr(stable_baselines3, name.upper())
+
+
+def algorithms_for(market: Market[Any]) -> list[str]:
+    space = market.action_space
+    return [name for name, each in ALGORITHMS.items() if isinstance(space, each.action_spaces)]
+
+
+def full_recipe(market: Market[Any], algorithm: str | None, overrides: Mapping[str, Any]) -> Recipe:
+    """The market's recipe with every setting filled in. Another algorithm gets its own defaults."""
+    recipe = market.recipe
+    name = (algorithm or recipe.algorithm).lower()
+    if name not in ALGORITHMS:
+        raise unknown("algorithm", name, ALGORITHMS)
+    if name not in (able := algorithms_for(market)):
+        raise InputError(f"{name} cannot act in {market.action_space}; use {', '.join(able)}")
+    defaults = ALGORITHMS[name]
+    if name != recipe.algorithm:
+        recipe = replace(recipe, n_envs=defaults.n_envs, steps=defaults.steps, settings={})
+    settings = {"gamma": float(market.sequential), **defaults.settings, **recipe.settings}
+    if overrides:
+        accepted = {*inspect.signature(algorithm_class(name)).parameters, *settings}
+        accepted -= {"policy", "env", "seed", "device"}
+        for setting in overrides.keys() - accepted:
+            raise unknown(f"setting of {name}", setting, sorted(accepted))
+    return replace(recipe, algorithm=name, settings=settings | dict(overrides))
+
+
+def build_model(recipe: Recipe, envs: "VecEnv", seed: int) -> "BaseAlgorithm":
+    import numpy as np
+    import torch
+    from stable_baselines3.common.noise import NormalActionNoise
+
+    settings = dict(recipe.settings)
+    network: dict[str, Any] = {"net_arch": list(recipe.layers)}
+    if recipe.algorithm in ("ppo", "a2c"):
+        network["log_std_init"] = -1.0
+    if recipe.algorithm == "ppo":
+        network["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
+    network |= settings.pop("policy_kwargs", {})
+    try:
+        if isinstance(network.get("activation_fn"), str):
+            network["activation_fn"] = getattr(torch.nn, network["activation_fn"])
+        if "noise" in settings:
+            zeros = np.zeros(envs.action_space.shape or ())
+            settings["action_noise"] = NormalActionNoise(zeros, zeros + settings.pop("noise"))
+        return algorithm_class(recipe.algorithm)(
+            "MlpPolicy", envs, policy_kwargs=network, seed=seed, device="cpu", **settings
+        )
+    except (AssertionError, AttributeError, TypeError, ValueError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{recipe.algorithm} refuses its settings: {cause}") from error

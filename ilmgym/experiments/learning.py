@@ -1,0 +1,129 @@
+"""Training in stages, each of which is seeded afresh and ends in a checkpoint.
+
+So a run that is killed and resumed gives the same model as one that is left alone.
+"""
+
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import set_random_seed
+
+from ilmgym.envs.market import Market, Recipe
+from ilmgym.errors import InputError
+from ilmgym.experiments.algorithms import build_model
+from ilmgym.experiments.imitation import imitate
+from ilmgym.experiments.play import Purpose, private_seed
+from ilmgym.experiments.runs import RunSpec, model_bytes, model_from_bytes
+from ilmgym.experiments.task import Task
+from ilmgym.files import write_atomically
+from ilmgym.progress import progress_bar
+
+_MOST_STAGES = 20
+# Full-sized updates would undo what imitation has taught before they improved on it.
+_RATE_AFTER_IMITATION = 0.2
+
+
+@dataclass
+class History:
+    stages: int = 0
+    curve: list[dict[str, float]] = field(default_factory=list)
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        yield
+        self.seconds += time.perf_counter() - wall
+        self.cpu_seconds += time.process_time() - cpu
+
+
+def learn(
+    task: Task, market: Market[Any], spec: RunSpec, recipe: Recipe, checkpoint: Path
+) -> tuple[Any, History]:
+    """Train from the checkpoint if there is one, or else from the start."""
+    envs = task.training_env(recipe.n_envs)
+    envs.set_attr("marks_truncation", recipe.settings["gamma"] != 0)
+    with _quick_torch():
+        if checkpoint.exists():
+            model, history = _load(checkpoint, recipe, envs)
+        else:
+            model, history = build_model(recipe, envs, spec.seed % 2**32), History()
+            if spec.pretrain:
+                with history.timed():
+                    imitate(model, market, spec.pretrain, spec.seed)
+            history.curve.append({"steps": 0, **task.measure(model)})
+        model.set_logger(Logger(None, []))
+
+        ends = _stage_ends(recipe, envs.num_envs, market.horizon)
+        rate = recipe.settings["learning_rate"] * (_RATE_AFTER_IMITATION if spec.pretrain else 1)
+        with progress_bar(f"Training {recipe.algorithm.upper()}", recipe.steps) as show:
+            for end in ends[history.stages :]:
+                seed = private_seed(Purpose.TRAINING, spec.seed, history.stages)
+                with history.timed():
+                    _train_stage(model, seed, end, ends[-1], rate, show)
+                history.stages += 1
+                history.curve.append({"steps": model.num_timesteps, **task.measure(model)})
+                _save(checkpoint, model, history)
+    return model, history
+
+
+def _stage_ends(recipe: Recipe, n_envs: int, horizon: int) -> list[int]:
+    """The step counts at which stages end: after whole rollouts, and two episodes or more."""
+    rollout = recipe.settings.get("n_steps", 1)
+    rollouts = -(-recipe.steps // (rollout * n_envs))
+    stages = min(_MOST_STAGES, rollouts, max(1, rollouts * rollout // (2 * horizon)))
+    return [rollouts * (stage + 1) // stages * rollout * n_envs for stage in range(stages)]
+
+
+def _train_stage(
+    model: Any, seed: int, end: int, last: int, rate: float, show: Callable[[float], None]
+) -> None:
+    def goes_on(*_: Any) -> bool:
+        show(model.num_timesteps)
+        return True
+
+    set_random_seed(seed % 2**32)
+    model.action_space.seed(seed)
+    model.env.seed(seed)
+    model.set_env(model.env, force_reset=True)
+    # SB3 measures progress towards the end of this stage, and the rate falls over the whole run.
+    model.lr_schedule = lambda remaining: rate * max(0.0, 1 - (1 - remaining) * end / (last + 1))
+    model.learn(end - model.num_timesteps, goes_on, log_interval=None, reset_num_timesteps=False)
+
+
+def _save(checkpoint: Path, model: Any, history: History) -> None:
+    saved = (model_bytes(model), getattr(model, "replay_buffer", None), vars(history))
+    write_atomically(checkpoint, pickle.dumps(saved))
+
+
+def _load(checkpoint: Path, recipe: Recipe, envs: Any) -> tuple[Any, History]:
+    try:
+        content, replay_buffer, history = pickle.loads(checkpoint.read_bytes())
+    except Exception as error:
+        raise InputError(f"{checkpoint}: damaged; delete it to train from the start") from error
+    model = model_from_bytes(recipe.algorithm, content, envs)
+    if replay_buffer is not None:
+        model.replay_buffer = replay_buffer
+    return model, History(**history)
+
+
+@contextmanager
+def _quick_torch() -> Iterator[None]:
+    """Small networks are quickest on one thread, and give the same result on any core count."""
+    distribution = torch.distributions.Distribution
+    threads, validates = torch.get_num_threads(), distribution._validate_args
+    torch.set_num_threads(1)
+    distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        distribution.set_default_validate_args(validates)

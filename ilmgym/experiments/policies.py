@@ -1,0 +1,62 @@
+"""Anything that a user calls a policy, as one that can be played."""
+
+from pathlib import Path
+from typing import Any
+
+from ilmgym.envs.market import Market
+from ilmgym.errors import InputError, unknown
+from ilmgym.experiments.play import BatchPolicy
+from ilmgym.experiments.runs import RunFolder
+from ilmgym.plugins import registry
+
+
+def benchmark_names(market: Market[Any]) -> list[str]:
+    """The benchmarks that every comparison shows, the optimum first."""
+    return ["optimal", *market.benchmarks(), "constant", "idle", "random"]
+
+
+def policy_names(market: Market[Any]) -> list[str]:
+    """The benchmarks, and the policies of plugins that can play this market."""
+    names = benchmark_names(market)
+    others = [name for name in registry.names("policies") if name not in names]
+    return names + [name for name in others if registry.load("policies", name)(market)]
+
+
+def as_policy(market: Market[Any], policy: Any) -> BatchPolicy:
+    """`policy` is a name, a run folder, an SB3 model, or a function of one observation."""
+    if isinstance(policy, str | Path):
+        policy = _by_name(market, policy)
+    if isinstance(policy, BatchPolicy):
+        return policy
+    if hasattr(policy, "predict"):
+        _require_same_spaces(market, policy)
+        return BatchPolicy(lambda run: policy.predict(run.observation, deterministic=True)[0])
+    if callable(policy):
+        return BatchPolicy(lambda run: [policy(seen) for seen in run.observation.copy()])
+    raise InputError(
+        "a policy is a benchmark's name, a run folder, an SB3 model or a function of the "
+        f"observation, not {type(policy).__name__}"
+    )
+
+
+def _by_name(market: Market[Any], name: str | Path) -> Any:
+    rules = market.benchmarks()
+    if isinstance(name, str) and name in rules:
+        return BatchPolicy(lambda episodes: rules[name](episodes.state))
+    if isinstance(name, str) and name in registry.names("policies"):
+        if (policy := registry.load("policies", name)(market)) is None:
+            raise InputError(f"the policy {name!r} cannot play {type(market).__name__}")
+        return policy
+    if isinstance(name, Path) or Path(name).exists() or Path(name).name != name:
+        return RunFolder(name).load_model()
+    raise unknown("policy or run folder", name, policy_names(market))
+
+
+def _require_same_spaces(market: Market[Any], model: Any) -> None:
+    for kind in ("observation_space", "action_space"):
+        ours = getattr(market, kind)
+        if (theirs := getattr(model, kind, ours)) != ours:
+            raise InputError(
+                f"the model's {kind} is {theirs}, but {type(market).__name__} has {ours}; "
+                "use the environment and parameters that it was trained with"
+            )

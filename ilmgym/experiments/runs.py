@@ -1,0 +1,137 @@
+"""A run folder: the model, everything that it depends on, and its results.
+
+`run.json` is written first, with the status `running`, and again last, with `complete`. Each file
+is replaced atomically, so a kill at any moment leaves a folder that can be resumed.
+"""
+
+import hashlib
+import io
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ilmgym.errors import InputError
+from ilmgym.experiments.algorithms import algorithm_class
+from ilmgym.files import read_json, to_json, write_atomically
+
+FORMAT_VERSION = 1
+
+_PACKAGES = ("ilmgym", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    """What to train. None stands for the value in the market's recipe."""
+
+    env: str
+    params: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    algorithm: str | None = None
+    steps: int | None = None
+    n_envs: int | None = None
+    episodes: int | None = None
+    pretrain: int = 0
+    self_play: bool = False
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def plain(self) -> dict[str, Any]:
+        """As it reads back from JSON."""
+        return json.loads(to_json(asdict(self)))
+
+
+def input_files(params: Mapping[str, Any]) -> dict[str, Path]:
+    """The parameters that name a file, with its path less any `?option=value`."""
+    texts = {name: str(value) for name, value in params.items() if isinstance(value, str | Path)}
+    paths = ((name, Path(p)) for name, text in texts.items() for p in (text.split("?")[0], text))
+    return {name: path for name, path in paths if path.is_file()}
+
+
+def file_digests(params: Mapping[str, Any]) -> dict[str, str]:
+    files = input_files(params)
+    return {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+
+
+def read_versioned(path: Path, newest: int, keys: set[str]) -> dict[str, Any]:
+    """A JSON record of ours that holds at least `keys`."""
+    record = read_json(path)
+    found = record.get("format_version") if isinstance(record, dict) else None
+    if isinstance(found, int) and found > newest:
+        raise InputError(f"{path}: format version {found} needs a newer ilmgym than this one")
+    if not isinstance(found, int) or not keys <= record.keys():
+        raise InputError(f"{path}: not written by ilmgym, or damaged")
+    return record
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Create a folder and keep other ilmgym processes out of it."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another process is writing to this folder") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write there: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.record_file = self.path / "run.json"
+        self.model_file = self.path / "model.zip"
+        self.report_file = self.path / "report.html"
+        self.checkpoint_file = self.path / "checkpoint.pickle"
+
+    def exists(self) -> bool:
+        return self.record_file.is_file()
+
+    def files(self) -> list[Path]:
+        """Those that a run writes, in the order that is safe for removing them."""
+        return [self.checkpoint_file, self.record_file, self.model_file, self.report_file]
+
+    def record(self) -> dict[str, Any]:
+        if not self.exists():
+            raise InputError(f"{self.path}: not a run folder, as it has no run.json")
+        return read_versioned(self.record_file, FORMAT_VERSION, {"status", "spec", "recipe"})
+
+    def write_record(self, record: Mapping[str, Any]) -> None:
+        write_atomically(self.record_file, to_json({"format_version": FORMAT_VERSION, **record}))
+
+    def spec(self) -> RunSpec:
+        return RunSpec(**self.record()["spec"])
+
+    def load_model(self) -> Any:
+        record = self.record()
+        if record["status"] != "complete":
+            raise InputError(f"{self.path}: this run is unfinished; continue it with --resume")
+        try:
+            content = self.model_file.read_bytes()
+            return model_from_bytes(record["recipe"]["algorithm"], content)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{self.model_file}: missing or damaged") from error
+
+
+def model_bytes(model: Any) -> bytes:
+    buffer = io.BytesIO()
+    model.save(buffer)
+    return buffer.getvalue()
+
+
+def model_from_bytes(algorithm: str, content: bytes, envs: Any = None) -> Any:
+    return algorithm_class(algorithm).load(io.BytesIO(content), env=envs, device="cpu")

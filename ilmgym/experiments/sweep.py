@@ -1,0 +1,152 @@
+"""Many runs, of which none that has finished is lost or repeated.
+
+A worker trains in a folder of its own and sends the files back. They enter the sweep's folder by
+one rename, so a run is either there in full or still to do.
+"""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from ilmgym.envs.make import make_market
+from ilmgym.errors import InputError
+from ilmgym.experiments import train
+from ilmgym.experiments.algorithms import ALGORITHMS, algorithms_for, full_recipe
+from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, file_digests, read_versioned
+from ilmgym.experiments.sweep_report import write_results
+from ilmgym.experiments.workers import Parcel, run_tasks
+from ilmgym.files import to_json, write_atomically
+from ilmgym.plugins.loader import one_line
+from ilmgym.plugins.registry import market_name
+from ilmgym.progress import progress_bar
+
+FORMAT_VERSION = 1
+
+_RESULTS = (
+    "reference",
+    "steps",
+    "score",
+    "regret",
+    "payoff",
+    "secure",
+    "secure_where_optimum_is",
+    "score_before_rl",
+    "train_seconds",
+    "train_cpu_seconds",
+)
+
+
+def plan_runs(
+    envs: Sequence[str],
+    algorithms: Sequence[str],
+    seeds: Sequence[int],
+    fixed: Mapping[str, Any],
+    varied: Mapping[str, Sequence[Any]],
+    **shared: Any,
+) -> dict[str, RunSpec]:
+    """Every combination by its folder's name, less algorithms that cannot act in a market.
+
+    Bad parameters are refused here, before anything is trained.
+    """
+    for name in fixed.keys() & varied.keys():
+        raise InputError(f"{name} is given to both --set and --vary")
+    wanted = [algorithm.lower() for algorithm in algorithms]
+    variants = [dict(zip(varied, values, strict=True)) for values in product(*varied.values())]
+    plan = {}
+    for env, (number, variant) in product(map(market_name, envs), enumerate(variants, 1)):
+        params = {**fixed, **variant}
+        market = make_market(env, params)
+        usable = [a for a in wanted if a in algorithms_for(market) or a not in ALGORITHMS]
+        for algorithm in usable or wanted or [market.recipe.algorithm]:
+            full_recipe(market, algorithm, {})
+            for seed in seeds:
+                name = f"{env}-{algorithm}{f'-variant{number}' if varied else ''}-seed{seed}"
+                plan[name] = RunSpec(env, params, seed, algorithm, **shared)
+    return plan
+
+
+def run_sweep(
+    plan: Mapping[str, RunSpec], out: Path, resume: bool, workers: int, scheduler: str | None
+) -> list[dict[str, Any]]:
+    """Train what is still to do, write the table and the report, and return one row a run."""
+    if not plan and not (resume and (out / "sweep.json").exists()):
+        raise InputError("name the environments to sweep, or give --resume the folder of a sweep")
+    with claimed(out):
+        plan = _stored_plan(plan, out / "sweep.json", resume)
+        folders = {name: RunFolder(out / "runs" / name) for name in plan}
+        parcels: dict[str, Parcel] = {}
+        tasks = {}
+        for name, spec in plan.items():
+            if not folders[name].exists():
+                key = to_json(spec.params)
+                parcels[key] = parcels.get(key) or Parcel.pack(spec.params)
+                tasks[name] = (spec, parcels[key])
+        errors = {}
+        with progress_bar("Sweeping", len(tasks)) as show:
+            finished = run_tasks(_train_apart, tasks, workers, scheduler) if tasks else ()
+            for done, (name, result) in enumerate(finished, 1):
+                if isinstance(result, BaseException):
+                    errors[name] = one_line(result)
+                else:
+                    _store(result, folders[name].path)
+                show(done)
+        rows = [_row(name, plan[name], folders[name], errors.get(name)) for name in plan]
+        curves = {name: folders[name].record()["curve"] for name in plan if name not in errors}
+        write_results(rows, curves, out, FORMAT_VERSION)
+    return rows
+
+
+def _stored_plan(plan: Mapping[str, RunSpec], file: Path, resume: bool) -> Mapping[str, RunSpec]:
+    """Record the plan. A resumed sweep may gain runs, but none of its runs may change."""
+    runs = {}
+    if file.exists():
+        if not resume:
+            raise InputError(f"{file.parent}: holds a sweep already; add --resume or change --out")
+        runs = read_versioned(file, FORMAT_VERSION, {"runs"})["runs"]
+    elif any((file.parent / name).exists() for name in ("runs", "results.csv", "report.html")):
+        raise InputError(f"{file.parent}: holds files that a sweep would replace; change --out")
+    for name, spec in plan.items():
+        entry = {"spec": spec.plain(), "files_sha256": file_digests(spec.params)}
+        if runs.setdefault(name, entry)["spec"] != entry["spec"]:
+            raise InputError(f"{file}: {name} was planned with other settings; change --out")
+    stored = {name: RunSpec(**entry["spec"]) for name, entry in runs.items()}
+    for name, spec in stored.items():
+        finished = RunFolder(file.parent / "runs" / name).exists()
+        if not finished and file_digests(spec.params) != runs[name]["files_sha256"]:
+            raise InputError(f"{file}: a file of {name} has gone or changed since it was planned")
+    write_atomically(file, to_json({"format_version": FORMAT_VERSION, "runs": runs}))
+    return stored
+
+
+def _train_apart(spec: RunSpec, parcel: Parcel) -> dict[str, bytes]:
+    with TemporaryDirectory() as scratch, parcel.unpacked() as params:
+        folder = RunFolder(scratch)
+        train.run(spec, params, folder)
+        return {file.name: file.read_bytes() for file in folder.files() if file.exists()}
+
+
+def _store(files: Mapping[str, bytes], folder: Path) -> None:
+    draft = folder.with_name(f".{folder.name}.partial")
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir(parents=True)
+    for name, content in files.items():
+        write_atomically(draft / name, content)
+    draft.rename(folder)
+
+
+def _row(name: str, spec: RunSpec, folder: RunFolder, error: str | None) -> dict[str, Any]:
+    results = {} if error else train.summary(folder.record())
+    return {
+        "run": name,
+        "env": spec.env,
+        "algorithm": spec.algorithm,
+        "seed": spec.seed,
+        "params": dict(spec.params),
+        "pretrain": spec.pretrain,
+        "status": "failed" if error else "complete",
+        **{measure: results.get(measure) for measure in _RESULTS},
+        "error": error,
+    }

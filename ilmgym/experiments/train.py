@@ -1,0 +1,152 @@
+"""Training an agent, comparing it with the benchmarks, and keeping it all in a run folder."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from ilmgym.envs.game import Game
+from ilmgym.envs.make import make_market
+from ilmgym.envs.market import Market, Recipe
+from ilmgym.errors import InputError
+from ilmgym.experiments.algorithms import full_recipe
+from ilmgym.experiments.evaluation import evaluation_market
+from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, file_digests, model_bytes, versions
+from ilmgym.experiments.task import task_class
+from ilmgym.files import write_atomically
+from ilmgym.plugins.registry import market_id, market_name
+
+_LEAST = {"seed": 0, "steps": 0, "n_envs": 1, "episodes": 1, "pretrain": 0}
+
+
+def train(
+    env: str,
+    out: str | Path,
+    params: Mapping[str, Any] | None = None,
+    *,
+    seed: int | None = None,
+    algorithm: str | None = None,
+    steps: int | None = None,
+    n_envs: int | None = None,
+    episodes: int | None = None,
+    pretrain: int | None = None,
+    self_play: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """What `ilmgym train` does. Returns the results: `score`, `regret`, `secure` and more.
+
+    `params` are the environment's, and `settings` the algorithm's. What is left out comes from the
+    run that is resumed, or else from the market's recipe.
+    """
+    choices: dict[str, Any] = {
+        "params": params or None,
+        "seed": seed,
+        "algorithm": algorithm and algorithm.lower(),
+        "steps": steps,
+        "n_envs": n_envs,
+        "episodes": episodes,
+        "pretrain": pretrain,
+        "self_play": self_play or None,
+        "settings": settings or None,
+    }
+    choices = {name: value for name, value in choices.items() if value is not None}
+    spec, folder = RunSpec(market_name(env), **choices), RunFolder(out)
+    if resume and overwrite:
+        raise InputError("choose one of --resume and --overwrite")
+    if resume and folder.exists():
+        spec = _resumed_spec(folder, spec, ["env", *choices])
+    elif not overwrite and any(file.exists() for file in folder.files()):
+        raise InputError(
+            f"{out}: holds a run already; add --resume or --overwrite, or change --out"
+        )
+    record = run(spec, spec.params, folder, overwrite)
+    return summary(record) | {"folder": str(folder.path), "report": str(folder.report_file)}
+
+
+def summary(record: Mapping[str, Any]) -> dict[str, Any]:
+    spec = record["spec"]
+    head = {"id": record["id"], "reference": record["reference"], "days": record["days"]}
+    training = {name: spec[name] for name in ("algorithm", "seed", "pretrain", "self_play")}
+    return head | training | record["training"] | record["results"]
+
+
+def prepare(spec: RunSpec, params: Mapping[str, Any]) -> tuple[Market[Any], Recipe]:
+    """The training market and the full recipe, or an InputError."""
+    for name, least in _LEAST.items():
+        if (value := getattr(spec, name)) is not None and value < least:
+            raise InputError(f"{name}={value}: must be at least {least}")
+    market = make_market(spec.env, params)
+    if spec.self_play and not isinstance(market, Game):
+        raise InputError(f"{spec.env} has a single agent, so it cannot be trained by self-play")
+    if spec.self_play and spec.pretrain:
+        raise InputError("--pretrain imitates one agent's optimum, so it cannot join --self-play")
+    sizes = {name: getattr(spec, name) for name in ("steps", "n_envs", "episodes")}
+    recipe = full_recipe(market, spec.algorithm, spec.settings)
+    if not isinstance(rate := recipe.settings["learning_rate"], int | float) or rate <= 0:
+        raise InputError(f"learning_rate={rate!r}: must be a number above 0")
+    return market, replace(recipe, **{k: v for k, v in sizes.items() if v is not None})
+
+
+def run(
+    spec: RunSpec, params: Mapping[str, Any], folder: RunFolder, overwrite: bool = False
+) -> dict[str, Any]:
+    """Carry a run to its end and return its record. `params` are the spec's, with local paths."""
+    if folder.exists() and not overwrite and folder.record()["status"] == "complete":
+        return folder.record()
+    market, recipe = prepare(spec, params)
+    examined = market if market.days is None else evaluation_market(spec.env, params)
+    task = task_class(spec.self_play)(market, examined, recipe.episodes)
+    filled = {name: getattr(recipe, name) for name in ("algorithm", "steps", "n_envs", "episodes")}
+    record = {
+        "status": "running",
+        "id": market_id(spec.env),
+        "reference": market.reference,
+        "days": market.days and market.days.summary,
+        "spec": replace(spec, **filled).plain(),
+        "params": dict(market.params) | dict(spec.params),
+        "files_sha256": file_digests(params),
+        "recipe": asdict(recipe),
+        "versions": versions(),
+    }
+
+    from ilmgym.experiments.learning import learn
+    from ilmgym.experiments.report import write_report
+
+    with claimed(folder.path):
+        for file in folder.files() if overwrite else ():
+            file.unlink(missing_ok=True)
+        folder.write_record(record)
+        model, history = learn(task, market, spec, recipe, folder.checkpoint_file)
+        write_atomically(folder.model_file, model_bytes(model))
+        seconds = {"train_seconds": history.seconds, "train_cpu_seconds": history.cpu_seconds}
+        record |= {
+            "status": "complete",
+            "training": {"steps": model.num_timesteps, **seconds},
+            "results": task.results(model, history.curve),
+            "curve": history.curve,
+        }
+        write_report(task, model, record, folder.report_file)
+        folder.write_record(record)
+        folder.checkpoint_file.unlink(missing_ok=True)
+    return folder.record()
+
+
+def _resumed_spec(folder: RunFolder, asked: RunSpec, given: list[str]) -> RunSpec:
+    """The folder's own spec, which nothing that is `given` may contradict."""
+    record, wanted = folder.record(), asked.plain()
+    for name in given:
+        if wanted[name] != (started := record["spec"][name]):
+            raise InputError(
+                f"{folder.path}: was started with {name}={started!r}, not {wanted[name]!r}; "
+                "leave that out to resume, or use --overwrite"
+            )
+    spec = folder.spec()
+    digests = file_digests(spec.params)
+    for name, digest in record["files_sha256"].items() if record["status"] != "complete" else ():
+        if digests.get(name) != digest:
+            raise InputError(
+                f"{spec.params[name]}: gone or changed since {folder.path} was started"
+            )
+    return spec

@@ -1,0 +1,266 @@
+"""`check_market`: the rules that every environment keeps, for ours and for plugin authors'."""
+
+import copy
+import math
+import multiprocessing
+import pickle
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+
+from ilmgym.arrays import Array
+from ilmgym.envs.actions import checked_actions, choice_counts, random_actions
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.game import Game
+from ilmgym.envs.make import MarketSource, make_market
+from ilmgym.envs.market import Market, take
+from ilmgym.envs.single import MarketEnv
+from ilmgym.envs.vector import MarketVectorEnv
+from ilmgym.experiments import benchmarks
+from ilmgym.experiments.play import first_episodes, play
+
+__all__ = ["check_market"]
+
+_RIVALS = 96
+"""About how many other actions challenge the optimum in each scenario."""
+
+
+def check_market(env: MarketSource, scenarios: int = 16, seed: int = 0, **params: Any) -> None:
+    """Raise an AssertionError that names the first rule that the market breaks.
+
+    `env` is a name, a `Market` class or an instance. Each of the `scenarios` costs one optimum.
+    """
+    market = make_market(env, params)
+    _check_spaces(market)
+    optima = []
+    for state in _states(market, scenarios, seed):
+        before = pickle.dumps(copy.deepcopy(state))
+        best = _legal(market, market.optimum(state), _size(market, state), "optimum")
+        _check_observation(market, state)
+        _check_outcomes(market, state, best, seed)
+        _check_rows_apart(market, state, best)
+        if isinstance(market, Game):
+            _check_game(market, take(state, slice(0, 4)), seed)
+        _require(pickle.dumps(copy.deepcopy(state)) == before, "a method changed its state")
+        optima.append((state, best))
+    _check_task_is_real(market, optima)
+    _check_rewards(market, seed)
+    _check_replay(market, seed)
+    _check_conventions(market)
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise AssertionError(fault)
+
+
+def _same(first: Any, second: Any) -> bool:
+    return np.shape(first) == np.shape(second) and np.allclose(first, second, 1e-9, 1e-9)
+
+
+def _size(market: Market[Any], state: Any) -> int:
+    return len(market.observe(state))
+
+
+def _legal(market: Market[Any], actions: Any, size: int, source: str) -> Array:
+    try:
+        checked = checked_actions(market.action_space, actions, size)
+    except ValueError as error:
+        raise AssertionError(f"{source}: {error}") from None
+    _require(np.allclose(checked, actions, atol=1e-6), f"{source} leaves the action space")
+    return checked
+
+
+def _states(market: Market[Any], scenarios: int, seed: int) -> list[Any]:
+    """A batch of scenarios; or states from the start, middle and end of random episodes."""
+    if not market.sequential:
+        return [market.draw(Chance.of_seed(seed, scenarios))]
+    steps = sorted({0, market.horizon // 2, market.horizon - 1})
+    keys = first_episodes(seed, max(2, scenarios // len(steps)))
+    states = play(market, benchmarks.random(market), keys).states
+    return [states[step] for step in steps]
+
+
+def _rivals(space: spaces.Space[Any], best: Array, seed: int) -> Iterator[Array]:
+    """Batches of actions to set against `best`: all that there are, or corners, far and near."""
+    size, continuous = len(best), isinstance(space, spaces.Box)
+    if not continuous and math.prod(map(int, choice_counts(space).flat)) <= _RIVALS:
+        for choice in np.ndindex(*choice_counts(space).ravel()):
+            yield np.broadcast_to(np.reshape(choice, best.shape[1:]), best.shape)
+        return
+    bounds = (-1, 1) if continuous else (0, choice_counts(space) - 1)
+    for bound in bounds:
+        yield np.broadcast_to(bound, best.shape)
+    chance = Chance.of_seed(seed + 1, size)
+    for trial in range(_RIVALS // 3):
+        far = random_actions(space, chance)
+        changed = chance.random(best.shape[1:]) < 1.5 / best[0].size
+        yield far
+        yield np.where(changed, far, best)
+        step = (
+            far * 10.0 ** -(1 + trial % 3) if continuous else chance.integers(3, far.shape[1:]) - 1
+        )
+        yield np.clip(best + step * (changed | (trial % 2 == 0)), *bounds)
+
+
+def _check_spaces(market: Market[Any]) -> None:
+    space = market.action_space
+    if isinstance(space, spaces.Box):
+        unit = (space.low == -1).all() and (space.high == 1).all() and space.dtype == np.float32
+        _require(unit, f"a Box of actions must be float32 from -1 to 1, not {space}")
+    else:
+        choice_counts(space)
+        _require(not np.any(getattr(space, "start", 0)), "discrete actions must start at 0")
+    _require(isinstance(market.observation_space, spaces.Box), "observations must be a Box")
+    kinds = ("analytic", "exact", "local", "bound")
+    _require(market.reference in kinds, f"reference must be one of {kinds}")
+
+
+def _check_observation(market: Market[Any], state: Any) -> None:
+    space = market.observation_space
+    for observation in np.asarray(market.observe(state), dtype=space.dtype):
+        _require(observation in space, f"the observation {observation} is not in {space}")
+
+
+def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int) -> None:
+    """Every action is priced, and none beats the optimum or is secure where that is not."""
+    size = len(best)
+    rules = {"idle": market.idle, **market.benchmarks()}
+    named = [_legal(market, rule(state), size, name) for name, rule in rules.items()]
+    batches = [best, *named, *_rivals(market.action_space, best, seed)]
+    actions = checked_actions(market.action_space, np.concatenate(batches), size * len(batches))
+    tiled = take(state, np.tile(np.arange(size), len(batches)))
+    outcome, values = market.settle(tiled, actions), market.value(tiled, actions)
+    for name, column in {"payoff": outcome.payoff, "value": values, **outcome.details}.items():
+        _require(len(column) == len(actions), f"{name} must have one row for each action")
+        _require(column.dtype.kind != "f" or np.isfinite(column).all(), f"{name} is not finite")
+    gains = values - np.tile(values[:size], len(batches))
+    worst = gains.argmax()
+    _require(
+        gains[worst] <= market.tolerance,
+        f"the optimum {best[worst % size]} is beaten by {actions[worst]}, by {gains[worst]:.6g} $ "
+        f"where the tolerance is {market.tolerance:g} (scenario {worst % size})",
+    )
+    if outcome.secure is not None:
+        explained = outcome.reason is not None and all(outcome.reason[~outcome.secure])
+        _require(explained, "an insecure outcome has no reason")
+        secure = outcome.secure.reshape(len(batches), size)
+        missed = secure.any(axis=0) & ~secure[0]
+        _require(not missed.any(), "the optimum is insecure where another action is secure")
+
+
+def _check_rows_apart(market: Market[Any], state: Any, best: Array) -> None:
+    last = take(state, slice(-1, None))
+    alone = checked_actions(market.action_space, market.optimum(last), 1)
+    _require(_same(alone, best[-1:]), "the optimum depends on its batch or on earlier calls")
+    together = market.settle(state, best).payoff[-1:]
+    _require(_same(market.settle(last, alone).payoff, together), "a payoff depends on its batch")
+
+
+def _check_game(game: Game[Any], state: Any, seed: int) -> None:
+    size, space = _size(game, state), game.action_space
+    seen = game.observe_bidders(state).astype(np.float32).reshape(size * len(game.bidders), -1)
+    inside = all(row in game.bidder_observation_space for row in seen)
+    _require(inside, "a bidder's observation is not in bidder_observation_space")
+    bids = checked_actions(space, game.truthful_bids(state), size, len(game.bidders))
+    for bidder in {0, len(game.bidders) - 1}:
+        best = _legal(game, game.best_response(state, bids, bidder), size, "best_response")
+        payoffs = []
+        for actions in (best, *_rivals(space, best, seed)):
+            tried = bids.copy()
+            tried[:, bidder] = checked_actions(space, actions, size)
+            payoffs.append(game.settle_bids(state, tried).payoff[:, bidder])
+        gain = np.max(np.array(payoffs) - payoffs[0])
+        _require(gain <= game.tolerance, f"a best response is beaten by {gain:.6g} $")
+
+
+def _check_task_is_real(market: Market[Any], optima: list[tuple[Any, Array]]) -> None:
+    """No scenario's optimum may serve all the others as well as their own."""
+    best_total = sum(market.value(state, best).sum() for state, best in optima)
+    for action in np.unique(np.concatenate([best[:8] for _, best in optima]), axis=0):
+        total = sum(
+            market.value(state, np.repeat(action[None], len(best), axis=0)).sum()
+            for state, best in optima
+        )
+        _require(total < best_total - market.tolerance, f"the action {action} is always optimal")
+
+
+def _check_rewards(market: Market[Any], seed: int) -> None:
+    """Shift and scale must not depend on actions, and `value` must end in the last payoff."""
+    keys = first_episodes(seed, 2)
+    plays = [play(market, policy(market), keys) for policy in (benchmarks.random, benchmarks.idle)]
+    shifts, scales = (
+        np.array([[frame(state) + np.zeros(2) for state in played.states] for played in plays])
+        for frame in (market.payoff_shift, market.payoff_scale)
+    )
+    _require((scales > 0).all() and np.isfinite(scales + shifts).all(), "rewards must be finite")
+    _require(_same(*shifts) and _same(*scales), "the reward's shift or scale depends on actions")
+    if market.sequential:
+        _require(np.ptp(scales, axis=1).max() == 0, "the reward's scale changes within an episode")
+    for played in plays:
+        inside = all(row in market.observation_space for row in np.concatenate(played.observations))
+        _require(inside, "an observation leaves observation_space in the course of an episode")
+
+
+def _trajectory(env: MarketEnv, actions: Array, asks_optimum: bool = False) -> Array:
+    rows = []
+    for action in actions:
+        if asks_optimum:
+            env.optimal_action()
+        observation, reward, *_ = env.step(action)
+        rows.append([*observation.ravel(), reward])
+    return np.array(rows)
+
+
+def _check_replay(market: Market[Any], seed: int) -> None:
+    actions = random_actions(market.action_space, Chance.of_seed(seed, min(3, market.horizon)))
+    env = MarketEnv(market)
+    env.reset(seed=seed + 1)
+    expected = _trajectory(env, actions)
+    env.reset(seed=seed + 1)
+    replayed = _trajectory(env, actions, asks_optimum=True)
+    _require(_same(replayed, expected), "one seed gives two trajectories")
+
+    envs = MarketVectorEnv(market, 3)
+    envs.reset(seed=seed)
+    for action, row in zip(actions, expected, strict=True):
+        observations, rewards, *_ = envs.step(np.array([actions[0], action, actions[-1]]))
+        beside = [*observations[1].ravel(), rewards[1]]
+        _require(_same(beside, row), "a trajectory depends on its batch neighbours")
+
+    env.reset(seed=seed + 1)
+    env.step(actions[0])
+    copies = {"a deep copy": _trajectory(copy.deepcopy(env), actions[1:])}
+    # A class that is defined in a function or a notebook cannot be imported by another process.
+    if _is_importable(type(market)):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            copies["a spawned process"] = pool.submit(_trajectory, env, actions[1:]).result()
+    for name, rest in copies.items():
+        _require(not len(rest) or _same(rest, expected[1:]), f"{name} takes another trajectory")
+
+
+def _is_importable(cls: type) -> bool:
+    from importlib.machinery import PathFinder
+
+    package = cls.__module__.partition(".")[0]
+    on_path = package == "ilmgym" or PathFinder.find_spec(package) is not None
+    return package != "__main__" and "<locals>" not in cls.__qualname__ and on_path
+
+
+def _check_conventions(market: Market[Any]) -> None:
+    from gymnasium.utils.env_checker import check_env
+    from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
+
+    spec = EnvSpec("ilmgym/Checked-v0", MarketEnv, kwargs={"market": market})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        check_env(gym.make(spec).unwrapped)
+        check_env_for_sb3(MarketEnv(market))
+    complaints = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+    _require(not complaints, f"check_env warns: {complaints[:1]}")
