@@ -1,13 +1,13 @@
-"""What each report would bring a customer, where the operator has posted a menu."""
+"""What each report would bring a customer, and the posted menu as one source of that."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 from ilmgym.arrays import Floats
 from ilmgym.clearing.contracts import CostModel, Rule, liao_rents, own_rents
 from ilmgym.clearing.menu import optimal_menu
 from ilmgym.clearing.peak.customers import LIAO_COSTS
 from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import LoadParams
+from ilmgym.envs.days import Days, LoadParams
 from ilmgym.errors import InputError
 from ilmgym.params import param
 
@@ -34,6 +34,16 @@ class Offers(NamedTuple):
     rent: Floats
 
 
+class OfferSource(Protocol):
+    model: CostModel
+    days: Days | None
+    most_mw: float
+    """No expected quantity is larger."""
+
+    def draw(self, chance: Chance) -> tuple[Offers, Offers]:
+        """What the customer expects, and what it gets."""
+
+
 class PostedMenus:
     """The operator's optimal menu, for a drawn value of interruption and drawn beliefs."""
 
@@ -43,12 +53,12 @@ class PostedMenus:
                 raise InputError(f"a posted menu has no use for `{name}`; set quantity=dispatch")
         if params.least_value_per_mwh > params.greatest_value_per_mwh:
             raise InputError("least_value_per_mwh must not be above greatest_value_per_mwh")
-        self.params, self.types, self.days = params, types, None
+        self.params, self.types = params, types
+        self.days: Days | None = None
         self.model = params.cost_model(LIAO_COSTS)
         self.most_mw = params.greatest_value_per_mwh / (2 * self.model.k1)
 
     def draw(self, chance: Chance) -> tuple[Offers, Offers]:
-        """What the customer expects, and what it gets. Here they are the same."""
         beliefs = chance.uniform(1.0, 2.0, len(self.types))
         value = chance.uniform(self.params.least_value_per_mwh, self.params.greatest_value_per_mwh)
         mw = optimal_menu(self.model, self.types, beliefs, value).mw

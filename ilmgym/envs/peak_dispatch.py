@@ -1,6 +1,7 @@
 """PeakDispatch: whom to interrupt now, and whom to save for later."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -66,9 +67,10 @@ class PeakDispatch(Market[Period]):
     ## Reward
 
     The payoff is minus the period's cost in dollars (eq. 1): purchases, the charge on losses, the
-    customers' payments, and `penalty_per_mwh` for what is uncovered. A period is `secure` if its
-    shortage is covered and the network keeps its limits. The reward is the saving on the cost of
-    supply without calls, over the penalty on a tenth of the contracted MW.
+    customers' payments, and `penalty_per_mwh` for what is uncovered. Any shortfall also costs as
+    much as calling everyone, so that it can pay only by saving calls for a worse one. A period is
+    `secure` if its shortage is covered and the network keeps its limits. The reward is the saving
+    on the cost of supply without calls, over the penalty on a tenth of the contracted MW.
 
     ## Episode
 
@@ -91,7 +93,9 @@ class PeakDispatch(Market[Period]):
 
     def __init__(self, params: PeakDispatchParams) -> None:
         super().__init__(params)
-        self.problem = peak_problem(load_network(params.network), params)
+        problem = peak_problem(load_network(params.network), params)
+        all_payments = float(problem.customers.payment_per_hour.sum())
+        self.problem = replace(problem, shortfall_charge=all_payments)
         self.customers, self.budgets = self.problem.customers, self.problem.budgets
         self.horizon = len(self.problem.load_scale)
         place = "PeakDispatch (`ilmgym clear peak` takes more)"
@@ -107,8 +111,8 @@ class PeakDispatch(Market[Period]):
         self._called_mw = self.budgets.subsets @ self.customers.mw
         self._covered_cost = self._costs(np.arange(len(self._supply_cost)), np.zeros(1))
         self._payoff_without_calls = -self._covered_cost[:, 0]
-        self._penalty_per_mw = params.penalty_per_mwh * params.period_hours
-        self._scale = 0.1 * self._penalty_per_mw * (float(self.customers.mw.sum()) or 1.0)
+        self._fines = tuple(params.period_hours * x for x in (params.penalty_per_mwh, all_payments))
+        self._scale = 0.1 * self._fines[0] * (float(self.customers.mw.sum()) or 1.0)
         self._later: dict[int, Floats] = {}
         self.action_space = spaces.MultiBinary(len(self.customers))
         self.observation_space = unit_box(self.observe(self.draw(Chance.of_seed(0, 1))).shape[1])
@@ -140,7 +144,7 @@ class PeakDispatch(Market[Period]):
         return observations(day, number, error, shortage_mw, calls_left, *forecast, *contracts)
 
     def settle(self, state: Period, action: Array) -> Outcome:
-        prices = self._covered_cost, self.table.within_limits, self._penalty_per_mw
+        prices = self._covered_cost, self.table.within_limits, *self._fines
         subset, payoff, called_mw, uncovered_mw, refused, fault = settlements(
             state.level, state.shortage_mw, state.calls_left, action, self.customers.mw, *prices
         )

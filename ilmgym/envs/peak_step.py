@@ -75,7 +75,8 @@ def settlements(
     mw: Floats,
     covered_cost: Floats,
     within_limits: Bools,
-    uncovered_cost_per_mw: float,
+    penalty_per_mw: float,
+    shortfall_charge: float,
 ) -> tuple[Ints, Floats, Floats, Floats, Ints, Ints]:
     """The subset called, the payoff, the MW called and uncovered, the calls refused, the fault."""
     rows = len(level)
@@ -88,10 +89,11 @@ def settlements(
                 called_mw[row] += mw[customer]
             elif action[row, customer]:
                 refused[row] += 1
+        place = level[row], subset[row]
+        payoff[row] = -covered_cost[place]
         if shortage_mw[row] - called_mw[row] > COVERED_MW:
             uncovered_mw[row], fault[row] = shortage_mw[row] - called_mw[row], 1
-        place = level[row], subset[row]
+            payoff[row] -= penalty_per_mw * uncovered_mw[row] + shortfall_charge
         if not within_limits[place]:
             fault[row] = 2
-        payoff[row] = -covered_cost[place] - uncovered_cost_per_mw * uncovered_mw[row]
     return subset, payoff, called_mw, uncovered_mw, refused, fault

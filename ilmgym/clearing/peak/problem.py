@@ -58,6 +58,8 @@ class PeakProblem:
     load_scale: Floats
     shortage_mw: Floats
     period_hours: float
+    shortfall_charge: float = 0.0
+    """$/h for leaving anything uncovered, on top of the penalty on each MWh."""
 
     @property
     def customers(self) -> Customers:
@@ -75,7 +77,9 @@ class PeakProblem:
         """A period's cost in dollars (eq. 1). `called` has the customers on its last axis."""
         uncovered_mw = self.uncovered_mw(shortage_mw, called @ self.customers.mw)
         payment = called @ self.customers.payment_per_hour
-        penalty = self.supply.penalty_per_mwh * uncovered_mw
+        penalty = self.supply.penalty_per_mwh * uncovered_mw + self.shortfall_charge * (
+            uncovered_mw > 0
+        )
         return self.period_hours * (supply_cost + payment + penalty)
 
 

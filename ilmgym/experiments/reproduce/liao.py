@@ -144,8 +144,8 @@ def _totals(dispatch: Dispatch, payments: float) -> list[float]:
 def _choice(problem: PeakProblem) -> Iterator[Figure]:
     source, myopic = f"{_PAPER}, solving process", best_plan(problem, myopic=True)
     reason = (
-        "With case14's costs each contract is cheaper than the energy that it saves, so the paper's "
-        "rule calls all five. The printed four are the set that exceeds 19 MW by least."
+        "With case14's costs each contract is cheaper than the energy that it saves, so the "
+        "paper's rule calls all five. The printed four are the set that exceeds 19 MW by least."
     )
     first_mw = myopic.called[0] @ problem.customers.mw
     yield missing_data(source, "interrupted in the first period (MW)", 19.2, first_mw, reason)
