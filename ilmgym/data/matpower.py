@@ -119,8 +119,8 @@ def _buses(bus: _Columns) -> dict[str, Any]:
         "vm_start": np.where(bus["Vm"] > 0, bus["Vm"], 1.0),
         "va_start": np.radians(bus["Va"]),
         "base_kv": bus["baseKV"],
-        "vm_max": np.where(bus["Vmax"] == 0, np.inf, bus["Vmax"]),
-        "vm_min": bus["Vmin"],
+        "vm_max": np.where(bus["Vmax"] == 0, 1.1, bus["Vmax"]),
+        "vm_min": np.where((bus["Vmax"] == 0) & (bus["Vmin"] == 0), 0.9, bus["Vmin"]),
     }
 
 
