@@ -1,0 +1,86 @@
+"""The parameters that `clear congestion` and the congestion environments share."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import ValidationInfo, field_validator
+
+from ilmgym.clearing.congestion.problem import Mode
+from ilmgym.errors import unknown
+from ilmgym.params import Params, param
+from ilmgym.plugins.checks import check_class
+
+BY_CASE = "If unset, the thesis's"
+
+
+class StudyParams(Params):
+    """Unset values follow the network: see `ilmgym.data.congestion_cases`."""
+
+    network: Any = param("ieee30_wu", "A name, a MATPOWER .m file, or a pandapower net or file")
+    checks: tuple[str, ...] = param(
+        ("thermal",), "Security checks. Set their parameters by name, like any other", min_length=1
+    )
+    mode: Mode = param("preventive", "Act before an outage, after it, or both")
+    outages: tuple[str, ...] | None = param(
+        None, "Branches such as 2-5, or `all`, or `intact`. If unset, the thesis's, or screened"
+    )
+    outage_probability: tuple[float, ...] | None = param(
+        None, f"One for all outages, or one for each. {BY_CASE}"
+    )
+    customers: str | Path | None = param(
+        None, "File with bus, type and optionally curtailable_share. If unset, Wu's, or seeded"
+    )
+    type_seed: int = param(0, "Seed of the customers' types, where no file gives them", ge=0)
+    generators: tuple[int, ...] | None = param(
+        None, "Buses whose generators can be redispatched. If unset, the thesis's, or all"
+    )
+    means: Literal["both", "curtailment", "redispatch"] = param("both", "What the operator may use")
+    k1: float | None = param(None, f"Quadratic cost of interruption. {BY_CASE}", "$/MW²h", ge=0)
+    k2: float | None = param(None, f"Linear cost at type 0. {BY_CASE}", "$/MWh", ge=0)
+    marginal_type: float = param(0.4, "Only higher types are curtailed", ge=0, lt=1)
+    curtailable_share: float | None = param(None, f"Of each load. {BY_CASE}", ge=0, le=1)
+    corrective_share: float | None = param(
+        None, f"Post-contingency capability, of a load or a generator's room. {BY_CASE}", ge=0, le=1
+    )
+    max_redispatch_mw: float | None = param(None, "The most that a generator moves", "MW", ge=0)
+    generator_limits: bool | None = param(
+        None, "Keep to the network's output limits. If unset, yes, except on ne39_wu"
+    )
+    ratings: Literal["network", "derived", "auto"] = param(
+        "network", "The network's own, derived from its flows, or derived if its own never bind"
+    )
+    fine: float | None = param(
+        None, "The price of a limit broken by 100 %. If unset, it follows the network", "$/h", gt=0
+    )
+    check_settings: dict[str, Any] = param({}, "The checks' parameters, gathered by name")
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], place: str = "") -> Self:
+        own = {name: value for name, value in values.items() if name in cls.model_fields}
+        parsed = super().parse(own, place)
+        theirs = [name for each in parsed.checks for name in check_class(each).Params.model_fields]
+        others = {name: value for name, value in values.items() if name not in own}
+        for name in others:
+            if name not in theirs:
+                raise unknown("parameter", name, [*cls.model_fields, *theirs], place)
+        return parsed.model_copy(update={"check_settings": parsed.check_settings | others})
+
+    @field_validator("checks", "outages", "outage_probability", "generators", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, int | float) else value
+
+    @field_validator("checks", "generators")
+    @classmethod
+    def _no_repeats(cls, value: Any, info: ValidationInfo) -> Any:
+        if value is not None and len(set(value)) < len(value):
+            raise ValueError(f"name each of the {info.field_name} once")
+        return value
+
+    @field_validator("outage_probability")
+    @classmethod
+    def _probabilities(cls, value: Any) -> Any:
+        if value is not None and not (value and all(0 < each <= 1 for each in value)):
+            raise ValueError("a probability must be above 0 and at most 1")
+        return value
