@@ -1,0 +1,115 @@
+"""Clear a book of reserve offers."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ilmgym.arrays import Floats
+from ilmgym.clearing.reserve.awards import award, clearing_prices
+from ilmgym.clearing.reserve.book import PRODUCTS, Book
+from ilmgym.clearing.reserve.search import (
+    UNLIMITED,
+    attainable_mw,
+    cheapest_purchase,
+    product_ranges,
+)
+from ilmgym.errors import unknown
+
+Method = Literal["rational", "sequential"]
+Solver = Literal["auto", "kernel", "milp"]
+
+SHORTAGE_PER_MWH = 10_000.0
+_KERNEL_WORK = 2_000_000_000  # boxes times offers: some seconds
+_PROVED_GAP = 1e-7
+
+
+@dataclass(frozen=True)
+class Clearing:
+    """`awards_mw` has an entry for each offer of the book, the other arrays for each product."""
+
+    awards_mw: Floats
+    bought_mw: Floats
+    price_per_mwh: Floats
+    shortage_mw: Floats
+    shortage_per_mwh: float
+    gap: float
+    """The share of the payment that a longer search might save: 0 at a proved optimum."""
+
+    @property
+    def payment(self) -> float:
+        """Eq. 3.1, in $/h."""
+        return float(self.price_per_mwh @ self.bought_mw)
+
+    @property
+    def cost(self) -> float:
+        """The payment and the priced shortage, in $/h."""
+        return self.payment + self.shortage_per_mwh * float(self.shortage_mw.sum())
+
+
+def clear_reserve(
+    book: Book,
+    requirement_mw: Floats,
+    method: Method = "rational",
+    shortage_per_mwh: float = SHORTAGE_PER_MWH,
+    solver: Solver = "auto",
+    milp_seconds: float = 60.0,
+) -> Clearing:
+    """Buy `requirement_mw` of each product, paying each its dearest accepted offer.
+
+    The rational buyer minimises the payment (eq. 3.1-3.5), and goes short only of what the offers
+    cannot cover. The sequential auction buys each product in turn, with no substitution.
+
+    At equal cost the buyer takes more of the better products, and then lower prices for them.
+    Offers at one price share in proportion to their MW, or to their supplier's capacity if less
+    of that is left.
+    """
+    requirement_mw = np.asarray(requirement_mw, dtype=float)
+    merged, place = book.merged()
+    offers, capacity_mw = merged.offers, merged.capacity_mw
+    if method == "rational":
+        needed_mw = attainable_mw(offers, capacity_mw, requirement_mw)
+        totals_mw, limits, bound = _rational_purchase(merged, needed_mw, solver, milp_seconds)
+    elif method == "sequential":
+        totals_mw, limits, bound = requirement_mw, np.full(len(PRODUCTS), np.inf), np.inf
+    else:
+        raise unknown("method", method, ["rational", "sequential"])
+    awards_mw = award(offers, capacity_mw, totals_mw, limits, method == "rational")
+
+    prices = clearing_prices(offers, awards_mw)
+    bought_mw = np.bincount(offers.product, awards_mw, len(PRODUCTS))
+    covered_mw = np.diff(needed_mw, prepend=0.0) if method == "rational" else bought_mw
+    shortage_mw = requirement_mw - covered_mw
+    shortage_mw[shortage_mw <= 1e-10 * requirement_mw.sum()] = 0.0
+    payment = prices @ bought_mw
+    gap = 1 - bound / payment if bound < payment * (1 - _PROVED_GAP) else 0.0
+    part = book.offers.quantity_mw / np.where(offers.quantity_mw > 0, offers.quantity_mw, 1)[place]
+    return Clearing(awards_mw[place] * part, bought_mw, prices, shortage_mw, shortage_per_mwh, gap)
+
+
+def _rational_purchase(
+    book: Book, needed_mw: Floats, solver: Solver, milp_seconds: float
+) -> tuple[Floats, Floats, float]:
+    """Totals, prices and a bound on the cost. The MILP takes over where the kernel gives up."""
+    offers, capacity_mw = book.offers, book.capacity_mw
+    box = product_ranges(offers)
+    max_boxes = {"kernel": UNLIMITED, "milp": 0, "auto": _KERNEL_WORK // (len(offers.product) + 1)}
+    totals_mw, prices, bound = cheapest_purchase(
+        offers, capacity_mw, needed_mw, box, max_boxes[solver]
+    )
+    if bound >= prices @ totals_mw * (1 - _PROVED_GAP):
+        return totals_mw, prices, bound
+
+    from ilmgym.clearing.reserve.milp import solve_milp
+
+    limits, milp_bound = solve_milp(book, needed_mw, milp_seconds)
+    if limits is not None:  # the kernel finds the totals for them, free of the solver's tolerances
+        within = offers.price_per_mwh <= limits[offers.product]
+        box[1] = box[0] + np.bincount(offers.product[within], minlength=len(PRODUCTS)) - 1
+        box[0] = np.maximum(box[0], box[1])
+        milp_mw, milp_prices, cost = cheapest_purchase(
+            offers, capacity_mw, needed_mw, box, UNLIMITED
+        )
+        if cost <= prices @ totals_mw:
+            totals_mw, prices = milp_mw, milp_prices
+    return totals_mw, prices, max(bound, milp_bound)

@@ -1,0 +1,114 @@
+"""Batches of auctions in which loads bid against generators, and a load's best bid.
+
+A load offers its MW for both non-spinning and replacement reserve, at one price, and can provide
+that much in all (Wu 2008, Table 3.5).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ilmgym.arrays import Floats, Ints
+from ilmgym.clearing.reserve.awards import award, clearing_prices
+from ilmgym.clearing.reserve.book import Offers
+from ilmgym.clearing.reserve.search import (
+    UNLIMITED,
+    attainable_mw,
+    cheapest_purchase,
+    product_ranges,
+)
+from ilmgym.clearing.reserve.totals import COUNT
+from ilmgym.jit import kernel
+
+LOAD_PRODUCTS = (2, 3)
+
+
+class Rules(NamedTuple):
+    """What all auctions of a batch share. The offers and capacities are those of a merged book."""
+
+    offers: Offers
+    capacity_mw: Floats
+    rational: bool
+    mw_tick: float
+    price_tick: float
+
+
+@kernel
+def clear_auctions(
+    rules: Rules, price_factors: Floats, requirement_mw: Floats, bids: Ints
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each load's award (MW) and revenue ($/h), each product's price, and the shortage (MW).
+
+    `price_factors` (batch, generator) scale the generators' prices. `bids` (batch, load, 2) are MW
+    and price, in ticks.
+    """
+    batch, loads, _ = bids.shape
+    award_mw, revenue = np.zeros((batch, loads)), np.zeros((batch, loads))
+    prices, shortage_mw = np.empty((batch, COUNT)), np.empty(batch)
+    generators = len(rules.capacity_mw)
+    for row in range(batch):
+        offers, capacity_mw = joint_book(rules, price_factors[row], bids[row])
+        awards_mw = _awards(offers, capacity_mw, requirement_mw[row], rules.rational)
+        own_prices = clearing_prices(offers, awards_mw)
+        for offer, supplier in enumerate(offers.supplier):
+            if supplier >= generators:
+                price = own_prices[offers.product[offer]]
+                award_mw[row, supplier - generators] += awards_mw[offer]
+                revenue[row, supplier - generators] += awards_mw[offer] * price
+        for product in range(COUNT):
+            prices[row, product] = own_prices[product]
+        missing_mw = requirement_mw[row].sum() - awards_mw.sum()
+        shortage_mw[row] = missing_mw if missing_mw > 1e-10 * awards_mw.sum() else 0.0
+    return award_mw, revenue, prices, shortage_mw
+
+
+@kernel(inline="always")
+def _awards(offers: Offers, capacity_mw: Floats, requirement_mw: Floats, rational: bool) -> Floats:
+    if rational:
+        needed_mw, box = attainable_mw(offers, capacity_mw, requirement_mw), product_ranges(offers)
+        totals_mw, limits, _ = cheapest_purchase(offers, capacity_mw, needed_mw, box, UNLIMITED)
+    else:
+        totals_mw, limits = requirement_mw, np.full(COUNT, np.inf)
+    return award(offers, capacity_mw, totals_mw, limits, rational)
+
+
+@kernel
+def joint_book(rules: Rules, price_factors: Floats, bids: Ints) -> tuple[Offers, Floats]:
+    """The offers of one auction by product and price, and the capacities, with the loads' last."""
+    theirs, generators = rules.offers, len(rules.capacity_mw)
+    count, size = len(theirs.supplier), len(theirs.supplier) + len(LOAD_PRODUCTS) * len(bids)
+    offers = Offers(
+        np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size), np.empty(size)
+    )
+    capacity_mw = np.empty(generators + len(bids))
+    for supplier in range(generators):
+        capacity_mw[supplier] = rules.capacity_mw[supplier]
+    for offer, supplier in enumerate(theirs.supplier):
+        price = theirs.price_per_mwh[offer] * price_factors[supplier]
+        _insert(offers, offer, supplier, theirs.product[offer], theirs.quantity_mw[offer], price)
+    for load in range(len(bids)):
+        bid_mw, price = bids[load, 0] * rules.mw_tick, bids[load, 1] * rules.price_tick
+        capacity_mw[generators + load] = bid_mw
+        for product in LOAD_PRODUCTS:
+            _insert(offers, count, generators + load, product, bid_mw, price)
+            count += 1
+    return offers, capacity_mw
+
+
+@kernel(inline="always")
+def _insert(
+    offers: Offers, count: int, supplier: int, product: int, quantity_mw: float, price: float
+) -> None:
+    """Put an offer in its place among the first `count`, which are sorted."""
+    suppliers, products, quantities_mw, prices = offers
+    at = count
+    while at > 0 and (products[at - 1], prices[at - 1]) > (product, price):
+        suppliers[at], products[at] = suppliers[at - 1], products[at - 1]
+        quantities_mw[at], prices[at] = quantities_mw[at - 1], prices[at - 1]
+        at -= 1
+    suppliers[at], products[at], quantities_mw[at], prices[at] = (
+        supplier,
+        product,
+        quantity_mw,
+        price,
+    )
