@@ -1,0 +1,1 @@
+"""Congestion management by demand response and FACTS devices (Yousefi et al. 2012)."""

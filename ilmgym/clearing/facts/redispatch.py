@@ -1,0 +1,177 @@
+"""Step 2: the cheapest blocks, redispatch, voltages and device settings that suit the network."""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ilmgym.arrays import Bools, Floats
+from ilmgym.clearing.facts.case import Case, Hour
+from ilmgym.clearing.facts.devices import grid_ranges
+from ilmgym.clearing.facts.programme import redispatch_programme
+from ilmgym.clearing.facts.search import GAP, BlockSearch
+from ilmgym.clearing.facts.settlement import Decision, Settlement
+from ilmgym.errors import InputError
+from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.opf import Problem, Solution
+
+_WATCHED_LOADING = 0.7
+_WATCHED_VM = 0.02
+_PLANNED_VM_MARGIN = 0.01
+_PLANNED_MVAR_MARGIN = 0.2
+
+
+class Effort(NamedTuple):
+    starts: int = 4
+    """Random starts of the first relaxation and of every whole choice of blocks."""
+    max_solves: int = 500
+    shortcuts: bool = False
+    """Whether to prune by tangents, and to leave out distant limits unless they get broken."""
+
+
+class Redispatch(NamedTuple):
+    decision: Decision
+    """A batch of one."""
+    solution: Solution
+    gap: float
+    """The dollars that a choice left unexamined might save: zero if the search finished."""
+    solves: int
+
+
+class Redispatcher:
+    """Solves step 2 of a case for any hour. A result does not depend on earlier ones.
+
+    `vm_range` bounds the set-point of each regulated bus, by default to the bus's band.
+    """
+
+    def __init__(
+        self, case: Case, effort: Effort, vm_range: tuple[Floats, Floats] | None = None
+    ) -> None:
+        self.case, self._effort, self._settle = case, effort, Settlement(case)
+        net, regulated = case.net, case.regulated_buses
+        self._vm_bounds = np.full(net.n_bus, 0.3), np.full(net.n_bus, 2.0)
+        sides = vm_range or (net.vm_min[regulated], net.vm_max[regulated])
+        for bounds, side in zip(self._vm_bounds, sides, strict=True):
+            bounds[regulated] = side
+        self._programmes: dict[bool, Problem] = {}
+
+    def solve(self, hour: Hour, dr: bool = True, facts: bool = True) -> Redispatch | None:
+        """The optimum of a batch of one, or None if no start reaches a power flow solution."""
+        if self._effort.shortcuts and (found := self._search(hour, dr, facts, lean=True)):
+            cost = self._settle(hour, found.decision).total[0]
+            if cost < found.solution.objective + 4 * GAP:
+                return found
+        return self._search(hour, dr, facts, lean=False)
+
+    def relaxed(self) -> Solution:
+        """The case's own optimum if parts of blocks could be taken."""
+        parameters, bounds = self._parameters(self.case.hour), {"vm": self._vm_bounds}
+        return self._programme(False).solve(parameters, bounds=bounds, starts=self._effort.starts)
+
+    def _search(self, hour: Hour, dr: bool, facts: bool, lean: bool) -> Redispatch | None:
+        case, effort = self.case, self._effort
+        settings = grid_ranges(case.devices)
+        if not facts:
+            settings[:] = np.clip(0.0, *settings)
+        bounds = {"vm": self._vm_bounds, "setting_pu": settings}
+        solve = partial(self._solve, self._programme(lean), self._parameters(hour), bounds)
+        # A unit that is lowered is paid along a concave curve.
+        concavity = float(case.net.gen_cost[:, 0].max()) if effort.shortcuts else None
+        blocks = case.blocks._replace(size_mw=hour.size_mw[0])
+        search = BlockSearch(blocks, solve, effort.max_solves, concavity, allowed=dr)
+        unexamined = search.run()
+        if search.best is None:
+            return None
+        taken = search.best["taken"] > 0.5
+        best = solve(taken, taken, search.best, polish=True)
+        counts = np.bincount(blocks.owner[taken], minlength=len(blocks.buses))
+        chosen = counts, best["gen_mw"], best["vm"][case.net.gen_bus], best["setting_pu"]
+        gap = best.objective - unexamined if unexamined < best.objective - GAP else 0.0
+        return Redispatch(Decision(*(each[None] for each in chosen)), best, gap, search.solves)
+
+    def _solve(
+        self,
+        problem: Problem,
+        parameters: dict[str, Floats],
+        bounds: dict[str, Any],
+        taken: Bools,
+        allowed: Bools,
+        start: Solution | None,
+        polish: bool = False,
+    ) -> Solution:
+        bounds = bounds | {"taken": (taken, allowed)}
+        if polish and start is not None:
+            return _best_side_of_devices(problem, parameters, bounds, start)
+        starts = self._effort.starts if start is None or np.array_equal(taken, allowed) else 1
+        solution = problem.solve(parameters, bounds=bounds, start=start, starts=starts)
+        if solution.ok and solution.dual("balance_mw")[self.case.net.slack_bus] < -GAP:
+            return _best_side_of_devices(problem, parameters, bounds, solution)
+        return solution
+
+    def _parameters(self, hour: Hour) -> dict[str, Floats]:
+        bus = self.case.blocks.bus
+        ratios = {"mvar_per_mw": hour.load_mvar[0, bus] / hour.load_mw[0, bus]}
+        return {name: rows[0] for name, rows in hour._asdict().items()} | ratios
+
+    def _programme(self, lean: bool) -> Problem:
+        if lean not in self._programmes:
+            net = self.case.net
+            branches, buses = np.ones(net.n_branch, bool), np.ones(net.n_bus, bool)
+            if lean:
+                flow = power_flow(net)
+                branches = flow.loading[0] > _WATCHED_LOADING
+                buses = np.minimum(flow.vm[0] - net.vm_min, net.vm_max - flow.vm[0]) < _WATCHED_VM
+            low, high = self._vm_bounds
+            buses &= (low < net.vm_min) | (high > net.vm_max)
+            self._programmes[lean] = redispatch_programme(self.case, branches, buses)
+        return self._programmes[lean]
+
+
+def _best_side_of_devices(
+    problem: Problem, parameters: dict[str, Floats], bounds: dict[str, Any], best: Solution
+) -> Solution:
+    """Try each device at the far end of its range.
+
+    Where (16) pays for waste, either end of a range can be a local optimum, as both raise losses.
+    """
+    least, most = bounds["setting_pu"]
+    for device in np.flatnonzero(least < most):
+        pinned = np.array([least, most])
+        nearer_top = 2 * best["setting_pu"][device] > least[device] + most[device]
+        pinned[:, device] = least[device] if nearer_top else most[device]
+        rival = problem.solve(parameters, bounds=bounds | {"setting_pu": pinned}, start=best)
+        if rival.ok and rival.objective < best.objective - GAP:
+            freed = problem.solve(parameters, bounds=bounds, start=rival)
+            best = freed if freed.ok and freed.objective < rival.objective + GAP else rival
+    return best
+
+
+def with_planned_voltages(case: Case) -> Case:
+    """The case with the set-points of its own step 2, solved with margins on voltages and Mvar.
+
+    The margins let the set-points stand while the load moves.
+    """
+    net = case.net
+    vm_margin = np.minimum(_PLANNED_VM_MARGIN, (net.vm_max - net.vm_min) / 4)
+    mvar_margin = _PLANNED_MVAR_MARGIN * np.nan_to_num(
+        net.gen_max_mvar - net.gen_min_mvar, posinf=0
+    )
+    narrowed = net.replace(
+        vm_min=net.vm_min + vm_margin,
+        vm_max=net.vm_max - vm_margin,
+        gen_min_mvar=net.gen_min_mvar + mvar_margin,
+        gen_max_mvar=net.gen_max_mvar - mvar_margin,
+    )
+    plan = Redispatcher(dataclasses.replace(case, net=narrowed), Effort(starts=1)).relaxed()
+    if not plan.ok:
+        raise InputError(f"{net.name}: no voltages carry its load; check it with `ilmgym check`")
+    vm = plan["vm"].round(4)  # as an operator would state them, and the same on every machine
+    planned = net.replace(gen_vm=vm[net.gen_bus], vm_start=vm, va_start=_angles(case, plan))
+    return dataclasses.replace(case, net=planned)
+
+
+def _angles(case: Case, plan: Solution) -> Floats:
+    angles = plan["va"].round(4)
+    angles[case.net.slack_buses] = case.net.va_start[case.net.slack_buses]
+    return angles

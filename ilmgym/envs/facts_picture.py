@@ -1,0 +1,63 @@
+"""The picture of one decision in FactsDispatch."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ilmgym.clearing.facts.case import Case, Hour
+from ilmgym.clearing.facts.settlement import REASONS, Account, Decision
+from ilmgym.physics.drawing import draw_network
+
+_CALLED, _OFFERED, _UP, _DOWN = "#1b9e77", "#e3e7eb", "#4585b8", "#f08c1e"
+_MOST_BARS = 12
+
+
+def draw_decision(
+    figure: Figure, case: Case, hour: Hour, decision: Decision, account: Account
+) -> None:
+    """The network's loading, the blocks that were called and the generators' moves."""
+    panels = figure.subplot_mosaic("ab\nac", width_ratios=[2, 1])
+    settings = list(zip(case.devices, decision.setting_pu[0], strict=True))
+    svcs = {each.place: f"SVC {pu:+.3f}" for each, pu in settings if each.kind == "svc"}
+    tcscs = {each.place: f"TCSC {pu:+.3f}" for each, pu in settings if each.kind == "tcsc"}
+    draw_network(
+        panels["a"],
+        case.net,
+        account.flow.loading[0],
+        marks={"demand response": case.blocks.buses[decision.counts[0] > 0], "SVC": list(svcs)},
+        labels=svcs,
+        branch_labels=tcscs,
+        title=f"Cost ${account.total[0]:,.0f}: {REASONS[account.fault[0]] or 'secure'}",
+    )
+    _draw_blocks(panels["b"], case, hour, decision)
+    _draw_moves(panels["c"], case, hour, account)
+    for axes in (panels["b"], panels["c"]):
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+
+
+def _draw_blocks(axes: Axes, case: Case, hour: Hour, decision: Decision) -> None:
+    blocks, size_mw = case.blocks, hour.size_mw[0]
+    colours = np.where(blocks.rank < decision.counts[0, blocks.owner], _CALLED, _OFFERED)
+    bars = axes.bar(
+        blocks.owner, size_mw, bottom=blocks.ahead_mw(size_mw), color=colours.tolist(), ec="white"
+    )
+    if len(blocks.buses) <= _MOST_BARS:
+        prices = [f"{price:.0f}" for price in hour.price_per_mwh[0]]
+        axes.bar_label(bars, prices, label_type="center", fontsize=6.5)
+        axes.set_xticks(range(len(blocks.buses)), case.net.bus_ids[blocks.buses])
+    else:
+        axes.set_xticks([])
+    axes.set_title("Blocks by bus, MW at $/MWh: called in green", fontsize=9, parse_math=False)
+
+
+def _draw_moves(axes: Axes, case: Case, hour: Hour, account: Account) -> None:
+    move_mw = np.nan_to_num(account.flow.gen_mw[0] - hour.schedule_mw[0])
+    shown = np.sort(np.argsort(-abs(move_mw), kind="stable")[:_MOST_BARS])
+    colours = np.where(move_mw[shown] > 0, _UP, _DOWN).tolist()
+    axes.bar(range(len(shown)), move_mw[shown], color=colours)
+    axes.axhline(0, color="0.3", linewidth=0.6)
+    axes.set_xticks(range(len(shown)), case.net.bus_ids[case.net.gen_bus[shown]])
+    reach_mw = max(1.1 * abs(move_mw).max(), 0.005 * hour.load_mw.sum())
+    axes.set_ylim(-reach_mw, reach_mw)
+    axes.set_title("Redispatch by generator bus, MW", fontsize=9)
