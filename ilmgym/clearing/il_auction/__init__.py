@@ -1,0 +1,1 @@
+"""The interruptible-load auction of Tuan, Bhattacharya and Daalder (2005)."""

@@ -1,0 +1,149 @@
+"""Tuan's auction of interruptible load, which relieves congestion at a uniform price.
+
+Without settings it clears the paper's case A. The paper's tables need `balancing=4011`.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import field_validator
+
+from ilmgym.clearing.il_auction import cases
+from ilmgym.clearing.il_auction.auction import Auction, Awards
+from ilmgym.clearing.il_auction.load_flow import LoadFlow, load_flow
+from ilmgym.clearing.il_auction.offers import Offers, default_offers, read_contracts, read_offers
+from ilmgym.clearing.il_auction.relief import Relief, relief
+from ilmgym.clearing.il_auction.rules import AuctionRules
+from ilmgym.clearing.il_auction.solve import clear
+from ilmgym.experiments.clear.result import Cleared
+from ilmgym.params import param
+from ilmgym.plugins.networks import load_network
+
+_UNITS = {"nils": "offers", "pils": "MW", "payment": "$/h", "compromise": ""}
+
+
+class Settings(AuctionRules):
+    case: cases.Case | None = param(None, "The paper's scenario; on cigre32, A if unset")
+    offers: str | Path | None = param(None, "File with bus, quantity_mw, price and maybe supplier")
+    max_offer_share: float = param(1.0, "Share of a bus's load that may be offered", gt=0, le=1)
+    load_scale: float = param(1.0, "Factor on every load", gt=0, le=100)
+    contracts: str | Path | None = param(None, "File with generator_bus, load_bus, quantity_mw")
+    bilateral_share: float = param(0.8, "Share that is contracted, without a file", ge=0, le=1)
+    contract_limits: tuple[float, float] = param(
+        (0.0, 1.0), "The least and most share of its capacity that a generator may contract"
+    )
+    seed: int = param(0, "Seed of the lots that break ties, and of default offers")
+    time_limit: float = param(10.0, "Time for the MILP, after which it states its gap", "s", gt=0)
+
+    @field_validator("case", mode="before")
+    @classmethod
+    def _any_letter_case(cls, case: Any) -> Any:
+        return case.upper() if isinstance(case, str) else case
+
+    @field_validator("contract_limits")
+    @classmethod
+    def _in_order(cls, shares: tuple[float, float]) -> tuple[float, float]:
+        if not 0 <= shares[0] <= shares[1] <= 1:
+            raise ValueError("give two shares from 0 to 1, the lower first")
+        return shares
+
+
+def run(settings: Settings) -> Cleared:
+    flow, offers = scenario(settings)
+    effects = relief(flow, offers.bus, settings.balancing)
+    auction = Auction(
+        *effects.requirements(flow, settings.reserve_mw),
+        offers.price_per_mwh,
+        offers.quantity_mw,
+        offers.lots(flow.network, settings.seed),
+    )
+    awards = clear(auction, settings.objective, settings.weights, seconds=settings.time_limit)
+    tables = {
+        "awards": _awards(flow, offers, awards),
+        "prices": pd.DataFrame({"price_per_mwh": [awards.price_per_mwh]}),
+        "lines": _lines(flow, effects, awards),
+        "generators": _generators(flow, effects, awards),
+    }
+    facts = {
+        "count": awards.count,
+        "interrupted_mw": awards.interrupted_mw,
+        "price_per_mwh": awards.price_per_mwh,
+        "payment_per_h": awards.payment_per_h,
+        "overload_mw": float(flow.overload_mw.sum()),
+        "unrelieved_mw": awards.unrelieved_mw,
+        "unrelieved_cost_per_h": awards.unrelieved_mw * settings.unrelieved_price_per_mwh,
+        "secure": awards.unrelieved_mw == 0,
+        "below_minimum_mw": float(tables["generators"]["below_minimum_mw"].sum()),
+        "bilateral_mw": float(flow.bilateral_load_mw.sum()),
+        "spot_mw": float((flow.load_mw - flow.bilateral_load_mw).sum()),
+        "method": awards.method,
+        "gap": awards.gap,
+    }
+    reference = "local" if awards.gap else "exact"
+    return Cleared(awards.objective, _UNITS[settings.objective], reference, tables, facts)
+
+
+def scenario(settings: Settings) -> tuple[LoadFlow, Offers]:
+    """The load flow that finds the overloads, and the offers to relieve them."""
+    net = load_network(settings.network)
+    is_default = isinstance(settings.network, str) and settings.network == "cigre32"
+    case = settings.case or ("A" if is_default else None)
+    if case:
+        net = cases.paper_network(case, net)
+    contracts = read_contracts(settings.contracts, net) if settings.contracts else None
+    flow = load_flow(
+        cases.with_limits(net, settings.limits),
+        load_scale=settings.load_scale,
+        line_outages=cases.LINE_OUTAGES.get(case or "", ()) + (settings.line_outages or ()),
+        generator_outages=cases.GENERATOR_OUTAGES.get(case or "", ())
+        + (settings.generator_outages or ()),
+        contracts=settings.bilateral_share if contracts is None else contracts,
+        contract_limits=settings.contract_limits,
+    )
+    if path := settings.offers or (cases.OFFERS if case else None):
+        return flow, read_offers(path, flow, settings.max_offer_share)
+    return flow, default_offers(flow, settings.seed, settings.max_offer_share)
+
+
+def _awards(flow: LoadFlow, offers: Offers, awards: Awards) -> pd.DataFrame:
+    named = {"supplier": offers.supplier} if any(offers.supplier) else {}
+    columns = {
+        "bus": flow.network.bus_ids[offers.bus],
+        "quantity_mw": offers.quantity_mw,
+        "offer_price_per_mwh": offers.price_per_mwh,
+        "awarded_mw": awards.awarded_mw,
+        "payment_per_h": awards.awarded_mw * awards.price_per_mwh,
+    }
+    return pd.DataFrame(named | columns)
+
+
+def _lines(flow: LoadFlow, effects: Relief, awards: Awards) -> pd.DataFrame:
+    """The branches that are overloaded before the auction, or full after it."""
+    limit_mw = flow.network.rating_mva
+    after_mw = flow.flow_mw + effects.flow_change @ awards.awarded_mw
+    columns = {
+        "line": flow.network.branch_names,
+        "limit_mw": limit_mw,
+        "flow_before_mw": flow.flow_mw,
+        "overload_before_mw": flow.overload_mw,
+        "flow_after_mw": after_mw,
+        "overload_after_mw": np.maximum(np.abs(after_mw) - limit_mw, 0.0).round(6),
+    }
+    shown = (flow.overload_mw > 0) | (np.abs(after_mw) > limit_mw - 1e-3)
+    return pd.DataFrame(columns)[shown].reset_index(drop=True)
+
+
+def _generators(flow: LoadFlow, effects: Relief, awards: Awards) -> pd.DataFrame:
+    net = flow.network
+    after_mw = flow.gen_mw - effects.balancing_share * awards.interrupted_mw
+    floor_mw = np.minimum(net.gen_min_mw, flow.gen_mw)
+    columns = {
+        "bus": net.bus_ids[net.gen_bus],
+        "bilateral_mw": flow.bilateral_gen_mw,
+        "spot_mw": flow.gen_mw - flow.bilateral_gen_mw,
+        "output_after_mw": after_mw,
+        "below_minimum_mw": np.maximum(floor_mw - after_mw, 0.0).round(6),
+    }
+    return pd.DataFrame(columns)[flow.running].reset_index(drop=True)
