@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import ValidationInfo, field_validator
 
 from ilmgym.clearing.congestion.problem import Mode
+from ilmgym.envs.days import LoadParams
 from ilmgym.errors import unknown
 from ilmgym.params import Params, param
 from ilmgym.plugins.checks import check_class
@@ -83,4 +84,27 @@ class StudyParams(Params):
     def _probabilities(cls, value: Any) -> Any:
         if value is not None and not (value and all(0 < each <= 1 for each in value)):
             raise ValueError("a probability must be above 0 and at most 1")
+        return value
+
+
+class ReliefParams(StudyParams, LoadParams):
+    ratings: Literal["network", "derived", "auto"] = param(
+        "auto", StudyParams.model_fields["ratings"].description or ""
+    )
+    load_levels: tuple[float, float] | None = param(
+        None, "Least and greatest load, as shares of the network's. If unset, 0.6,1 (not ne39_wu)"
+    )
+    load_spread: float | None = param(
+        None, "How far each load strays from the level, as a share. If unset, 0.05", ge=0, lt=1
+    )
+    type_spread: float = param(0.1, "How far each customer's type strays", ge=0, le=1)
+    redispatch_prices: tuple[float, float] | None = param(
+        None, f"Least and greatest price of redispatch. {BY_CASE}", "$/MWh"
+    )
+
+    @field_validator("load_levels", "redispatch_prices")
+    @classmethod
+    def _ranges(cls, value: Any) -> Any:
+        if value is not None and not 0 < value[0] <= value[1]:
+            raise ValueError("give two numbers above 0, the lesser first")
         return value

@@ -87,7 +87,7 @@ class Relief:
         return task._replace(origin_mw=made_mw)
 
     def joint_task(self, conditions: Conditions, outage_states: Ints) -> Task:
-        """Preventive moves, and a correction for each of `outage_states`, at least expected cost."""
+        """Preventive moves and a correction for each of `outage_states`, at the expected cost."""
         count, chances = len(outage_states), self.weights[outage_states]
         first, later = self.bounds(conditions), self.corrective_bounds(conditions)
         lower, upper = (

@@ -61,7 +61,6 @@ class Security:
         self.state_names = ("intact", *(f"outage {network.branch_names[k]}" for k in self.outages))
         self._q_limits = any(check.needs_q_limits for check in self.checks.values())
         base = power_flow(network, q_limits=self._q_limits)
-        self._start = base.voltage if base.solved[0] else None
         self.labels = tuple(
             f"{name}: {label}"
             for name, check in self.checks.items()
@@ -90,7 +89,6 @@ class Security:
             self._q_limits,
             gen_mw=gen_mw,
             branch_out=branch_out,
-            start=self._start,
         )
 
     def margins(self, schedule: Schedule, moves_mw: Floats, states: Ints) -> Floats:

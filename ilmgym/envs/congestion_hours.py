@@ -1,0 +1,125 @@
+"""The hours that a congestion environment draws, and what its operator sees of them."""
+
+import numpy as np
+
+from ilmgym.arrays import Floats, Ints
+from ilmgym.clearing.congestion import screening
+from ilmgym.clearing.congestion.problem import Conditions
+from ilmgym.clearing.congestion.security import Schedule
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.congestion_params import ReliefParams
+from ilmgym.envs.congestion_study import Study, build_study, given, outage_weights
+from ilmgym.envs.days import LoadLevel
+from ilmgym.errors import InputError
+
+OBSERVATION_LIMIT = 5.0
+_REDISPATCH_SHARE = 0.1
+_SAMPLED_HOURS = 48
+_NEAR, _MOST_WATCHED = 0.02, 24
+
+
+class Hours:
+    def __init__(self, params: ReliefParams) -> None:
+        study = build_study(params, _REDISPATCH_SHARE)
+        self.levels = given(params.load_levels, study.case.load_levels)
+        self.prices = given(params.redispatch_prices, study.case.redispatch_prices)
+        self._load_spread = given(params.load_spread, study.case.load_spread)
+        self._type_spread = params.type_spread
+        self.study = study = _shortlisted(
+            study, params, self.levels[1] * (1 + self._load_spread / 2)
+        )
+        self.level = LoadLevel(params)
+        self._security = security = study.relief.security
+        if not security.n_moves:
+            raise InputError(
+                "nothing can be moved: no customer's type is above marginal_type, and there are "
+                "not two generators; see customers, generators and means"
+            )
+
+        # A fixed sample, whatever the series, shows which limits matter and how far they range.
+        levels = np.linspace(*self.levels, _SAMPLED_HOURS)
+        sample = self._conditions(Chance.of_seed(0, _SAMPLED_HOURS), levels)
+        self.idle_mw = np.zeros((1, security.n_moves))
+        margins = self._margins(sample, None, np.arange(security.n_states)[None])
+        margins = margins.reshape(_SAMPLED_HOURS, -1)
+        least = margins.min(axis=0)
+        self.binds = bool((least < 0).any())
+        varying = np.flatnonzero((least < _NEAR) & (np.ptp(margins, axis=0) > 1e-9))
+        watched = np.sort(varying[np.argsort(least[varying], kind="stable")[:_MOST_WATCHED]])
+        self._states, self._labels = np.divmod(watched, max(len(security.labels), 1))
+        self._unit = np.maximum(np.ptp(margins[:, watched], axis=0) / 3, 1e-3)
+        self._watched_states, self._positions = np.unique(self._states, return_inverse=True)
+        self.size = len(watched) + 2 * len(security.customers) + 2
+        """The number of entries that `observe` gives."""
+
+    def draw(self, chance: Chance) -> Conditions:
+        return self._conditions(chance, self.level.draw(chance, *self.levels))
+
+    def _conditions(self, chance: Chance, level: Floats) -> Conditions:
+        (load_mw, load_mvar, gen_mw), types, _ = self.study.conditions
+        spread, loaded = self._load_spread, np.flatnonzero((load_mw[0] != 0) | (load_mvar[0] != 0))
+        factor = np.zeros((chance.size, load_mw.shape[1]))
+        factor[:, loaded] = level[:, None] * chance.uniform(1 - spread, 1 + spread, len(loaded))
+        total = (factor * np.abs(load_mw)).sum(axis=1, keepdims=True) / np.abs(load_mw).sum()
+        # Types stay eligible, and short of 1, where interruption would be all but free.
+        room = np.minimum(types - self.study.relief.marginal_type, (1 - types) / 2)
+        reach = np.minimum(self._type_spread, 0.99 * room)
+        return Conditions(
+            Schedule(factor * load_mw, factor * load_mvar, total * gen_mw),
+            types + reach * chance.uniform(-1.0, 1.0, types.shape[1]),
+            chance.uniform(*self.prices),
+        )
+
+    def observe(
+        self, conditions: Conditions, made_mw: Floats | None = None, state: Ints | None = None
+    ) -> Floats:
+        """What the operator sees after the moves `made_mw`: of every state, or of a known one."""
+        if not len(self._states):
+            margins = np.zeros((len(conditions.types), 0))
+        elif state is None:
+            margins = self._margins(conditions, made_mw, self._watched_states[None])
+            margins = margins[:, self._positions, self._labels]
+        else:
+            margins = self._margins(conditions, made_mw, state[:, None])[:, 0, self._labels]
+            margins = np.where(self._states == state[:, None], margins, self._unit)
+        own, buses = self.study.conditions, self._security.customers
+        load_mw, own_mw = conditions.schedule.load_mw, own.schedule.load_mw
+        level = np.abs(load_mw).sum(axis=1, keepdims=True) / np.abs(own_mw).sum()
+        columns = [
+            -margins / self._unit,
+            _position(level, *self.levels, 0.01),
+            _position(conditions.redispatch_per_mwh[:, None], *self.prices, 0.01),
+            (load_mw[:, buses] / (level * own_mw[:, buses]) - 1) / max(4 * self._load_spread, 0.01),
+            (conditions.types - own.types) / max(4 * self._type_spread, 0.01),
+        ]
+        return np.clip(np.hstack(columns), -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
+
+    def _margins(self, conditions: Conditions, made_mw: Floats | None, states: Ints) -> Floats:
+        moves_mw = (
+            self.idle_mw.repeat(len(conditions.types), axis=0) if made_mw is None else made_mw
+        )
+        return self._security.margins(conditions.schedule, moves_mw, states)
+
+
+def _position(values: Floats, low: float, high: float, least_reach: float) -> Floats:
+    return (values - (low + high) / 2) / max((high - low) / 2, least_reach)
+
+
+def _shortlisted(study: Study, params: ReliefParams, peak_level: float) -> Study:
+    """Whatever the user and the thesis leave open is narrowed to what matters at peak load."""
+    security, case, peak = study.relief.security, study.case, study.at_level(peak_level)
+    outages = np.arange(len(security.outages))
+    customers, generators = np.arange(len(security.customers)), np.arange(len(security.generators))
+    if params.outages is None and case.outages is None:
+        outages = screening.worst_curable_states(study.relief, peak) - 1
+        weights = outage_weights(params, case, len(outages))
+        study = study.narrowed(outages, customers, generators, outage_weights=weights)
+        outages = np.arange(len(outages))
+    open_customers = params.customers is None and case.customers is None
+    open_generators = params.generators is None and case.generators is None
+    if open_customers or open_generators:
+        useful = screening.useful_moves(study.relief, peak)
+        customers = useful[0] if open_customers else customers
+        generators = useful[1] if open_generators else generators
+        study = study.narrowed(outages, customers, generators)
+    return study

@@ -1,0 +1,52 @@
+"""The picture of a congestion decision."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ilmgym.arrays import Floats, Ints
+from ilmgym.clearing.congestion.security import Schedule, Security
+from ilmgym.physics.drawing import draw_network
+
+_MOST_MARGINS = 8
+_SHOWN_MW = 0.05
+
+
+def plot_relief(
+    figure: Figure, security: Security, schedule: Schedule, moves_mw: Floats, states: Ints
+) -> None:
+    """The network in its worst state after one row of moves, and the tightest margins."""
+    both_mw = np.vstack([np.zeros_like(moves_mw), moves_mw])
+    before, after = security.margins(schedule, both_mw, states[None])
+    worst = int(states[after.min(axis=1, initial=np.inf).argmin()])
+    flow = security.flow(schedule, moves_mw, np.array([[worst]]))
+    network, n = security.network, len(security.customers)
+    buses = np.append(security.customers, network.gen_bus[security.generators])
+    signed_mw = np.append(-moves_mw[0, :n], moves_mw[0, n:])
+    moved = np.abs(signed_mw) >= _SHOWN_MW
+
+    grid, bars = figure.subplots(1, 2, width_ratios=[3, 2])
+    draw_network(
+        grid,
+        network,
+        flow.loading[0],
+        branch_out=flow.given("branch_out")[0],
+        marks={"curtailed": buses[:n][moved[:n]], "redispatched": buses[n:][moved[n:]]},
+        labels={
+            int(bus): f"{mw:+.1f}" for bus, mw in zip(buses[moved], signed_mw[moved], strict=True)
+        },
+        title=f"{security.state_names[worst]}, with moves in MW",
+    )
+    tightest = np.argsort(np.minimum(before, after), axis=None, kind="stable")[:_MOST_MARGINS]
+    rows, labels = np.unravel_index(tightest, before.shape)
+    places = np.arange(len(tightest))
+    bars.barh(places - 0.2, 100 * before[rows, labels], 0.4, color="0.7", label="without moves")
+    bars.barh(places + 0.2, 100 * after[rows, labels], 0.4, color="#4585b8", label="with them")
+    names = [
+        f"{security.state_names[states[row]]}\n{security.labels[label]}"
+        for row, label in zip(rows, labels, strict=True)
+    ]
+    bars.set_yticks(places, names, fontsize=8, parse_math=False)
+    bars.axvline(0, color="0.2", linewidth=0.8)
+    bars.invert_yaxis()
+    bars.set_xlabel("Margin (% of the limit)")
+    bars.legend(fontsize=8)

@@ -1,0 +1,240 @@
+"""CongestionRelief: curtail load and redispatch generation so that the network survives outages."""
+
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from ilmgym.arrays import Array, Bools, Floats, Ints
+from ilmgym.clearing.congestion.fast_programme import solve_quickly
+from ilmgym.clearing.congestion.iteration import Point, Task, minimise
+from ilmgym.clearing.congestion.problem import Conditions
+from ilmgym.clearing.congestion.security import INTACT
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.congestion_hours import OBSERVATION_LIMIT, Hours
+from ilmgym.envs.congestion_moves import action_of, costs_of, moves_of, violations_of
+from ilmgym.envs.congestion_params import ReliefParams
+from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_REWARDS_IN_A_FINE = 100.0
+
+
+class Decision(NamedTuple):
+    conditions: Conditions
+    corrects: Bools
+    """Whether the state of the network is already known."""
+    states: Ints
+    """The states whose limits are fined after this decision."""
+    fine: Floats
+    made_mw: Floats
+    """The moves of an earlier decision."""
+    marginal_per_mwh: Floats
+    """What each customer's next MW costs."""
+    lower_mw: Floats
+    upper_mw: Floats
+    observation: Floats
+
+
+class CongestionRelief(Market[Decision]):
+    r"""An operator curtails load and redispatches generation to keep an AC network secure.
+
+    ## Description
+
+    The problem is that of Wu (2008), chapter 5. Customer $i$ has reported the type $\theta_i$, and
+    generators move at the price $\rho$. Every one of `checks` must hold in the intact network and
+    after each of `outages`. The load, the types and the price are drawn anew each hour.
+
+    With `mode="preventive"` one action must secure every state. With `"corrective"` an outage has
+    happened, and the action is limited by `corrective_share`. With `"both"` the operator acts, sees
+    which outage happens, if any, and corrects.
+
+    On your own `network`, whatever you do not give is chosen at peak load: the three worst outages
+    that can be remedied, and the customers and generators that help most. If its ratings never
+    bind, they are derived from its flows. `docs/congestion.md` has the rules.
+
+    ## Action
+
+    For each customer, the share of its curtailable load to cut; 0 or less cuts nothing. Then, for
+    each generator but the first, a move: none from -0.5 to 0.5, and its whole room at -1 or 1. The
+    first generator balances the others, whose moves are trimmed if it cannot.
+
+    ## Observation
+
+    How far each limit that can bind is broken before the action; the load level; the redispatch
+    price; each customer's load and type, against the usual. Outside preventive mode there follow
+    the state that is known, one-hot, and with `mode="both"` the moves already made.
+
+    ## Reward
+
+    The payoff is minus $\sum_i [K_1 x_i^2 + K_2 (1 - \theta_i) x_i] + \rho \sum_j |\Delta P_j|$,
+    less `fine` times the sum of the negative margins. A state that is islanded or has no power flow
+    breaks every limit in full. After an outage in `mode="both"`, the fine is divided by the
+    outage's probability, so that it never pays to gamble. `info["reason"]` names the worst limit.
+    Rents are settled outside the environment. The reward is the payoff in hundredths of `fine`.
+
+    ## Episode
+
+    A day of 24 independent decisions. With `mode="both"`, two decisions in sequence; the second
+    moves nothing if there is no outage.
+
+    ## Benchmarks
+
+    `optimal` is the thesis's iterated quadratic programme, a local optimum. `idle` does nothing.
+    """
+
+    Params = ReliefParams
+    params: ReliefParams
+    reference = "local"
+    tolerance = 0.01
+    recipe = Recipe(steps=1_500_000, episodes=40, fit_steps=300_000)
+    starts = 1
+    """Of the search for the optimum."""
+
+    def __init__(self, params: ReliefParams) -> None:
+        super().__init__(params)
+        self.hours = Hours(params)
+        self.relief, self.days = self.hours.study.relief, self.hours.level.days
+        self.security = security = self.relief.security
+        if not self.hours.binds:
+            warnings.warn(
+                f"{security.network.name}: no limit binds, so the optimum is to do nothing; "
+                "raise load_levels or tighten the checks",
+                stacklevel=2,
+            )
+        if params.mode == "both":
+            self.sequential, self.horizon = True, 2
+        self.tolerance = max(self.tolerance, 2e-6 * self.relief.fine)
+        self._n = len(security.customers)
+        known = {"corrective": security.n_states, "both": security.n_states + security.n_moves}
+        size = self.hours.size + known.get(params.mode, 0)
+        self.observation_space = spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,))
+        self.action_space = unit_box(security.n_moves - bool(len(security.generators)))
+        faults = (*(f"{label} is broken" for label in security.labels), "split, or no power flow")
+        reasons = (f"{state}: {fault}" for state in security.state_names for fault in faults)
+        self._reasons = np.array(["", *reasons], dtype=object)
+
+    def draw(self, chance: Chance) -> Decision:
+        conditions, relief = self.hours.draw(chance), self.relief
+        if self.params.mode == "corrective":
+            weights = np.append(0.0, relief.outage_weights) if len(relief.outage_weights) else [1.0]
+            nothing = np.zeros((chance.size, self.security.n_moves))
+            return self._correction(conditions, chance.choice(weights), nothing)
+        lower_mw, upper_mw = relief.bounds(conditions)
+        observation = np.zeros((chance.size, *self.observation_space.shape))
+        observation[:, : self.hours.size] = self.hours.observe(conditions)
+        states = np.arange(1 if self.sequential else self.security.n_states)
+        return Decision(
+            conditions,
+            np.zeros(chance.size, bool),
+            np.tile(states, (chance.size, 1)),
+            np.full(chance.size, relief.fine),
+            np.zeros_like(lower_mw),
+            relief.costs.marginal_cost(0.0, conditions.types),
+            lower_mw,
+            upper_mw,
+            observation,
+        )
+
+    def advance(self, state: Decision, action: Array, chance: Chance) -> Decision:
+        if state.corrects.all():
+            return state
+        happened = chance.choice(self.relief.weights)
+        return self._correction(state.conditions, happened, self._moves_mw(state, action))
+
+    def _correction(self, conditions: Conditions, known: Ints, made_mw: Floats) -> Decision:
+        relief = self.relief
+        lower_mw, upper_mw = relief.corrective_bounds(conditions, made_mw)
+        fine = np.full(len(known), relief.fine)
+        seen = [self.hours.observe(conditions, made_mw, known), np.eye(len(relief.weights))[known]]
+        if self.sequential:
+            # The intact network was settled with the first decision.
+            failed = known != INTACT
+            fine = fine / np.append(np.inf, relief.outage_weights)[known]
+            lower_mw, upper_mw = failed[:, None] * lower_mw, failed[:, None] * upper_mw
+            least_mw, most_mw = relief.bounds(conditions)
+            seen.append(made_mw / np.maximum(np.maximum(-least_mw, most_mw), 1e-9))
+        marginal_per_mwh = relief.costs.marginal_cost(made_mw[:, : self._n], conditions.types)
+        return Decision(
+            conditions,
+            np.ones(len(known), bool),
+            known[:, None],
+            fine,
+            made_mw,
+            marginal_per_mwh,
+            lower_mw,
+            upper_mw,
+            np.hstack(seen),
+        )
+
+    def observe(self, state: Decision) -> Array:
+        return state.observation
+
+    def settle(self, state: Decision, action: Array) -> Outcome:
+        moves_mw, conditions = self._moves_mw(state, action), state.conditions
+        cost, curtailed_mw, redispatched_mw = costs_of(
+            moves_mw, self.relief.costs.k1, state.marginal_per_mwh, conditions.redispatch_per_mwh
+        )
+        in_force_mw = state.made_mw + moves_mw if self.sequential else moves_mw
+        margins = self.security.margins(conditions.schedule, in_force_mw, state.states)
+        shortfall, secure, reason = violations_of(margins, state.states)
+        fines = state.fine * shortfall
+        details = {"curtailed_mw": curtailed_mw, "redispatched_mw": redispatched_mw, "fines": fines}
+        return Outcome(-cost - fines, secure, self._reasons[reason], details)
+
+    def optimum(self, state: Decision) -> Array:
+        moves_mw = np.zeros_like(state.lower_mw)
+        outage_states = np.arange(1, self.security.n_states)
+        for row in range(len(moves_mw)):
+            one = take(state, slice(row, row + 1))
+            if one.corrects[0]:
+                task = self._corrective_task(one)
+            elif self.sequential:
+                task = self.relief.joint_task(one.conditions, outage_states)
+            else:
+                task = self.relief.preventive_task(one.conditions, one.states[0])
+            moves_mw[row] = self._minimise(task).plan[0]
+        return action_of(moves_mw, state.lower_mw, state.upper_mw, self._n)
+
+    def value(self, state: Decision, action: Array) -> Floats:
+        value = self.settle(state, action).payoff
+        if not self.sequential or state.corrects.all():
+            return value
+        rows = np.flatnonzero(~state.corrects)
+        conditions, made_mw = take(state.conditions, rows), self._moves_mw(state, action)[rows]
+        for outage, probability in enumerate(self.relief.outage_weights, start=1):
+            after = self._correction(conditions, np.full(len(rows), outage), made_mw)
+            correction = self.optimum(after).astype(np.float32).astype(np.float64)
+            value[rows] += probability * self.settle(after, correction).payoff
+        return value
+
+    def _corrective_task(self, one: Decision) -> Task:
+        task = self.relief.corrective_task(one.conditions, int(one.states[0, 0]), one.made_mw[0])
+        terms = task.terms._replace(lower_mw=one.lower_mw, upper_mw=one.upper_mw)
+        return task._replace(terms=terms, prices=one.fine)
+
+    def _minimise(self, task: Task) -> Point:
+        return minimise(task, solve_quickly, self.starts)
+
+    def _moves_mw(self, state: Decision, action: Array) -> Floats:
+        return moves_of(action, state.lower_mw, state.upper_mw, self._n)
+
+    def payoff_scale(self, state: Decision) -> float:
+        return self.relief.fine / _REWARDS_IN_A_FINE
+
+    def describe_action(self, state: Decision, action: Array) -> dict[str, Array]:
+        moves_mw = self._moves_mw(state, action)
+        return {
+            "curtailed (MW)": moves_mw[:, : self._n].sum(axis=1),
+            "redispatched (MW)": np.abs(moves_mw[:, self._n :]).sum(axis=1) / 2,
+        }
+
+    def plot(self, figure: "Figure", state: Decision, action: Array) -> None:
+        from ilmgym.envs.congestion_plot import plot_relief
+
+        moves_mw = state.made_mw + self._moves_mw(state, action)
+        states = state.states[0] if state.corrects[0] else np.arange(self.security.n_states)
+        plot_relief(figure, self.security, state.conditions.schedule, moves_mw, states)

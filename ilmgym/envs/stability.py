@@ -1,0 +1,99 @@
+"""VoltageStability and TransientStability: CongestionRelief on the 39-bus system."""
+
+from typing import Any, Literal
+
+from ilmgym.envs.congestion_params import ReliefParams
+from ilmgym.envs.congestion_relief import CongestionRelief
+from ilmgym.envs.market import Recipe
+from ilmgym.params import param
+
+
+def _with_default(name: str, default: Any, **bounds: Any) -> Any:
+    return param(default, ReliefParams.model_fields[name].description or "", **bounds)
+
+
+class VoltageParams(ReliefParams):
+    network: Any = _with_default("network", "ne39_wu")
+    checks: tuple[str, ...] = _with_default("checks", ("vsm",), min_length=1)
+
+
+class TransientParams(ReliefParams):
+    network: Any = _with_default("network", "ne39_wu")
+    checks: tuple[str, ...] = _with_default("checks", ("cct",), min_length=1)
+    mode: Literal["preventive"] = param("preventive", "A fault leaves no time to correct")
+
+
+class VoltageStability(CongestionRelief):
+    r"""An operator keeps a margin to voltage collapse, by curtailment and redispatch.
+
+    ## Description
+
+    CongestionRelief with the `vsm` check, as in Wu (2008), chapter 6. On the New England 39-bus
+    system, the load must be able to grow by `required_vsm_percent` (8) before the voltage
+    collapses, intact and after each of the five outages of Table 6.4. Every step runs the
+    continuation. The load is 97 to 101 % of the thesis's, where the requirement binds and can be
+    met. `checks="thermal,vsm"` adds the ratings and the two outages that break them.
+
+    ## Action
+
+    The share of its curtailable load, a quarter, that each of 11 customers cuts; 0 or less cuts
+    nothing. Then moves of generators 32 and 33, none from -0.5 to 0.5, which generator 31 balances.
+
+    ## Observation
+
+    How far each margin that can bind falls short before the action; the load level; the redispatch
+    price; each customer's load and type, against the usual.
+
+    ## Reward
+
+    The payoff is minus the cost of curtailment and redispatch, less `fine` times the share by which
+    each margin falls short. The reward is the payoff in hundredths of `fine`.
+
+    ## Episode
+
+    A day of 24 independent decisions. With `mode="both"`, two decisions in sequence.
+
+    ## Benchmarks
+
+    `optimal` is the thesis's iterated quadratic programme, a local optimum. `idle` does nothing.
+    """
+
+    Params = VoltageParams
+    recipe = Recipe(steps=200_000, episodes=8, fit_steps=20_000)
+
+
+class TransientStability(CongestionRelief):
+    r"""An operator keeps the machines in step after a fault, by curtailment and redispatch.
+
+    ## Description
+
+    CongestionRelief with the `cct` check, as in Wu (2008), chapter 7. On the New England 39-bus
+    system, a fault at bus 16 that is cleared by opening 16-17 must have a critical clearing time of
+    at least `required_cct_s`. Every step simulates the swing equations. Control is preventive only.
+
+    ## Action
+
+    The share of its curtailable load, a fifth, that each of 15 customers cuts; 0 or less cuts
+    nothing. Then moves of generators 32 and 37, none from -0.5 to 0.5, which generator 30 balances.
+
+    ## Observation
+
+    How far the clearing time falls short before the action; the load level; the redispatch price;
+    each customer's load and type, against the usual.
+
+    ## Reward
+
+    The payoff is minus the cost of curtailment and redispatch, less `fine` times the share by which
+    the clearing time falls short. The reward is the payoff in hundredths of `fine`.
+
+    ## Episode
+
+    A day of 24 independent decisions.
+
+    ## Benchmarks
+
+    `optimal` is the thesis's iterated quadratic programme, a local optimum. `idle` does nothing.
+    """
+
+    Params = TransientParams
+    recipe = Recipe(steps=200_000, episodes=8, fit_steps=20_000)
