@@ -1,0 +1,69 @@
+"""Machine constants: the user's file, or the standard set of the New England system."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ilmgym.data.networks import BUNDLED
+from ilmgym.errors import InputError
+from ilmgym.physics.machines import Machines
+from ilmgym.physics.network import Network
+
+_NEW_ENGLAND_FAULT = (16, 17)  # Wu 2008, 7.4
+_MOST_BUSES_NAMED = 8
+
+
+def read_machines(source: str | Path, net: Network) -> Machines:
+    """The columns `bus`, `h_s` and `xd_prime_pu`, on the system base.
+
+    Every bus with a regulating generator needs a row. Rows of one bus swing as one machine.
+    """
+    from ilmgym.data.tables import integer, number, read_table
+
+    columns = [
+        integer("bus"),
+        number("h_s", aliases=["h"], ge=1e-4),
+        number("xd_prime_pu", aliases=["xd_prime", "xdp"], ge=1e-6),
+    ]
+    table = read_table(source, columns)
+    known = np.r_[net.bus_ids, [fused for fused, _ in net.fused_buses]]
+    table.require(np.isin(table["bus"], known), "bus", f"is not a bus of {net.name}")
+    positions = net.bus_indices(table["bus"])
+    table.require(np.isin(positions, net.gen_bus), "bus", f"has no generator in {net.name}")
+    missing = net.bus_ids[np.setdiff1d(net.gen_bus[net.gen_regulates], positions)]
+    if len(missing):
+        named = ", ".join(map(str, missing[:_MOST_BUSES_NAMED]))
+        more = ", ..." if len(missing) > _MOST_BUSES_NAMED else ""
+        raise InputError(
+            f"{table.name}: no machine for the generator at bus {named}{more}; add a row for "
+            "each (for an infinite bus, with a large h_s and a small xd_prime_pu)"
+        )
+    buses, machine = np.unique(positions, return_inverse=True)
+    susceptance = np.bincount(machine, 1 / table["xd_prime_pu"])
+    return Machines(buses, np.bincount(machine, table["h_s"]), 1 / susceptance)
+
+
+def is_new_england(net: Network) -> bool:
+    """Whether `net` has the 39-bus system's branches and generators, however it is numbered."""
+    if (net.n_bus, net.n_branch) != (39, 46):
+        return False
+    return _layout(net) == _layout(BUNDLED["ne39_wu"]())
+
+
+def new_england_machines(net: Network) -> Machines:
+    from ilmgym.data.tables import bundled
+
+    on_100_mva = read_machines(bundled("wu/ne39_machines.csv"), BUNDLED["ne39_wu"]())
+    base_pu = net.base_mva / 100
+    return Machines(on_100_mva.buses, on_100_mva.h_s / base_pu, on_100_mva.xd_prime_pu * base_pu)
+
+
+def new_england_fault(net: Network) -> dict[str, int | str]:
+    """Wu's disturbance as `fault` and `trip`, in the numbers of `net`."""
+    start, end = (int(net.bus_ids[bus - 1]) for bus in _NEW_ENGLAND_FAULT)
+    return {"fault": start, "trip": f"{start}-{end}"}
+
+
+def _layout(net: Network) -> tuple[set[frozenset[int]], set[int]]:
+    ends = zip(net.branch_from.tolist(), net.branch_to.tolist(), strict=True)
+    return set(map(frozenset, ends)), set(net.gen_bus.tolist())

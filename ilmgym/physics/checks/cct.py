@@ -1,0 +1,189 @@
+"""The critical clearing time of a fault (Wu 2008, 7.2 and 7.3)."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.errors import InputError
+from ilmgym.params import Params, param
+from ilmgym.physics import clearing_time
+from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.checks.base import Check, Sensitivity, central_differences
+from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.machines import (
+    NO_TRIP,
+    TYPICAL_H_S,
+    TYPICAL_XD_PRIME_PU,
+    Machines,
+    Swings,
+    swing_equations,
+    typical_machines,
+)
+from ilmgym.physics.network import Network
+from ilmgym.physics.swing_curves import SwingCurves, swing_curves
+from ilmgym.physics.swing_trials import OUT_OF_STEP, simulate
+from ilmgym.physics.topology import islands
+
+_MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once
+_TIME_STEP_S = 1e-6
+_LINEAR_RADIANS = 0.02
+
+
+class CctParams(Params):
+    required_cct_s: float = param(0.14, "The least critical clearing time", "s", gt=0, le=1)
+    fault: int | None = param(None, "The bus of the three-phase fault; by default, trip's first")
+    trip: str | None = param(None, "The branch that opens to clear it, as FROM-TO")
+    frequency_hz: float = param(60.0, "The system's frequency", "Hz", ge=1, le=1000)
+    horizon_s: float = param(
+        1.5, "How long after the fault begins the machines must stay in step", "s", gt=0, le=60
+    )
+    cct_method: Literal["bisection", "first_swing", "hybrid"] = param(
+        "bisection", "Bisection to the horizon, bisection on the first swing, or its estimate"
+    )
+
+    @model_validator(mode="after")
+    def _can_be_met(self) -> Self:
+        if self.horizon_s <= self.required_cct_s:
+            raise ValueError("horizon_s must be longer than required_cct_s")
+        return self
+
+
+class CriticalClearingTime(Check):
+    """The machines stay in step after a fault that lasts for the required time.
+
+    `value` is the critical clearing time in seconds. The machines are classical and undamped, and
+    loads are constant impedances. A fault is too quick for corrective action, so only the intact
+    network is checked. Without `machines`, typical ones are assumed.
+    """
+
+    Params = CctParams
+    unit = "s"
+    post_outage = False
+
+    def __init__(self, network: Network, params: Any = None, machines: Machines | None = None):
+        super().__init__(network, params)
+        self.machines = machines or typical_machines(network)
+        if len(self.machines.buses) < 2:
+            raise InputError(
+                f"cct: {network.name} has only one machine, which cannot lose synchronism; "
+                "leave this check out"
+            )
+        if machines is None:
+            self.remarks += (
+                f"The machines are assumed: H = {TYPICAL_H_S:g} s and x'd = "
+                f"{TYPICAL_XD_PRIME_PU:g} p.u. on each rating. Give yours as machines=FILE.",
+            )
+        self.fault, self.trip = self._disturbance()
+        self.labels = (self.fault_name(self.fault, self.trip),)
+
+    def fault_name(self, fault: int, trip: int) -> str:
+        opening = "no branch" if trip == NO_TRIP else self.network.branch_names[trip]
+        return f"fault at bus {self.network.bus_ids[fault]}, opening {opening}"
+
+    def margins(self, flow: PowerFlow) -> Floats:
+        return self.clearing_times_s(flow) / self.params.required_cct_s - 1
+
+    def value(self, margins: Floats) -> Floats:
+        return (1 + margins[:, 0]) * self.params.required_cct_s
+
+    def clearing_times_s(
+        self, flow: PowerFlow, fault: Ints | None = None, trip: Ints | None = None
+    ) -> Floats:
+        """For solved scenarios, each with its own `fault` and `trip` if given, as positions."""
+        faults = np.full(len(flow), self.fault) if fault is None else fault
+        trips = np.full(len(flow), self.trip) if trip is None else trip
+        size = 1 + _MOST_COUPLINGS // len(self.machines.buses) ** 2
+        if len(flow) > size:
+            parts = [slice(first, first + size) for first in range(0, len(flow), size)]
+            return np.hstack([self.clearing_times_s(flow[k], faults[k], trips[k]) for k in parts])
+        swings = swing_equations(flow, self.machines, self.params.frequency_hz, faults, trips)
+        if self.params.cct_method == "hybrid":
+            return clearing_time.hybrid_s(swings)
+        if self.params.cct_method == "first_swing":
+            return clearing_time.first_swing_s(swings)
+        return clearing_time.bisected_s(swings, self.params.horizon_s)
+
+    def line_faults(self) -> tuple[Ints, Ints]:
+        """`fault` and `trip` for each end of each branch that can open without parting machines."""
+        net = self.network
+        trips = np.flatnonzero([not self._parts_machines(k) for k in range(net.n_branch)])
+        return np.c_[net.branch_from[trips], net.branch_to[trips]].ravel(), np.repeat(trips, 2)
+
+    def swing_curves(self, flow: PowerFlow, clearing_s: float, horizon_s: float) -> SwingCurves:
+        """The first scenario's rotors and energy, if its fault is cleared after `clearing_s`."""
+        return swing_curves(self._swings(flow[0]), clearing_s, horizon_s)
+
+    def sensitivity(self, flow: PowerFlow) -> Sensitivity:
+        """The slopes of 7.13, by `bisection` whatever the method, since only it is smooth.
+
+        At the critical time the rotors' spread is just out of step. So one simulation of each
+        nudged scenario at that time shows how far its own critical time has moved.
+        """
+        self._require_own_network(flow)
+        horizon_s, base_s = self.params.horizon_s, np.full(len(flow), np.nan)
+        per_s = np.zeros(len(flow))
+        if len(rows := np.flatnonzero(flow.solved)):
+            swings = self._swings(flow[rows])
+            base_s[rows] = clearing_time.bisected_s(swings, horizon_s)
+            around = [np.nan_to_num(base_s[rows]) + sign * _TIME_STEP_S for sign in (-1, 1)]
+            early, late = (_excess(swings, each, horizon_s) for each in around)
+            linear = np.maximum(abs(early), abs(late)) < _LINEAR_RADIANS
+            per_s[rows] = linear * (late - early) / (2 * _TIME_STEP_S)
+
+        def margins(nudged: PowerFlow, scenario: int) -> Floats:
+            time_s, solved = np.full(len(nudged), np.nan), nudged.solved
+            if solved.any():
+                swings = self._swings(nudged[solved])
+                time_s[solved] = _moved_s(swings, base_s[scenario], per_s[scenario], horizon_s)
+            return time_s[:, None] / self.params.required_cct_s
+
+        return central_differences(flow, margins, 1)
+
+    def _swings(self, flow: PowerFlow) -> Swings:
+        fault, trip = np.full(len(flow), self.fault), np.full(len(flow), self.trip)
+        return swing_equations(flow, self.machines, self.params.frequency_hz, fault, trip)
+
+    def _disturbance(self) -> tuple[int, int]:
+        net, fault, name = self.network, self.params.fault, self.params.trip
+        if fault is None and name is None:
+            return self._default_disturbance()
+        trip = NO_TRIP if name is None else net.branch_index(name, "trip")
+        if trip != NO_TRIP and self._parts_machines(trip):
+            raise InputError(
+                f"trip: opening {name} splits the machines of {net.name}, so they cannot stay in "
+                "step; name a branch that has a path beside it"
+            )
+        first_end = name and name.replace("\u2013", "-").split("-")[0]
+        return net.bus_index(first_end if fault is None else fault, "fault"), trip
+
+    def _default_disturbance(self) -> tuple[int, int]:
+        """A fault at the sending end of the busiest branch that can be opened."""
+        net = self.network
+        sent_mw = np.nan_to_num(power_flow(net).from_mw[0])
+        busiest = np.argsort(-abs(sent_mw), kind="stable")
+        trip = next((k for k in busiest if not self._parts_machines(k) and sent_mw[k]), NO_TRIP)
+        sending = (net.branch_from if sent_mw[trip] > 0 else net.branch_to)[trip]
+        fault = net.slack_bus if trip == NO_TRIP else sending
+        self.remarks += ("The fault is assumed. Give yours as fault=BUS and trip=FROM-TO.",)
+        return int(fault), int(trip)
+
+    def _parts_machines(self, trip: int) -> bool:
+        net = self.network
+        closed: Bools = np.arange(net.n_branch) != trip
+        island = islands(net.n_bus, net.branch_from[closed], net.branch_to[closed])
+        return bool(np.ptp(island[self.machines.buses]))
+
+
+def _excess(swings: Swings, clearing_s: Floats, horizon_s: float) -> Floats:
+    return simulate(swings, np.arange(len(clearing_s)), clearing_s, horizon_s).spread - OUT_OF_STEP
+
+
+def _moved_s(swings: Swings, base_s: float, radians_per_s: float, horizon_s: float) -> Floats:
+    """The critical times of scenarios near one whose time and slope of spread are known."""
+    if radians_per_s > 0:
+        excess = _excess(swings, np.full(len(swings.angle), base_s), horizon_s)
+        if abs(excess).max() < _LINEAR_RADIANS:
+            return base_s - excess / radians_per_s
+    return clearing_time.bisected_s(swings, horizon_s)

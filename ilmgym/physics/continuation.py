@@ -1,0 +1,283 @@
+"""Continuation power flow to the nose of the PV curve, with reactive limits (Wu 2008, 6.2).
+
+Each step ends exactly where the next generator switches, so the curve takes few steps and its
+end is exact: a saddle node, or a corner where a generator's limit turns the curve back.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ilmgym.arrays import Complexes, Floats
+from ilmgym.jit import kernel
+from ilmgym.physics.block_lu import solve_transposed
+from ilmgym.physics.elimination import Pattern
+from ilmgym.physics.flow_inputs import Scenarios
+from ilmgym.physics.flow_setup import (
+    MOST_SWITCHING_ROUNDS,
+    Grid,
+    label_islands,
+    next_q_limit,
+    row,
+    schedule_buses,
+)
+from ilmgym.physics.jacobian import fill_admittances
+from ilmgym.physics.pv_point import (
+    LEVEL,
+    Point,
+    correct,
+    fill_gap_rates,
+    fill_gaps,
+    find_tangent,
+    hold_set_point,
+    predict,
+)
+
+_NONE, _FAILED = -2, -3  # in place of a gap or a coordinate
+_CLOSED = 1e-7  # a gap this small is zero
+_NOSE_TOLERANCE = 1e-9
+_RETREATS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7)  # shares of the load, to find a first solution
+
+
+class Noses(NamedTuple):
+    """The end of each scenario's curve. `level` is NaN where none was found."""
+
+    level: Floats
+    vm: Floats
+    gradient: Complexes
+    """The derivative of `level` by each bus's injection, in p.u.: by P + j by Q."""
+
+
+class Path(NamedTuple):
+    """How the curve is followed."""
+
+    reach: float
+    """The most that an angle or a relative voltage is predicted to move in one step."""
+    highest_level: Floats
+    """For each scenario, where to give up looking for a nose."""
+    whole_load: Floats
+    """For each scenario, the level that adds as much load as it has."""
+    trace: Floats
+    """Receives the level, then every voltage, at as many points as it has rows."""
+
+
+@kernel
+def find_noses(
+    grid: Grid,
+    pattern: Pattern,
+    scenarios: Scenarios,
+    start: Complexes,
+    growth: Complexes,
+    path: Path,
+    point: Point,
+    noses: Noses,
+) -> None:
+    """Fill `noses` for scenarios without islands, whose voltages are near `start`."""
+    islands = np.empty(len(grid.buses), np.int64)
+    for s in range(len(start)):
+        out, tcsc_x = row(scenarios.branch_out, s), row(scenarios.tcsc_x, s)
+        fill_admittances(grid, pattern, tcsc_x, out, row(scenarios.svc_b, s), point.y)
+        label_islands(grid.branches, out, islands)
+        schedule_buses(grid, scenarios, s, islands, point.schedule)
+        for i in range(len(islands)):
+            point.growth[i] = growth[s, i]
+        pinned = _FAILED
+        for retreat in _RETREATS:
+            if _settle(pattern, point, start[s], -retreat * path.whole_load[s]):
+                pinned = _follow(pattern, point, path.reach, path.highest_level[s], path.trace)
+                break
+        noses.level[s] = np.nan if pinned == _FAILED else min(point.level[0], path.highest_level[s])
+        for i in range(len(islands)):
+            noses.vm[s, i], noses.gradient[s, i] = point.vm[i], 0j
+        if pinned >= 0:
+            _fill_gradient(pattern, point, pinned, noses.gradient[s])
+
+
+@kernel
+def _settle(pattern: Pattern, point: Point, start: Complexes, level: float) -> bool:
+    """Solve the power flow at `level` with every generator within its limits."""
+    schedule, limit = point.schedule, point.limit
+    point.level[0] = level
+    for i in range(len(start)):
+        limit[i], point.voltage[i] = 0, start[i]
+        point.vm[i] = np.sqrt(start[i].real ** 2 + start[i].imag ** 2)
+    for _ in range(MOST_SWITCHING_ROUNDS):
+        for i in range(len(start)):
+            if schedule[i].regulated and not limit[i]:
+                hold_set_point(point, i)
+        if not correct(pattern, point, LEVEL):
+            return False
+        settled = True
+        for i in range(len(start)):
+            if schedule[i].regulated:
+                q = point.power[i].imag - level * point.growth[i].imag
+                wanted = next_q_limit(schedule[i], limit[i], q, point.vm[i], True, _CLOSED)
+                settled, limit[i] = settled and wanted == limit[i], wanted
+        if settled:
+            return True
+    return False
+
+
+@kernel
+def _follow(pattern: Pattern, point: Point, reach: float, highest: float, trace: Floats) -> int:
+    """Move `point` to the nose. Returns the coordinate that fixes it there, or _NONE or _FAILED."""
+    n = len(point.vm)
+    gaps, rates, later_gaps = np.empty(2 * n), np.empty(2 * n), np.empty(2 * n)
+    voltage, vm, tangent = np.empty(n, np.complex128), np.empty(n), np.empty((n, 2))
+    find_tangent(pattern, point)
+    fill_gap_rates(pattern, point, rates)
+    for count in range(len(trace) + 1000 + 4 * n):
+        level = point.level[0]
+        if count < len(trace):
+            trace[count, 0] = level
+            for i in range(n):
+                trace[count, 1 + i] = point.vm[i]
+        if level >= highest:
+            return _NONE
+        fill_gaps(point, gaps)
+        _copy(point.voltage, point.vm, point.tangent, voltage, vm, tangent)
+        lead = _leading(tangent)
+        speed = tangent[lead // 2, lead % 2]
+        rise, closing = _first_to_close(gaps, rates, min(reach / abs(speed), highest))
+        for _ in range(60):
+            found = _step(pattern, point, rise, lead if speed else LEVEL, closing)
+            moved = _moved(point, voltage, vm, lead)
+            found = found and -_CLOSED < moved * np.sign(speed) < 3 * reach
+            part, overrun = 0.5, _NONE
+            if found:
+                fill_gaps(point, later_gaps)
+                part, overrun = _first_overrun(gaps, later_gaps)
+                if part == 1:
+                    break
+            rise, closing, point.level[0] = rise * part, overrun, level
+            _copy(voltage, vm, tangent, point.voltage, point.vm, point.tangent)
+        else:
+            return _FAILED
+        find_tangent(pattern, point)
+        if point.tangent[lead // 2, lead % 2] * speed < 0:
+            return _saddle_node(pattern, point, voltage, vm, lead, speed)
+        if closing != _NONE and _switch(pattern, point, closing, rates):
+            return 2 * (closing // 2) + 1
+        if closing == _NONE:
+            fill_gap_rates(pattern, point, rates)
+    return _FAILED
+
+
+@kernel
+def _step(pattern: Pattern, point: Point, rise: float, lead: int, closing: int) -> bool:
+    """Predict and correct. If a gap is `closing`, end where it is zero."""
+    predict(point, rise)
+    if closing == _NONE:
+        return correct(pattern, point, lead)
+    # At a switch, the bus is both at its limit and at its set-point.
+    bus, before = closing // 2, point.limit[closing // 2]
+    point.limit[bus] = 1 - 2 * (closing % 2)
+    hold_set_point(point, bus)
+    found = correct(pattern, point, 2 * bus + 1)
+    point.limit[bus] = before
+    return found
+
+
+@kernel
+def _switch(pattern: Pattern, point: Point, closed: int, rates: Floats) -> bool:
+    """Switch the bus of a closed gap. Returns True, leaving it at its limit, if the curve ends."""
+    bus, side = closed // 2, 1 - 2 * (closed % 2)
+    point.limit[bus] = 0 if point.limit[bus] else side
+    find_tangent(pattern, point)
+    fill_gap_rates(pattern, point, rates)
+    if rates[closed] >= 0:
+        return False
+    point.limit[bus] = side
+    return True
+
+
+@kernel
+def _saddle_node(
+    pattern: Pattern, point: Point, voltage: Complexes, vm: Floats, lead: int, speed: float
+) -> int:
+    """Find where the level is stationary in `lead`, between `voltage` and `point`, by secants."""
+    before, after = 0.0, _moved(point, voltage, vm, lead)
+    last, last_slope = before, 1 / speed
+    for _ in range(60):
+        here, slope = _moved(point, voltage, vm, lead), 1 / point.tangent[lead // 2, lead % 2]
+        before, after = (here, after) if slope * speed > 0 else (before, here)
+        target = here - slope * (here - last) / (slope - last_slope)
+        if not abs(target - here) > 2 * _NOSE_TOLERANCE:
+            return lead
+        if (target - before) * (target - after) > 0:
+            target = (before + after) / 2
+        last, last_slope = here, slope
+        # Aim just short: on the nose itself the Jacobian cannot be factorised.
+        predict(point, (target - here - _NOSE_TOLERANCE * np.sign(speed)) * slope)
+        if not correct(pattern, point, lead):
+            break
+        find_tangent(pattern, point)
+    return _FAILED
+
+
+@kernel
+def _fill_gradient(pattern: Pattern, point: Point, pinned: int, gradient: Complexes) -> None:
+    """Equations 6.9 and 6.10. At a saddle node, `left` is the Jacobian's left null vector."""
+    find_tangent(pattern, point)
+    left, free = point.step, point.free
+    for i in range(len(left)):
+        left[i, 0], left[i, 1] = pinned == 2 * i, pinned == 2 * i + 1
+    solve_transposed(pattern, point.blocks, left)
+    scale = -1 / point.tangent[pinned // 2, pinned % 2]
+    for i in range(len(left)):
+        gradient[i] = scale * complex(left[i, 0] * free[i, 0], left[i, 1] * free[i, 1])
+
+
+@kernel
+def _first_to_close(gaps: Floats, rates: Floats, rise: float) -> tuple[float, int]:
+    """The rise at which the tangent first closes a gap, if that is less, and which gap."""
+    closing = _NONE
+    for k in range(len(gaps)):
+        if rates[k] < 0 and gaps[k] < -rates[k] * rise:
+            rise, closing = max(gaps[k], 0.0) / -rates[k], k
+    return rise, closing
+
+
+@kernel
+def _first_overrun(before: Floats, after: Floats) -> tuple[float, int]:
+    """The part of a step that closes no gap, and the gap to aim for next."""
+    part, overrun = 1.0, _NONE
+    for k in range(len(before)):
+        if after[k] < -2 * _CLOSED:
+            if before[k] < _CLOSED:  # it opened and closed again, so nothing shows where
+                return 0.5, _NONE
+            if before[k] < part * (before[k] - after[k]):
+                part, overrun = before[k] / (before[k] - after[k]), k
+    return part, overrun
+
+
+@kernel
+def _leading(tangent: Floats) -> int:
+    """The coordinate that moves fastest."""
+    lead = 0
+    for k in range(tangent.size):
+        if abs(tangent[k // 2, k % 2]) > abs(tangent[lead // 2, lead % 2]):
+            lead = k
+    return lead
+
+
+@kernel
+def _moved(point: Point, voltage: Complexes, vm: Floats, coordinate: int) -> float:
+    """How far a coordinate of `point` is from its value in `voltage`."""
+    bus = coordinate // 2
+    turn = point.voltage[bus] * voltage[bus].conjugate()
+    return np.log(point.vm[bus] / vm[bus]) if coordinate % 2 else np.arctan2(turn.imag, turn.real)
+
+
+@kernel
+def _copy(
+    voltage: Complexes,
+    vm: Floats,
+    tangent: Floats,
+    to_voltage: Complexes,
+    to_vm: Floats,
+    to: Floats,
+) -> None:
+    for i in range(len(vm)):
+        to_voltage[i], to_vm[i] = voltage[i], vm[i]
+        to[i, 0], to[i, 1] = tangent[i, 0], tangent[i, 1]

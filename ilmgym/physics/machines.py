@@ -1,0 +1,193 @@
+"""Classical machines, and the network that they see during and after a fault (Wu 2008, 7.2.1)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ilmgym.arrays import Array, Complexes, Floats, Ints
+from ilmgym.jit import kernel
+from ilmgym.physics.block_lu import factorise, solve
+from ilmgym.physics.elimination import Pattern, pattern_of
+from ilmgym.physics.flow_inputs import Scenarios
+from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow_setup import Grid, grid_of, label_islands, row
+from ilmgym.physics.jacobian import bus_powers, fill_admittances
+from ilmgym.physics.lanes import LANES
+from ilmgym.physics.network import Network
+
+FAULTED, CLEARED = 0, 1
+NO_TRIP = -1
+TYPICAL_H_S, TYPICAL_XD_PRIME_PU = 4.0, 0.3
+"""On a machine's own rating."""
+
+_SHORT_CIRCUIT_PU = 1e12
+_RADIANS_A_STEP = 0.25  # of the fastest possible swing
+_LONGEST_STEP_S = 0.025
+
+
+@dataclass(frozen=True, eq=False)
+class Machines:
+    """Constant voltages behind transient reactances, one at a bus, on the system base."""
+
+    buses: Ints
+    """Positions in the network."""
+    h_s: Floats
+    xd_prime_pu: Floats
+
+
+class Swings(NamedTuple):
+    """The swing equations of several scenarios, with only the machines' inner nodes kept."""
+
+    coupling: Complexes
+    """(scenario, FAULTED or CLEARED, machine, machine): E_i Y_ij E_j in p.u. NaN if islanded."""
+    mechanical: Floats
+    """(scenario, machine): the power that drives each machine."""
+    angle: Floats
+    """(scenario, machine): before the fault, from the centre of inertia."""
+    inertia: Floats
+    """(scenario, machine): M = 2H / (2 pi f). Zero for a machine that is not running."""
+    step_s: float
+
+
+def typical_machines(net: Network) -> Machines:
+    """Typical constants at each regulated bus, for the rating that its generators imply."""
+    stated = np.abs([net.gen_mw, net.gen_max_mw, net.gen_max_mvar, net.gen_min_mvar])
+    # Files write "no limit" as infinity or as a number far above the whole load.
+    plausible = np.where(stated <= 2 * abs(net.load_mw).sum(), stated, 0).max(axis=0)
+    mva = np.bincount(net.gen_bus, plausible * net.gen_regulates / 0.85, net.n_bus)
+    buses = np.unique(net.gen_bus[net.gen_regulates])
+    unsized_mva = max(abs(net.load_mw).sum(), net.base_mva) / np.where(
+        np.isin(buses, net.slack_buses), 1, len(buses)
+    )
+    rating_pu = np.where(mva[buses] > 0, mva[buses], unsized_mva) / net.base_mva
+    return Machines(buses, TYPICAL_H_S * rating_pu, TYPICAL_XD_PRIME_PU / rating_pu)
+
+
+def swing_equations(
+    flow: PowerFlow, machines: Machines, frequency_hz: float, fault: Ints, trip: Ints
+) -> Swings:
+    """The equations for a solid fault at the bus `fault`, cleared by opening the branch `trip`.
+
+    Both are positions, one for each solved scenario. Loads, and generators at buses that have no
+    machine, become constant impedances.
+    """
+    net, m = flow.net, len(machines.buses)
+    inertia = machines.h_s / (np.pi * frequency_hz)
+    fastest = np.sqrt(np.max(1 / (inertia * machines.xd_prime_pu)))
+    at_machine = (net.gen_bus[:, None] == machines.buses).astype(float)
+    running = ~flow.given("gen_out") @ at_machine > 0
+    swings = Swings(
+        coupling=np.empty((len(flow), 2, m, m), complex),
+        mechanical=np.empty((len(flow), m)),
+        angle=np.empty((len(flow), m)),
+        inertia=inertia * running,
+        step_s=min(float(_RADIANS_A_STEP / fastest), _LONGEST_STEP_S),
+    )
+    inner_y = running / (1j * machines.xd_prime_pu)
+    grid, pattern, given = grid_of(net), pattern_of(net), flow.scenarios
+    _reduce_all(grid, pattern, given, flow.voltage, machines.buses, inner_y, fault, trip, swings)
+    return swings
+
+
+@kernel
+def _reduce_all(
+    grid: Grid,
+    pattern: Pattern,
+    scenarios: Scenarios,
+    voltage: Complexes,
+    buses: Ints,
+    inner_y: Complexes,
+    fault: Ints,
+    trip: Ints,
+    swings: Swings,
+) -> None:
+    n = len(grid.buses)
+    y = np.empty(n + 2 * len(pattern.links), np.complex128)
+    power, shunt = np.empty(n, np.complex128), np.empty(n, np.complex128)
+    emf, out = np.empty(len(buses), np.complex128), np.empty(len(grid.branches), np.bool_)
+    blocks, islands = np.empty((n + 2 * len(pattern.neighbours), 4)), np.empty(n, np.int64)
+    for s in range(len(voltage)):
+        v, tcsc_x, svc_b = voltage[s], row(scenarios.tcsc_x, s), row(scenarios.svc_b, s)
+        for k in range(len(out)):
+            out[k] = row(scenarios.branch_out, s)[k]
+        fill_admittances(grid, pattern, tcsc_x, out, svc_b, y)
+        bus_powers(pattern, y, v, power)
+        for i in range(n):
+            shunt[i] = -power[i].conjugate() / (v[i].real ** 2 + v[i].imag ** 2)
+        for j, i in enumerate(buses):
+            emf[j], swings.mechanical[s, j] = v[i], 0.0
+            if inner_y[s, j] != 0:
+                load = complex(row(scenarios.load_mw, s)[i], row(scenarios.load_mvar, s)[i])
+                output = power[i] + load / grid.base_mva
+                emf[j] += (output / v[i]).conjugate() / inner_y[s, j]
+                shunt[i] += output.conjugate() / (v[i].real ** 2 + v[i].imag ** 2) + inner_y[s, j]
+                swings.mechanical[s, j] = output.real
+        _centre(emf, swings.inertia[s], swings.angle[s])
+
+        y[fault[s]] += _SHORT_CIRCUIT_PU
+        _reduce(pattern, y, shunt, buses, inner_y[s], emf, blocks, swings.coupling[s, FAULTED])
+        if trip[s] != NO_TRIP:
+            out[trip[s]] = True
+        fill_admittances(grid, pattern, tcsc_x, out, svc_b, y)
+        _reduce(pattern, y, shunt, buses, inner_y[s], emf, blocks, swings.coupling[s, CLEARED])
+        label_islands(grid.branches, out, islands)
+        for i in buses:
+            if islands[i] != islands[buses[0]]:
+                swings.coupling[s, CLEARED, 0, 0] = np.nan
+
+
+@kernel
+def _centre(emf: Complexes, inertia: Floats, angle: Floats) -> None:
+    """The angles from the centre of inertia, taken so that none wraps at 180 degrees."""
+    mean, centre, total = 0j, 0.0, 0.0
+    for j in range(len(emf)):
+        mean += inertia[j] * emf[j]
+    for j in range(len(emf)):
+        turn = emf[j] * mean.conjugate()
+        angle[j] = np.arctan2(turn.imag, turn.real)
+        centre, total = centre + inertia[j] * angle[j], total + inertia[j]
+    for j in range(len(emf)):
+        angle[j] = angle[j] - centre / total if inertia[j] else 0.0
+
+
+@kernel
+def _reduce(
+    pattern: Pattern,
+    y: Complexes,
+    shunt: Complexes,
+    buses: Ints,
+    inner_y: Complexes,
+    emf: Complexes,
+    blocks: Floats,
+    coupling: Complexes,
+) -> None:
+    """Kron reduction. A complex number is a 2 by 2 block, and each lane drives one machine."""
+    n, m = len(shunt), len(buses)
+    for i in range(n):
+        _put(blocks, i, y[i] + shunt[i])
+    for k in range(len(pattern.links)):
+        _put(blocks, pattern.links[k].block, y[n + 2 * k])
+        _put(blocks, pattern.links[k].block + 1, y[n + 2 * k + 1])
+    for block in pattern.fill:
+        _put(blocks, block, 0j)
+    factorise(pattern, blocks)
+    magnitude = np.empty(m)
+    for j in range(m):
+        magnitude[j] = np.sqrt(emf[j].real ** 2 + emf[j].imag ** 2)
+    for first in range(0, m, LANES):
+        v = np.zeros((n, 2, LANES))
+        for j in range(first, min(first + LANES, m)):
+            v[buses[j], 0, j - first], v[buses[j], 1, j - first] = inner_y[j].real, inner_y[j].imag
+        solve(pattern, blocks, v)
+        for j in range(first, min(first + LANES, m)):
+            for i in range(m):
+                drop = (i == j) - complex(v[buses[i], 0, j - first], v[buses[i], 1, j - first])
+                coupling[i, j] = magnitude[i] * magnitude[j] * inner_y[i] * drop
+
+
+@kernel(inline="always")
+def _put(blocks: Array, block: int, value: complex) -> None:
+    k = np.int64(block)
+    blocks[k, 0] = blocks[k, 3] = value.real
+    blocks[k, 1], blocks[k, 2] = -value.imag, value.imag
