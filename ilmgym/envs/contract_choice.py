@@ -79,7 +79,7 @@ class ContractChoice(Market[Customer]):
     Params = ChoiceParams
     params: ChoiceParams
     reference = "analytic"
-    recipe = Recipe(steps=300_000, settings={"ent_coef": 0.003})
+    recipe = Recipe(steps=200_000, settings={"ent_coef": 0.003})
 
     def __init__(self, params: ChoiceParams) -> None:
         super().__init__(params)

@@ -1,13 +1,13 @@
 """ContractDesign: the menu that an operator posts to customers of unknown type."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing.contracts import CostModel, liao_rents
+from ilmgym.clearing.contracts import CostModel, liao_rents, payments
 from ilmgym.clearing.menu import Menu, optimal_menu, unpooled_mw
 from ilmgym.clearing.peak.customers import LIAO_COSTS
 from ilmgym.envs.chance import Chance
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_TYPES = 50
 # Float32 prices cannot make two contracts exactly equal, so this share of the largest payment ties.
-_TIE = 2e-7
+_TIE = 4e-7
+_DEAD_BAND = 0.5
 
 
 class DesignParams(Params):
@@ -28,6 +29,7 @@ class DesignParams(Params):
     probabilities: tuple[float, ...] | None = param(None, "A fixed probability for each type")
     least_value_per_mwh: float = param(30.0, "Least worth of an interrupted MWh", "$/MWh", ge=0)
     greatest_value_per_mwh: float = param(50.0, "Greatest worth of one", "$/MWh", gt=0)
+    pricing: Literal["rule", "cost"] = param("rule", "What a payment is before its adjustment")
     max_mw: float = param(12.0, "The most that a contract may interrupt", "MW", gt=0)
     k1: float = param(LIAO_COSTS.k1, "Quadratic cost of interruption", "$/MW²h", ge=0)
     k2: float = param(LIAO_COSTS.k2, "Linear cost of interruption at type 0", "$/MWh", ge=0)
@@ -75,9 +77,14 @@ class ContractDesign(Market[Population]):
     ## Action
 
     Two numbers for each contract, and as many contracts as types. The first half of the action is
-    the quantities, from 0 to `max_mw`. The second half is the prices a MWh, as a markup on the
-    average cost of that quantity to the type of the same position: from $-K_2$ to $K_2$. Any type
-    may sign any contract.
+    the quantities, from 0 to `max_mw`. The second half adjusts the payments: by nothing between
+    -0.5 and 0.5, and at -1 and 1 by $K_2$ times the largest quantity. Any type may sign any
+    contract.
+
+    Unadjusted, contract $j$ pays type $j$'s cost and the rent of eq. 4.14, which sorts the types if
+    the quantities do not fall. With `pricing="cost"` it pays only the cost, and the agent must find
+    the rents too. That is much harder, since the best rents lie on the edge at which a type
+    changes its contract.
 
     ## Observation
 
@@ -103,7 +110,7 @@ class ContractDesign(Market[Population]):
     Params = DesignParams
     params: DesignParams
     reference = "analytic"
-    recipe = Recipe(steps=1_000_000, settings={"policy_kwargs": {"log_std_init": -1.5}})
+    recipe = Recipe(steps=600_000, settings={"policy_kwargs": {"log_std_init": -1.5}})
 
     def __init__(self, params: DesignParams) -> None:
         super().__init__(params)
@@ -177,14 +184,21 @@ class ContractDesign(Market[Population]):
     def _menu(self, state: Population, action: Array) -> Menu:
         count = self.params.count
         mw = (action[:, :count] + 1) * (0.5 * self.params.max_mw)
-        markup = self.model.k2 * action[:, count:] * mw
-        return Menu(state.types, mw, self.model.cost(mw, state.types) + markup)
+        lever = action[:, count:]
+        share = (lever - lever.clip(-_DEAD_BAND, _DEAD_BAND)) / (1 - _DEAD_BAND)
+        adjustment = share * self.model.k2 * mw.max(-1, keepdims=True)
+        return Menu(state.types, mw, self._unadjusted(state.types, mw) + adjustment)
+
+    def _unadjusted(self, types: Floats, mw: Floats) -> Floats:
+        by_rule = self.params.pricing == "rule"
+        return payments(self.model, types, mw) if by_rule else self.model.cost(mw, types)
 
     def _action(self, menu: Menu) -> Array:
-        rent = menu.payment - self.model.cost(menu.mw, menu.types)
-        whole = self.model.k2 * menu.mw
-        markup = np.divide(rent, whole, out=np.zeros_like(rent), where=whole > 0)
-        return np.hstack([2 * menu.mw / self.params.max_mw - 1, markup])
+        adjustment = menu.payment - self._unadjusted(menu.types, menu.mw)
+        whole = self.model.k2 * menu.mw.max(-1, keepdims=True)
+        share = np.divide(adjustment, whole, out=np.zeros_like(adjustment), where=whole > 0)
+        lever = _DEAD_BAND * np.sign(share) + (1 - _DEAD_BAND) * share
+        return np.hstack([2 * menu.mw / self.params.max_mw - 1, lever])
 
     def _known_types(self, state: Population) -> Menu:
         """Each type alone is a menu of one contract."""

@@ -89,7 +89,7 @@ class PeakDispatch(Market[Period]):
     params: PeakDispatchParams
     reference = "local"
     sequential = True
-    recipe = Recipe(steps=1_500_000, settings={"gamma": 1.0, "gae_lambda": 0.8, "ent_coef": 0.003})
+    recipe = Recipe(steps=1_200_000, settings={"gamma": 1.0, "gae_lambda": 0.8, "ent_coef": 0.003})
 
     def __init__(self, params: PeakDispatchParams) -> None:
         super().__init__(params)
