@@ -1,0 +1,149 @@
+"""The operator's controls in ReactiveDispatch, and the power flow that they bring about.
+
+A few pilot generators hold a voltage, and the rest are told their Mvar. Were all to regulate, a
+grid with much line charging would have no steady state for many set points near the optimum.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ilmgym.arrays import Array, Bools, Floats, Ints
+from ilmgym.clearing.reactive.capability import EDGE_MVAR
+from ilmgym.clearing.reactive.contracts import Contracts
+from ilmgym.envs.reactive_hours import Hour
+from ilmgym.errors import InputError
+from ilmgym.jit import kernel
+from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.network import Network
+
+# Where an Mvar control reaches Q_min, zero, zero, Q_GA, Q_GA and Q_GB. The optimum often sits on
+# zero or on Q_GA, so each has a dead band.
+_KNOTS = np.array([-1.0, -0.05, 0.05, 0.7, 0.9, 1.0])
+_WIDEST_SET_POINTS = (0.8, 1.2)
+_GENERATORS_A_PILOT = 5
+_MOST_ITERATIONS = 10  # a flow that needs more is far outside every limit
+_LOWEST, _HEATING, _HIGHEST = 0, 3, 4
+
+
+class Controls:
+    """One control for each contracted generator, in the network's order."""
+
+    def __init__(self, net: Network, contracts: Contracts, pilot_buses: tuple[int, ...]) -> None:
+        capability, contracted = contracts.capability, contracts.contracted
+        self.generators = np.flatnonzero(contracted)
+        self.is_pilot = _pilots(net, contracts, pilot_buses)
+        neutral = np.clip(0.0, capability.lead_mvar, capability.lag_mvar)
+        self.capability = replace(
+            capability,
+            lead_mvar=np.where(contracted, capability.lead_mvar, neutral),
+            lag_mvar=np.where(contracted, capability.lag_mvar, neutral),
+            opportunity_ratio=np.where(self.is_pilot, 1.0, capability.opportunity_ratio),
+        )
+        self.contracts = replace(contracts, capability=self.capability)
+        """The contracts as far as these controls can use them."""
+        lowest = self.contracts.edges(net.gen_mw, np.zeros(net.n_gen, bool)).lowest
+        self.net = net.replace(
+            gen_regulates=self.is_pilot, gen_mvar=neutral, gen_min_mvar=lowest, gen_max_mvar=np.inf
+        )
+        limits = net.vm_min[net.gen_bus], net.vm_max[net.gen_bus]
+        self.low_vm, self.high_vm = np.clip(limits, *_WIDEST_SET_POINTS)
+        circles = capability.rating_mva, capability.field_radius_mva, capability.field_offset_mvar
+        self._constants = np.array([self.low_vm, self.high_vm, net.gen_vm, neutral, *circles])
+
+    def flow(self, hour: Hour, action: Array) -> PowerFlow:
+        scenario = hour.scenario
+        mw, mvar, vm = _obey(
+            action,
+            self.generators,
+            self.is_pilot,
+            self._constants,
+            hour.edges,
+            scenario.scheduled_mw,
+        )
+        return power_flow(
+            self.net,
+            scenario.load_mw,
+            scenario.load_mvar,
+            q_limits=True,
+            gen_mw=mw,
+            gen_mvar=mvar,
+            gen_vm=vm,
+            gen_max_mvar=hour.edges[:, _HEATING],
+            branch_out=scenario.branch_out,
+            gen_out=scenario.gen_out,
+            slack_q_limits=True,
+            max_iterations=_MOST_ITERATIONS,
+        )
+
+    def action(self, edges: Floats, gen_vm: Floats, mvar: Floats) -> Floats:
+        """The action, in float32's precision, that asks for one hour's voltages and outputs."""
+        action = 2 * (gen_vm - self.low_vm) / np.maximum(self.high_vm - self.low_vm, 1e-12) - 1
+        for g in np.flatnonzero(self.contracts.contracted & ~self.is_pilot):
+            levels = _levels(edges[:, g], self.net.gen_mvar[g])
+            on = abs(levels - mvar[g]) < EDGE_MVAR / 100
+            action[g] = _KNOTS[on].mean() if on.any() else np.interp(mvar[g], levels, _KNOTS)
+        return np.clip(action[self.generators], -1, 1).astype(np.float32).astype(float)
+
+
+def _pilots(net: Network, contracts: Contracts, buses: tuple[int, ...]) -> Bools:
+    """At most one at a bus: each slack's, and those named or else the largest in each zone."""
+    contracted = contracts.contracted
+    ranked = np.lexsort((-contracts.capability.rating_mva, ~net.gen_regulates, ~contracted))
+    chosen = list(net.slack_buses)
+    for bus in buses:
+        if not contracted[net.gens_at(bus, "pilots")].any():
+            raise InputError(f"pilots: the generator at {bus} has no contract")
+        chosen.append(net.bus_index(bus))
+    for members in () if buses else contracts.zone_members:
+        largest = ranked[members[ranked] > 0]
+        chosen += list(net.gen_bus[largest[: -(-len(largest) // _GENERATORS_A_PILOT)]])
+    pilots = [ranked[net.gen_bus[ranked] == bus][0] for bus in chosen]
+    return np.isin(np.arange(net.n_gen), pilots)
+
+
+@kernel(inline="always")
+def _level(edges: Floats, neutral: float, knot: int) -> float:
+    """A generator's Mvar at one of `_KNOTS`."""
+    if knot == 1 or knot == 2:
+        return min(max(neutral, edges[_LOWEST]), edges[_HEATING])
+    return edges[_LOWEST if knot == 0 else _HIGHEST if knot == 5 else _HEATING]
+
+
+def _levels(edges: Floats, neutral: float) -> Floats:
+    return np.array([_level(edges.copy(), neutral, knot) for knot in range(len(_KNOTS))])
+
+
+@kernel
+def _obey(
+    action: Floats,
+    generators: Ints,
+    is_pilot: Bools,
+    constants: Floats,
+    edges: Floats,
+    scheduled_mw: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Each generator's MW, Mvar and voltage set point."""
+    low_vm, high_vm, usual_vm, neutral = constants[0], constants[1], constants[2], constants[3]
+    rating, field_radius, field_offset = constants[4], constants[5], constants[6]
+    mw, mvar, vm = scheduled_mw.copy(), np.empty(scheduled_mw.shape), np.empty(scheduled_mw.shape)
+    for s in range(len(action)):
+        for g in range(len(neutral)):
+            mvar[s, g], vm[s, g] = neutral[g], usual_vm[g]
+        for control, g in enumerate(generators):
+            position = action[s, control]
+            if is_pilot[g]:
+                vm[s, g] = low_vm[g] + (high_vm[g] - low_vm[g]) * (position + 1) / 2
+                continue
+            knot = 1
+            while position > _KNOTS[knot] and knot < len(_KNOTS) - 1:
+                knot += 1
+            own = edges[s, :, g]
+            start, end = _level(own, neutral[g], knot - 1), _level(own, neutral[g], knot)
+            share = (position - _KNOTS[knot - 1]) / (_KNOTS[knot] - _KNOTS[knot - 1])
+            q = mvar[s, g] = start + (end - start) * share
+            if q > own[_HEATING] + 1e-9:  # (5.10)
+                room = min(rating[g] ** 2 - q**2, field_radius[g] ** 2 - (q + field_offset[g]) ** 2)
+                mw[s, g] = min(np.sqrt(max(room, 0.0)), mw[s, g])
+    return mw, mvar, vm

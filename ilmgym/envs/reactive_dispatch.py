@@ -1,0 +1,204 @@
+"""ReactiveDispatch: which voltages the contracted generators should hold."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ilmgym.arrays import Array, Floats
+from ilmgym.clearing.reactive.cases import ContractParams, dispatch_case
+from ilmgym.clearing.reactive.contracts import Penalties, Scenario
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
+from ilmgym.envs.reactive_controls import Controls
+from ilmgym.envs.reactive_hours import Hour, HourParams, Hours
+from ilmgym.envs.reactive_settlement import Settlement
+from ilmgym.errors import InputError
+from ilmgym.params import param
+from ilmgym.physics.ac_flow import power_flow
+from ilmgym.plugins.networks import load_network
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ilmgym.clearing.reactive.conventional import Conventional
+    from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
+
+_COLLAPSE_PER_MW_OF_LOAD = 20.0
+_ANY_VM = (0.3, 2.0)
+
+
+class DispatchParams(ContractParams, HourParams):
+    pilots: tuple[int, ...] = param((), "Buses that hold a voltage; by default the largest units")
+    insecure_per_h: float = param(2_000.0, "The charge for breaking any limit", "$/h", ge=0)
+    per_pu_voltage: float = param(3e5, "Price of voltage outside its limits", "$/p.u.h", gt=0)
+    per_mw_overload: float = param(1e3, "Price of flow over a rating", "$/MWh", gt=0)
+    per_mvar_reserve: float = param(1e2, "Price of output over a zone's cap", "$/Mvarh", gt=0)
+    collapse_per_h: float | None = param(
+        None, "The cost of a flow with no solution; if unset, $20 a MW of load", "$/h", gt=0
+    )
+
+
+class ReactiveDispatch(Market[Hour]):
+    r"""The operator dispatches contracted reactive power in real time.
+
+    ## Description
+
+    The energy market has fixed each generator's real output. The operator pays for reactive
+    power, for balance services and for losses beyond schedule (El-Samahy 2008, eq. 5.1), and must
+    keep voltages, flows and each zone's reactive reserve within their limits. The load varies by
+    area, and in some hours a line or a generator is out. Generators without a contract hold zero
+    Mvar, and balance services are bought at the slack.
+
+    ## Action
+
+    One number for each contracted generator. The pilots, which are the slack and the largest fifth
+    of each zone, take a voltage from their bus's lower limit at -1 to its upper at 1, and hold it
+    as far as $Q_{min}$ and $Q_{GA}$ allow. The rest take Mvar: $Q_{min}$ at -1, zero within 0.05
+    of 0, $Q_{GA}$ from 0.7 to 0.9, and $Q_{GB}$ at 1, with the cut in MW that Region III brings.
+
+    ## Observation
+
+    The load level and each area's deviation from -1 to 1, then a flag for each of `outages`.
+
+    ## Reward
+
+    The payoff is minus $J$ in dollars. Breaking limits adds `insecure_per_h` and a price on each
+    violation. Past half of `collapse_per_h` such a cost bends towards it, and a power flow with no
+    solution costs all of it. The reward is the payoff in twentieths of `collapse_per_h`.
+
+    ## Episode
+
+    A day of 24 independent decisions.
+
+    ## Benchmarks
+
+    `optimal` is the dispatch model (5.2)-(5.16). `power-flow` is the thesis's case I: the usual
+    set points, tuned only as far as the limits need. `opf` is its case III: the outputs of an
+    AC OPF that minimises the cost of energy. `idle` keeps the network's usual power flow.
+    """
+
+    Params = DispatchParams
+    params: DispatchParams
+    reference = "local"
+    tolerance = 1.0
+    recipe = Recipe(steps=1_500_000, episodes=12, fit_steps=300_000)
+
+    def __init__(self, params: DispatchParams) -> None:
+        super().__init__(params)
+        self._net, contracts = dispatch_case(load_network(params.network), params)
+        if not contracts.contracted.any():
+            raise InputError("contracts: no generator has one, so there is nothing to dispatch")
+        self._controls = Controls(self._net, contracts, params.pilots)
+        self._contracts = self._controls.contracts
+        self._hours = Hours(self._net, self._contracts, params)
+        self.days = self._hours.load.days
+        self.observation_space = unit_box(self._hours.observed)
+        self.action_space = unit_box(len(self._controls.generators))
+        self._penalties = Penalties(*(getattr(params, name) for name in Penalties._fields))
+        load_mw = self._net.load_mw.sum()
+        self._collapse_per_h = params.collapse_per_h or _COLLAPSE_PER_MW_OF_LOAD * load_mw
+        self._settlement = Settlement(
+            self._net, self._contracts, self._penalties, params.insecure_per_h, self._collapse_per_h
+        )
+        self._usual_mvar = np.nan_to_num(power_flow(self._net).gen_mvar[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        built = ("_dispatchers", "_conventional")
+        return {name: value for name, value in vars(self).items() if name not in built}
+
+    def draw(self, chance: Chance) -> Hour:
+        return self._hours.draw(chance)
+
+    def observe(self, state: Hour) -> Array:
+        return state.observation
+
+    def settle(self, state: Hour, action: Array) -> Outcome:
+        return self._settlement.outcome(state, self._controls.flow(state, action))
+
+    def optimum(self, state: Hour) -> Array:
+        return np.array([self._best(take(state, [row])) for row in range(len(state.edges))])
+
+    def payoff_scale(self, state: Hour) -> float:
+        return self._collapse_per_h / 20
+
+    def idle(self, state: Hour) -> Array:
+        return np.array(
+            [
+                self._controls.action(
+                    edges, self._net.gen_vm, np.minimum(self._usual_mvar, edges[3])
+                )
+                for edges in state.edges
+            ]
+        )
+
+    def benchmarks(self) -> dict[str, Callable[[Hour], Array]]:
+        return {"power-flow": self._tuned_power_flow, "opf": self._opf}
+
+    def describe_action(self, state: Hour, action: Array) -> dict[str, Array]:
+        flow = self._controls.flow(state, action)
+        quantities = {
+            "mean voltage (p.u.)": flow.vm.mean(axis=1),
+            "reactive power bought (Mvar)": abs(flow.gen_mvar[:, self._contracts.contracted]).sum(
+                1
+            ),
+            "losses (MW)": flow.loss_mw,
+        }
+        return {name: np.nan_to_num(values) for name, values in quantities.items()}
+
+    def plot(self, figure: "Figure", state: Hour, action: Array) -> None:
+        from ilmgym.envs.reactive_picture import draw_dispatch
+
+        flow = self._controls.flow(state, action)
+        draw_dispatch(figure, self._contracts, state, flow, self._settlement.outcome(state, flow))
+
+    def _best(self, hour: Hour) -> Floats:
+        """Of the solutions of the dispatch model, the one that the power flow pays best."""
+        actions = [self.idle(hour)[0]]
+        for found in self._dispatches(Scenario(*(each[0] for each in hour.scenario))):
+            actions.append(
+                self._controls.action(hour.edges[0], found.vm[self._net.gen_bus], found.mvar)
+            )
+        payoffs = self.settle(take(hour, [0] * len(actions)), np.array(actions)).payoff
+        return actions[np.argmax(payoffs)]
+
+    def _dispatches(self, scenario: Scenario) -> Iterator["Dispatch"]:
+        """With hard limits and with priced ones; then, if need be, with pilots at any voltage."""
+        (hard, soft), net, controls = self._dispatchers, self._net, self._controls
+        pilots = controls.is_pilot & self._contracts.contracted & ~scenario.gen_out
+        low, high = (np.full(net.n_bus, vm) for vm in _ANY_VM)
+        low[net.gen_bus[pilots]] = controls.low_vm[pilots]
+        high[net.gen_bus[pilots]] = controls.high_vm[pilots]
+        limits = np.maximum(low, net.vm_min), np.minimum(high, net.vm_max)
+        secure = hard.solve(scenario, vm_range=limits)
+        yield from filter(None, [secure, soft.solve(scenario, vm_range=(low, high))])
+        if secure is None:
+            yield from filter(None, [soft.solve(scenario)])
+
+    def _tuned_power_flow(self, state: Hour) -> Array:
+        return self._follow(self._conventional.power_flow, state)
+
+    def _opf(self, state: Hour) -> Array:
+        return self._follow(self._conventional.opf, state)
+
+    def _follow(self, rule: Callable[[Scenario], Any], state: Hour) -> Array:
+        actions = self.idle(state)
+        for row, parts in enumerate(zip(*state.scenario, strict=True)):
+            if (found := rule(Scenario(*parts))).ok:
+                gen_vm = found["vm"][self._net.gen_bus]
+                actions[row] = self._controls.action(state.edges[row], gen_vm, found["gen_mvar"])
+        return actions
+
+    @cached_property
+    def _dispatchers(self) -> list["Dispatcher"]:
+        from ilmgym.clearing.reactive.dispatch import Dispatcher
+
+        case = self._net, self._contracts, self._net.slack_buses
+        return [Dispatcher(*case, penalties=each) for each in (None, self._penalties)]
+
+    @cached_property
+    def _conventional(self) -> "Conventional":
+        from ilmgym.clearing.reactive.conventional import Conventional
+
+        return Conventional(self._net, self._contracts)
