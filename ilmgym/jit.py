@@ -26,3 +26,8 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
             return cast(F, numba.njit(**options)(function))
 
     return compile_lazily if function is None else compile_lazily(function)
+
+
+inner_kernel = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+"""For one that only kernels call and that allocates nothing. With no entry from Python and no
+counting of references to its arrays, it compiles and runs faster."""
