@@ -4,12 +4,12 @@ Each step ends exactly where the next generator switches, so the curve takes few
 end is exact: a saddle node, or a corner where a generator's limit turns the curve back.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_kernel, kernel
 from ilmgym.physics.block_lu import solve_transposed
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_inputs import Scenarios
@@ -33,7 +33,8 @@ from ilmgym.physics.pv_point import (
     predict,
 )
 
-_NONE, _FAILED = -2, -3  # in place of a gap or a coordinate
+_NONE: Any = np.int64(-2)  # in place of a gap or a coordinate
+_FAILED: Any = np.int64(-3)
 _CLOSED = 1e-7  # a gap this small is zero
 _NOSE_TOLERANCE = 1e-9
 _RETREATS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7)  # shares of the load, to find a first solution
@@ -93,7 +94,7 @@ def find_noses(
             _fill_gradient(pattern, point, pinned, noses.gradient[s])
 
 
-@kernel
+@inner_kernel
 def _settle(pattern: Pattern, point: Point, start: Complexes, level: float) -> bool:
     """Solve the power flow at `level` with every generator within its limits."""
     schedule, limit = point.schedule, point.limit
@@ -118,7 +119,7 @@ def _settle(pattern: Pattern, point: Point, start: Complexes, level: float) -> b
     return False
 
 
-@kernel
+@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _follow(pattern: Pattern, point: Point, reach: float, highest: float, trace: Floats) -> int:
     """Move `point` to the nose. Returns the coordinate that fixes it there, or _NONE or _FAILED."""
     n = len(point.vm)
@@ -163,7 +164,7 @@ def _follow(pattern: Pattern, point: Point, reach: float, highest: float, trace:
     return _FAILED
 
 
-@kernel
+@inner_kernel
 def _step(pattern: Pattern, point: Point, rise: float, lead: int, closing: int) -> bool:
     """Predict and correct. If a gap is `closing`, end where it is zero."""
     predict(point, rise)
@@ -178,7 +179,7 @@ def _step(pattern: Pattern, point: Point, rise: float, lead: int, closing: int) 
     return found
 
 
-@kernel
+@inner_kernel
 def _switch(pattern: Pattern, point: Point, closed: int, rates: Floats) -> bool:
     """Switch the bus of a closed gap. Returns True, leaving it at its limit, if the curve ends."""
     bus, side = closed // 2, 1 - 2 * (closed % 2)
@@ -191,7 +192,7 @@ def _switch(pattern: Pattern, point: Point, closed: int, rates: Floats) -> bool:
     return True
 
 
-@kernel
+@inner_kernel
 def _saddle_node(
     pattern: Pattern, point: Point, voltage: Complexes, vm: Floats, lead: int, speed: float
 ) -> int:
@@ -215,7 +216,7 @@ def _saddle_node(
     return _FAILED
 
 
-@kernel
+@inner_kernel
 def _fill_gradient(pattern: Pattern, point: Point, pinned: int, gradient: Complexes) -> None:
     """Equations 6.9 and 6.10. At a saddle node, `left` is the Jacobian's left null vector."""
     find_tangent(pattern, point)
@@ -228,7 +229,7 @@ def _fill_gradient(pattern: Pattern, point: Point, pinned: int, gradient: Comple
         gradient[i] = scale * complex(left[i, 0] * free[i, 0], left[i, 1] * free[i, 1])
 
 
-@kernel
+@inner_kernel
 def _first_to_close(gaps: Floats, rates: Floats, rise: float) -> tuple[float, int]:
     """The rise at which the tangent first closes a gap, if that is less, and which gap."""
     closing = _NONE
@@ -238,7 +239,7 @@ def _first_to_close(gaps: Floats, rates: Floats, rise: float) -> tuple[float, in
     return rise, closing
 
 
-@kernel
+@inner_kernel
 def _first_overrun(before: Floats, after: Floats) -> tuple[float, int]:
     """The part of a step that closes no gap, and the gap to aim for next."""
     part, overrun = 1.0, _NONE
@@ -251,7 +252,7 @@ def _first_overrun(before: Floats, after: Floats) -> tuple[float, int]:
     return part, overrun
 
 
-@kernel
+@inner_kernel
 def _leading(tangent: Floats) -> int:
     """The coordinate that moves fastest."""
     lead = 0
@@ -261,7 +262,7 @@ def _leading(tangent: Floats) -> int:
     return lead
 
 
-@kernel
+@inner_kernel
 def _moved(point: Point, voltage: Complexes, vm: Floats, coordinate: int) -> float:
     """How far a coordinate of `point` is from its value in `voltage`."""
     bus = coordinate // 2
@@ -269,7 +270,7 @@ def _moved(point: Point, voltage: Complexes, vm: Floats, coordinate: int) -> flo
     return np.log(point.vm[bus] / vm[bus]) if coordinate % 2 else np.arctan2(turn.imag, turn.real)
 
 
-@kernel
+@inner_kernel
 def _copy(
     voltage: Complexes,
     vm: Floats,

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_kernel, kernel
 from ilmgym.physics.block_lu import factorise, solve
 from ilmgym.physics.elimination import Pattern, pattern_of
 from ilmgym.physics.flow_inputs import Scenarios
 from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.physics.flow_setup import Grid, grid_of, label_islands, row
 from ilmgym.physics.jacobian import bus_powers, fill_admittances
-from ilmgym.physics.lanes import LANES
+from ilmgym.physics.lanes import LANES, as_pairs
 from ilmgym.physics.network import Network
 
-FAULTED, CLEARED = 0, 1
+FAULTED, CLEARED = np.arange(2)  # numba would compile a callee again for each plain int
 NO_TRIP = -1
 TYPICAL_H_S, TYPICAL_XD_PRIME_PU = 4.0, 0.3
 """On a machine's own rating."""
@@ -107,6 +107,7 @@ def _reduce_all(
     power, shunt = np.empty(n, np.complex128), np.empty(n, np.complex128)
     emf, out = np.empty(len(buses), np.complex128), np.empty(len(grid.branches), np.bool_)
     blocks, islands = np.empty((n + 2 * len(pattern.neighbours), 4)), np.empty(n, np.int64)
+    magnitude, unit, coupling = np.empty(len(buses)), np.empty((n, 2, LANES)), swings.coupling
     for s in range(len(voltage)):
         v, tcsc_x, svc_b = voltage[s], row(scenarios.tcsc_x, s), row(scenarios.svc_b, s)
         for k in range(len(out)):
@@ -123,21 +124,22 @@ def _reduce_all(
                 emf[j] += (output / v[i]).conjugate() / inner_y[s, j]
                 shunt[i] += output.conjugate() / (v[i].real ** 2 + v[i].imag ** 2) + inner_y[s, j]
                 swings.mechanical[s, j] = output.real
+            magnitude[j] = np.sqrt(emf[j].real ** 2 + emf[j].imag ** 2)
         _centre(emf, swings.inertia[s], swings.angle[s])
 
         y[fault[s]] += _SHORT_CIRCUIT_PU
-        _reduce(pattern, y, shunt, buses, inner_y[s], emf, blocks, swings.coupling[s, FAULTED])
+        _reduce(pattern, y, shunt, buses, inner_y[s], magnitude, blocks, unit, coupling[s, FAULTED])
         if trip[s] != NO_TRIP:
             out[trip[s]] = True
         fill_admittances(grid, pattern, tcsc_x, out, svc_b, y)
-        _reduce(pattern, y, shunt, buses, inner_y[s], emf, blocks, swings.coupling[s, CLEARED])
+        _reduce(pattern, y, shunt, buses, inner_y[s], magnitude, blocks, unit, coupling[s, CLEARED])
         label_islands(grid.branches, out, islands)
         for i in buses:
             if islands[i] != islands[buses[0]]:
-                swings.coupling[s, CLEARED, 0, 0] = np.nan
+                coupling[s, CLEARED, 0, 0] = np.nan
 
 
-@kernel
+@inner_kernel
 def _centre(emf: Complexes, inertia: Floats, angle: Floats) -> None:
     """The angles from the centre of inertia, taken so that none wraps at 180 degrees."""
     mean, centre, total = 0j, 0.0, 0.0
@@ -151,15 +153,16 @@ def _centre(emf: Complexes, inertia: Floats, angle: Floats) -> None:
         angle[j] = angle[j] - centre / total if inertia[j] else 0.0
 
 
-@kernel
+@inner_kernel
 def _reduce(
     pattern: Pattern,
     y: Complexes,
     shunt: Complexes,
     buses: Ints,
     inner_y: Complexes,
-    emf: Complexes,
+    magnitude: Floats,
     blocks: Floats,
+    v: Floats,
     coupling: Complexes,
 ) -> None:
     """Kron reduction. A complex number is a 2 by 2 block, and each lane drives one machine."""
@@ -172,11 +175,9 @@ def _reduce(
     for block in pattern.fill:
         _put(blocks, block, 0j)
     factorise(pattern, blocks)
-    magnitude = np.empty(m)
-    for j in range(m):
-        magnitude[j] = np.sqrt(emf[j].real ** 2 + emf[j].imag ** 2)
     for first in range(0, m, LANES):
-        v = np.zeros((n, 2, LANES))
+        for i in range(n):
+            as_pairs(v)[i] = 0.0, 0.0
         for j in range(first, min(first + LANES, m)):
             v[buses[j], 0, j - first], v[buses[j], 1, j - first] = inner_y[j].real, inner_y[j].imag
         solve(pattern, blocks, v)
@@ -186,7 +187,7 @@ def _reduce(
                 coupling[i, j] = magnitude[i] * magnitude[j] * inner_y[i] * drop
 
 
-@kernel(inline="always")
+@inner_kernel
 def _put(blocks: Array, block: int, value: complex) -> None:
     k = np.int64(block)
     blocks[k, 0] = blocks[k, 3] = value.real

@@ -5,18 +5,18 @@ Jacobian is singular, the level is an unknown and one coordinate is pinned in it
 A coordinate is 2 * bus for an angle, or 2 * bus + 1 for the logarithm of a voltage magnitude.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_kernel
 from ilmgym.physics.block_lu import factorise, solve
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_setup import LOWEST_VM, SCHEDULE
 from ilmgym.physics.jacobian import bus_powers, fill_jacobian, take_step
 
-LEVEL = -1
+LEVEL: Any = np.int64(-1)  # numba would compile a callee again for a plain int
 """Pin this in place of a coordinate for an ordinary power flow."""
 
 _TOLERANCE_PU = 1e-9
@@ -61,7 +61,7 @@ def empty_point(pattern: Pattern) -> Point:
     )
 
 
-@kernel
+@inner_kernel
 def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     """Newton's method with one coordinate pinned. Returns whether it converged."""
     step, tangent = point.step, point.tangent
@@ -82,7 +82,7 @@ def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     return False
 
 
-@kernel
+@inner_kernel
 def _fill_mismatch(point: Point) -> float:
     """Fill `step` with the mismatch and return its largest, or infinity after a collapse."""
     schedule, limit, step, vm = point.schedule, point.limit, point.step, point.vm
@@ -98,7 +98,7 @@ def _fill_mismatch(point: Point) -> float:
     return largest
 
 
-@kernel
+@inner_kernel
 def find_tangent(pattern: Pattern, point: Point) -> None:
     """Factorise the Jacobian into `blocks` and fill `tangent`, given `power`."""
     schedule, limit, growth = point.schedule, point.limit, point.growth
@@ -112,7 +112,7 @@ def find_tangent(pattern: Pattern, point: Point) -> None:
     solve(pattern, point.blocks, tangent)
 
 
-@kernel
+@inner_kernel
 def predict(point: Point, rise: float) -> None:
     """Move along the tangent until the level has risen by `rise`."""
     step, tangent = point.step, point.tangent
@@ -122,13 +122,13 @@ def predict(point: Point, rise: float) -> None:
     point.level[0] += rise
 
 
-@kernel
+@inner_kernel
 def hold_set_point(point: Point, bus: int) -> None:
     point.voltage[bus] *= point.schedule[bus].vm / point.vm[bus]
     point.vm[bus] = point.schedule[bus].vm
 
 
-@kernel
+@inner_kernel
 def fill_gaps(point: Point, gaps: Floats) -> None:
     """How far each bus is from switching: entry 2 * bus at its upper limit, the next at its lower.
 
@@ -147,7 +147,7 @@ def fill_gaps(point: Point, gaps: Floats) -> None:
             gaps[2 * i + (limit[i] < 0)] = limit[i] * (bus.vm - vm[i])
 
 
-@kernel
+@inner_kernel
 def fill_gap_rates(pattern: Pattern, point: Point, rates: Floats) -> None:
     """The derivative of each finite gap by the level, along the tangent."""
     y, voltage, tangent, n = point.y, point.voltage, point.tangent, len(point.vm)
@@ -171,7 +171,7 @@ def fill_gap_rates(pattern: Pattern, point: Point, rates: Floats) -> None:
         rates[2 * i], rates[2 * i + 1] = -rising, rising
 
 
-@kernel
+@inner_kernel
 def _reactive_rate(own: complex, y: complex, other: complex, turn: float, stretch: float) -> float:
     """The change in a bus's Q from turning and stretching the voltage behind admittance `y`."""
     return (own * (y * other * complex(stretch, turn)).conjugate()).imag

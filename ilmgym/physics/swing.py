@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_kernel, kernel
 from ilmgym.physics.lanes import LANES, as_numbers, as_pairs
 from ilmgym.physics.machines import Swings
 
@@ -49,7 +49,7 @@ def empty_rotors(swings: Swings) -> Rotors:
     )
 
 
-@kernel
+@kernel(_nrt=False)
 def load(swings: Swings, rows: Ints, first: int, rotors: Rotors) -> None:
     """Put the scenarios `rows[first:]` into the lanes, at rest. Spare lanes repeat the last."""
     m, source, coupling = swings.angle.shape[1], swings.coupling, rotors.coupling
@@ -69,8 +69,8 @@ def load(swings: Swings, rows: Ints, first: int, rotors: Rotors) -> None:
         rotors.lightness[m, lane] = 1 / total
 
 
-@kernel(inline="always")
-def accelerate(
+@inner_kernel
+def _accelerate(
     coupling: Any, mechanical: Any, inertia: Any, lightness: Any, phasor: Any, result: Any
 ) -> None:
     """Equations 7.1 and 7.3, on the views that `as_numbers` and `as_pairs` give."""
@@ -90,7 +90,7 @@ def accelerate(
         result[i] = (result[i] - inertia[i] * imbalance) * lightness[i]
 
 
-@kernel
+@kernel(_nrt=False)
 def advance(rotors: Rotors, network: int) -> None:
     """Move each lane on by its `step_s`, in the FAULTED or the CLEARED network."""
     coupling, mechanical = as_pairs(rotors.coupling[network]), as_numbers(rotors.mechanical)
@@ -100,13 +100,13 @@ def advance(rotors: Rotors, network: int) -> None:
     start, middle = as_numbers(rotors.acceleration[0]), as_numbers(rotors.acceleration[1])
     end, h = as_numbers(rotors.acceleration[2]), as_numbers(rotors.step_s)[0]
 
-    accelerate(coupling, mechanical, inertia, lightness, phasor, start)
+    _accelerate(coupling, mechanical, inertia, lightness, phasor, start)
     for i in range(len(angle)):
         turned[i] = _turn(phasor[i], 0.5 * h * (speed[i] + 0.25 * h * start[i]))
-    accelerate(coupling, mechanical, inertia, lightness, turned, middle)
+    _accelerate(coupling, mechanical, inertia, lightness, turned, middle)
     for i in range(len(angle)):
         turned[i] = _turn(phasor[i], h * (speed[i] + 0.5 * h * middle[i]))
-    accelerate(coupling, mechanical, inertia, lightness, turned, end)
+    _accelerate(coupling, mechanical, inertia, lightness, turned, end)
     for i in range(len(angle)):
         move = h * (speed[i] + h * (1 / 6) * (start[i] + 2.0 * middle[i]))
         angle[i] += move
@@ -114,20 +114,20 @@ def advance(rotors: Rotors, network: int) -> None:
         speed[i] += h * (1 / 6) * (start[i] + 4.0 * middle[i] + end[i])
 
 
-@kernel
+@inner_kernel
 def power_into_rotors(rotors: Rotors, network: int, result: Floats) -> None:
     """Fill `result`, (1, lane), with the sum of f times speed: the rate of gain of 7.5."""
     coupling, mechanical = as_pairs(rotors.coupling[network]), as_numbers(rotors.mechanical)
     inertia, lightness = as_numbers(rotors.inertia), as_numbers(rotors.lightness)
     speed, acceleration = as_numbers(rotors.speed), as_numbers(rotors.acceleration[0])
-    accelerate(coupling, mechanical, inertia, lightness, as_pairs(rotors.phasor), acceleration)
+    _accelerate(coupling, mechanical, inertia, lightness, as_pairs(rotors.phasor), acceleration)
     total = 0.0
     for i in range(len(speed)):
         total += inertia[i] * acceleration[i] * speed[i]
     as_numbers(result)[0] = total
 
 
-@kernel(inline="always")
+@inner_kernel
 def _turn(phasor: Any, angle: Any) -> Any:
     """Taylor's series, good to 3e-7 for a turn of one radian and 1e-12 for a usual one."""
     s = angle * angle

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_kernel, kernel
 from ilmgym.physics.lanes import LANES, as_numbers
 from ilmgym.physics.machines import CLEARED, FAULTED, Swings
 from ilmgym.physics.swing import Rotors, advance, empty_rotors, load, power_into_rotors
@@ -112,7 +112,7 @@ def _find_crossings(swings: Swings, rows: Ints, rotors: Rotors, times: Floats) -
                     times[first + lane], left_s[lane] = now_s, 0.0
 
 
-@kernel(inline="always")
+@inner_kernel
 def _next_step(left_s: Floats, longest_s: float, step_s: Floats) -> bool:
     """Take each lane's step from its time left. Returns whether any lane moves."""
     moving = False
@@ -123,7 +123,7 @@ def _next_step(left_s: Floats, longest_s: float, step_s: Floats) -> bool:
     return moving
 
 
-@kernel
+@inner_kernel
 def _observe(angle: Floats, speed: Floats, inertia: Floats, rest: Floats, seen: Floats) -> None:
     """The spread of the angles, the kinetic energy, and the momentum away from `rest`."""
     angles, speeds, inertias = as_numbers(angle), as_numbers(speed), as_numbers(inertia)
