@@ -93,7 +93,7 @@ _CHAPTER_6 = Case(
     redispatch_prices=(5.0, 15.0),
     # The thesis prints no output limits, and its own moves break those of the standard case.
     generator_limits=False,
-    load_levels=(0.97, 1.01),
+    load_levels=(0.92, 1.0),
     load_spread=0.02,
     max_redispatch_mw=300.0,
     fine=40_000.0,

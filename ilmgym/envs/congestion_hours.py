@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ilmgym.arrays import Floats, Ints
+from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.clearing.congestion import screening
 from ilmgym.clearing.congestion.problem import Conditions
 from ilmgym.clearing.congestion.security import Schedule
@@ -16,6 +16,7 @@ OBSERVATION_LIMIT = 5.0
 _REDISPATCH_SHARE = 0.1
 _SAMPLED_HOURS = 48
 _NEAR, _MOST_WATCHED = 0.02, 24
+_PREDICTED = 0.01  # the error, as a share of its range, within which a margin counts as known
 
 
 class Hours:
@@ -46,7 +47,10 @@ class Hours:
         self.binds = bool((least < 0).any())
         varying = np.flatnonzero((least < _NEAR) & (np.ptp(margins, axis=0) > 1e-9))
         watched = np.sort(varying[np.argsort(least[varying], kind="stable")[:_MOST_WATCHED]])
-        self._states, self._labels = np.divmod(watched, max(len(security.labels), 1))
+        n_labels = max(len(security.labels), 1)
+        if params.mode == "preventive":
+            watched = watched[_telling(margins[:, watched], watched // n_labels, sample)]
+        self._states, self._labels = np.divmod(watched, n_labels)
         self._unit = np.maximum(np.ptp(margins[:, watched], axis=0) / 3, 1e-3)
         self._watched_states, self._positions = np.unique(self._states, return_inverse=True)
         self.size = len(watched) + 2 * len(security.customers) + 2
@@ -99,6 +103,21 @@ class Hours:
             self.idle_mw.repeat(len(conditions.types), axis=0) if made_mw is None else made_mw
         )
         return self._security.margins(conditions.schedule, moves_mw, states)
+
+
+def _telling(margins: Floats, states: Ints, sample: Conditions) -> Bools:
+    """Leaves out each state whose margins follow from the load and those of tighter states.
+
+    Such a state would cost a power flow in every step, and tell the operator nothing.
+    """
+    kept = np.zeros(len(states), bool)
+    for state in dict.fromkeys(states[np.argsort(margins.min(axis=0), kind="stable")].tolist()):
+        own, total_mw = margins[:, states == state], sample.schedule.load_mw.sum(axis=1)
+        known = np.column_stack([np.ones(len(margins)), total_mw, margins[:, kept]])
+        error = own - known @ np.linalg.lstsq(known, own)[0]
+        if not kept.any() or (error.std(axis=0) > _PREDICTED * np.ptp(own, axis=0)).any():
+            kept |= states == state
+    return kept
 
 
 def _position(values: Floats, low: float, high: float, least_reach: float) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.jit import kernel
 
-DEAD_BAND = 0.5
+DEAD_BAND = 0.2
 
 
 @kernel

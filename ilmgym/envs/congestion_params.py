@@ -61,11 +61,13 @@ class StudyParams(Params):
         own = {name: value for name, value in values.items() if name in cls.model_fields}
         parsed = super().parse(own, place)
         theirs = [name for each in parsed.checks for name in check_class(each).Params.model_fields]
-        others = {name: value for name, value in values.items() if name not in own}
-        for name in others:
-            if name not in theirs:
+        for name in values:
+            if name not in own and name not in theirs:
                 raise unknown("parameter", name, [*cls.model_fields, *theirs], place)
-        return parsed.model_copy(update={"check_settings": parsed.check_settings | others})
+        # A preset may have a check's parameter as a field, to give it another default.
+        preset = {name: value for name, value in parsed if name in theirs}
+        stated = {name: value for name, value in values.items() if name in theirs}
+        return parsed.model_copy(update={"check_settings": preset | parsed.check_settings | stated})
 
     @field_validator("checks", "outages", "outage_probability", "generators", mode="before")
     @classmethod

@@ -59,7 +59,7 @@ class CongestionRelief(Market[Decision]):
     ## Action
 
     For each customer, the share of its curtailable load to cut; 0 or less cuts nothing. Then, for
-    each generator but the first, a move: none from -0.5 to 0.5, and its whole room at -1 or 1. The
+    each generator but the first, a move: none from -0.2 to 0.2, and its whole room at -1 or 1. The
     first generator balances the others, whose moves are trimmed if it cannot.
 
     ## Observation

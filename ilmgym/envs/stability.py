@@ -15,12 +15,15 @@ def _with_default(name: str, default: Any, **bounds: Any) -> Any:
 class VoltageParams(ReliefParams):
     network: Any = _with_default("network", "ne39_wu")
     checks: tuple[str, ...] = _with_default("checks", ("vsm",), min_length=1)
+    required_vsm_percent: float = param(8.0, "The least margin, as a share of the load", "%", gt=0)
+    vsm_direction: Any = param("proportional", "How load grows. Wu's `closest` is slower")
 
 
 class TransientParams(ReliefParams):
     network: Any = _with_default("network", "ne39_wu")
     checks: tuple[str, ...] = _with_default("checks", ("cct",), min_length=1)
     mode: Literal["preventive"] = param("preventive", "A fault leaves no time to correct")
+    required_cct_s: float = param(0.16, "The least critical clearing time", "s", gt=0, le=1)
 
 
 class VoltageStability(CongestionRelief):
@@ -31,13 +34,15 @@ class VoltageStability(CongestionRelief):
     CongestionRelief with the `vsm` check, as in Wu (2008), chapter 6. On the New England 39-bus
     system, the load must be able to grow by `required_vsm_percent` (8) before the voltage
     collapses, intact and after each of the five outages of Table 6.4. Every step runs the
-    continuation. The load is 97 to 101 % of the thesis's, where the requirement binds and can be
-    met. `checks="thermal,vsm"` adds the ratings and the two outages that break them.
+    continuation, with all loads growing in proportion. `vsm_direction="closest"` gives the thesis's
+    closest bifurcation, which differs by at most 0.3 points at its load and takes several times as
+    long. The load is 92 to 100 % of the thesis's, where the requirement binds and can be met.
+    `checks="thermal,vsm"` adds the ratings and the two outages that break them.
 
     ## Action
 
     The share of its curtailable load, a quarter, that each of 11 customers cuts; 0 or less cuts
-    nothing. Then moves of generators 32 and 33, none from -0.5 to 0.5, which generator 31 balances.
+    nothing. Then moves of generators 32 and 33, none from -0.2 to 0.2, which generator 31 balances.
 
     ## Observation
 
@@ -70,11 +75,13 @@ class TransientStability(CongestionRelief):
     CongestionRelief with the `cct` check, as in Wu (2008), chapter 7. On the New England 39-bus
     system, a fault at bus 16 that is cleared by opening 16-17 must have a critical clearing time of
     at least `required_cct_s`. Every step simulates the swing equations. Control is preventive only.
+    As in the thesis, the requirement (0.16 s) is about 0.011 s above the time at full load. The load
+    is 94 to 100 % of that.
 
     ## Action
 
     The share of its curtailable load, a fifth, that each of 15 customers cuts; 0 or less cuts
-    nothing. Then moves of generators 32 and 37, none from -0.5 to 0.5, which generator 30 balances.
+    nothing. Then moves of generators 32 and 37, none from -0.2 to 0.2, which generator 30 balances.
 
     ## Observation
 

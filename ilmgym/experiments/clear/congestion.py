@@ -1,0 +1,175 @@
+"""Relieve congestion by curtailing load and redispatching generation (Wu 2008, chapters 5 to 7).
+
+The objective is the customers' reported cost plus the cost of redispatch, and the fine for any limit
+that no remedy meets. Rents are settled afterwards: `total_cost` includes them. `--set outage=2-5`
+clears one contingency. A check's own parameters, such as required_vsm_percent, are set by name.
+"""
+
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import model_validator
+
+from ilmgym.arrays import Floats
+from ilmgym.clearing import contracts
+from ilmgym.clearing.congestion import settlement
+from ilmgym.clearing.congestion.dispatch import Dispatch, clear
+from ilmgym.clearing.congestion.programme import solve_statement
+from ilmgym.clearing.contracts import Rule
+from ilmgym.envs.congestion_params import BY_CASE, StudyParams
+from ilmgym.envs.congestion_study import Study, build_study
+from ilmgym.experiments.clear.result import Cleared
+from ilmgym.params import param
+
+_BINDING = 1e-5
+
+
+class Settings(StudyParams):
+    outage: str | None = param(None, "One contingency. In corrective mode it has happened")
+    redispatch_price: float | None = param(None, f"{BY_CASE} high price", "$/MWh", gt=0)
+    load_level: float = param(1.0, "Load and generation, as a share of the network's", gt=0)
+    rule: Rule = param("incentive_compatible", "The rent: one that makes truth optimal, or Wu's")
+    type_step: float = param(0.05, "The gap between types that may be reported", ge=0.001, le=1)
+    weights: Literal["expected", "published"] = param(
+        "expected", "With mode=both, eq. 5.1 as published omits preventive costs after an outage"
+    )
+    starts: int = param(3, "Starting points of the search", ge=1, le=100)
+
+    @model_validator(mode="after")
+    def _one_way_to_name_outages(self) -> Self:
+        if self.outage is not None and self.outages is not None:
+            raise ValueError("set outage or outages, not both")
+        return self
+
+
+def prepare(settings: Settings) -> Study:
+    """The market that `settings` describe."""
+    if settings.outage is not None:
+        changes: dict[str, Any] = {"outages": (settings.outage,)}
+        if settings.mode == "corrective" and settings.outage_probability is None:
+            changes["outage_probability"] = (1.0,)
+        settings = settings.model_copy(update=changes)
+    study = build_study(settings)
+    conditions = study.at_level(settings.load_level)
+    if settings.redispatch_price is not None:
+        conditions = conditions._replace(redispatch_per_mwh=np.array([settings.redispatch_price]))
+    relief = replace(study.relief, published_weights=settings.weights == "published")
+    return replace(study, relief=relief, conditions=conditions)
+
+
+def run(settings: Settings) -> Cleared:
+    study = prepare(settings)
+    relief, conditions = study.relief, study.conditions
+    dispatch = clear(
+        relief, conditions, settings.mode, solver=solve_statement, starts=settings.starts
+    )
+    grid = contracts.eligible_types(relief.marginal_type, settings.type_step)
+    rents = settlement.rents(relief, conditions, dispatch, settings.rule, grid)
+    n = len(relief.security.customers)
+    facts = {
+        "secure": bool(dispatch.secure.all()),
+        "reason": _reason(study, dispatch),
+        "curtailed_mw": float(dispatch.weights @ dispatch.moves_mw[:, :n].sum(axis=1)),
+        "curtailment_cost": float(dispatch.curtailment_costs.sum()),
+        "redispatch_cost": dispatch.redispatch_cost,
+        "fines": dispatch.fines,
+        "rents": float(rents.sum()),
+        "total_cost": dispatch.cost + float(rents.sum()),
+        "remarks": " ".join(study.remarks),
+    }
+    tables = {
+        "awards": _awards(study, dispatch),
+        "payments": _payments(study, dispatch, rents),
+        "prices": _prices(study, dispatch),
+        "limits": _limits(study, dispatch),
+    }
+    return Cleared(dispatch.cost + dispatch.fines, "$/h", "local", tables, facts)
+
+
+def _reason(study: Study, dispatch: Dispatch) -> str:
+    security, schedule = study.relief.security, study.conditions.schedule
+    faults = [
+        f"{security.state_names[n]}: {security.explain(schedule, dispatch.moves_mw[n], n)}."
+        for n in np.flatnonzero(~dispatch.secure).tolist()
+    ]
+    return " ".join(["No secure remedy was found.", *faults]) if faults else ""
+
+
+def _movers(study: Study) -> pd.DataFrame:
+    security = study.relief.security
+    network, counts = security.network, [len(security.customers), len(security.generators)]
+    buses = np.append(security.customers, network.gen_bus[security.generators])
+    kinds = np.repeat(["curtailment", "redispatch"], counts)
+    return pd.DataFrame({"kind": kinds, "bus": network.bus_ids[buses]})
+
+
+def _awards(study: Study, dispatch: Dispatch) -> pd.DataFrame:
+    stages = ("preventive", *study.relief.security.state_names)
+    moves_mw = np.vstack([dispatch.preventive_mw, dispatch.corrective_mw])
+    rows, moves = np.nonzero(np.abs(moves_mw) > 100 * contracts.CURTAILED_MW)
+    table = _movers(study).iloc[moves].reset_index(drop=True)
+    table.insert(0, "when", [stages[row] for row in rows])
+    return table.assign(quantity_mw=moves_mw[rows, moves])
+
+
+def _payments(study: Study, dispatch: Dispatch, rents: Floats) -> pd.DataFrame:
+    security = study.relief.security
+    table = pd.DataFrame(
+        {
+            "bus": security.network.bus_ids[security.customers],
+            "type": study.conditions.types[0],
+            "expected_mw": dispatch.curtailed_mw,
+            "cost_per_h": dispatch.curtailment_costs,
+            "rent_per_h": rents,
+            "payment_per_h": dispatch.curtailment_costs + rents,
+        }
+    )
+    return table[table.expected_mw > contracts.CURTAILED_MW].reset_index(drop=True)
+
+
+def _prices(study: Study, dispatch: Dispatch) -> pd.DataFrame:
+    """What a MW of each move is worth, and each generator's market power, for each decision."""
+    relief, conditions, security = study.relief, study.conditions, study.relief.security
+    values = settlement.relief_values(relief, conditions, dispatch)
+    decisions = {} if dispatch.mode == "corrective" else {"preventive": (values.sum(axis=0), 0)}
+    if dispatch.mode != "preventive":
+        for state in np.flatnonzero(values.any(axis=1) & (dispatch.weights > 0)).tolist():
+            if state or dispatch.mode == "corrective":
+                value = values[state] / dispatch.weights[state]
+                decisions[security.state_names[state]] = value, state
+    n, (c2, c1, _) = len(security.customers), security.network.gen_cost[security.generators].T
+    parts = []
+    for when, (value, state) in (decisions or {"intact": (values[0], 0)}).items():
+        gen_mw = conditions.schedule.gen_mw[0, security.generators] + dispatch.moves_mw[state, n:]
+        markup = settlement.markups(value[n:], conditions.redispatch_per_mwh[0])
+        index = settlement.lerner_index(markup, 2 * c2 * gen_mw + c1)
+        part = _movers(study).assign(
+            value_per_mwh=value,
+            markup_per_mwh=np.append(np.full(n, np.nan), markup),
+            lerner_index=np.append(np.full(n, np.nan), index),
+        )
+        part.insert(0, "when", when)
+        parts.append(part)
+    return pd.concat(parts, ignore_index=True)
+
+
+def _limits(study: Study, dispatch: Dispatch) -> pd.DataFrame:
+    """The limits that were broken, or that bind now."""
+    security = study.relief.security
+    states = np.arange(security.n_states)[None]
+    idle_mw = np.zeros((1, security.n_moves))
+    before = security.margins(study.conditions.schedule, idle_mw, states)[0]
+    shown = (before < 0) | (dispatch.margins < _BINDING)
+    shown[(dispatch.margins == -1).all(axis=1)] = False  # the reason tells of these
+    rows, labels = np.nonzero(shown)
+    return pd.DataFrame(
+        {
+            "state": [security.state_names[row] for row in rows],
+            "limit": [security.labels[label] for label in labels],
+            "margin_before_percent": 100 * before[shown],
+            "margin_percent": 100 * dispatch.margins[shown],
+            "shadow_price_per_percent": dispatch.shadow_prices[shown] / 100,
+        }
+    )

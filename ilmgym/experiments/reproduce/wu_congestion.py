@@ -1,0 +1,278 @@
+"""Wu (2008): the dispatches and costs of Tables 5.2, 5.3, 6.2, 6.3, 6.5 and 7.2."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ilmgym.arrays import Floats
+from ilmgym.clearing import contracts
+from ilmgym.clearing.congestion import settlement
+from ilmgym.clearing.congestion.dispatch import Dispatch, clear
+from ilmgym.envs.congestion_study import Study
+from ilmgym.experiments.clear.congestion import Settings, prepare
+from ilmgym.experiments.reproduce.figure import (
+    Figure,
+    approximate,
+    erratum,
+    missing_data,
+    reproduced,
+)
+from ilmgym.physics.ac_flow import power_flow
+
+Moves = Mapping[int, float]
+
+_TABLE_5_2, _TABLE_5_3 = "Wu 2008, Table 5.2", "Wu 2008, Table 5.3"
+_RECONSTRUCTED = "The thesis gives neither the slack nor the impedances of its 39-bus system."
+_LINES = (("1-3", "1-2"), ("3-4", "1-2"), *(("2-5", line) for line in ("2-6", "4-6", "5-7", "6-7")))
+
+
+def figures() -> list[Figure]:
+    return [*_table_5_2(), *_table_5_3(), *_chapter_6(), *_table_7_2()]
+
+
+def _study(**settings: Any) -> Study:
+    return prepare(Settings.parse(settings))
+
+
+def _cleared(mode: Any = "preventive", **settings: Any) -> tuple[Study, Dispatch]:
+    study = _study(mode=mode, **settings)
+    return study, clear(study.relief, study.conditions, mode)
+
+
+def _moved_mw(study: Study, dispatch: Dispatch, bus: int, generator: bool = False) -> float:
+    """In the last state, which is the outage's if there is just one."""
+    security = study.relief.security
+    buses = np.append(security.customers, security.network.gen_bus[security.generators])
+    places = np.flatnonzero(buses == security.network.bus_index(bus))
+    return float(dispatch.moves_mw[-1, places[-1 if generator else 0]])
+
+
+def _published_cost(study: Study, curtailed: Moves, shifted_mw: float = 0.0) -> float:
+    """The cost of printed moves, with the rent as the case studies compute it."""
+    security, costs, types = study.relief.security, study.relief.costs, study.conditions.types[0]
+    mw = np.array([curtailed.get(bus, 0.0) for bus in security.network.bus_ids[security.customers]])
+    paid = costs.cost(mw, types) + contracts.published_rents(costs, types, mw)
+    return float(paid.sum() + 2 * shifted_mw * study.conditions.redispatch_per_mwh[0])
+
+
+def _currents(study: Study, curtailed: Moves, raised: Moves, reactive_too: bool) -> Floats:
+    network = study.relief.security.network
+    kept, gen_mw = np.ones(network.n_bus), network.gen_mw.copy()
+    for bus, mw in curtailed.items():
+        kept[network.bus_index(bus)] -= mw / network.load_mw[network.bus_index(bus)]
+    for bus, mw in raised.items():
+        gen_mw[network.gens_at(bus)] += mw
+    outages, lines = ([network.branch_index(pair[side]) for pair in _LINES] for side in (0, 1))
+    flow = power_flow(
+        network,
+        kept * network.load_mw,
+        (kept if reactive_too else 1.0) * network.load_mvar,
+        gen_mw=gen_mw,
+        branch_out=np.eye(network.n_branch, dtype=bool)[outages],
+    )
+    return flow.series_current[np.arange(len(lines)), lines]
+
+
+def _table_5_2() -> list[Figure]:
+    (high, best), (low, best_low) = _cleared(), _cleared(redispatch_price=2)
+    high_moves, low_moves = {3: 0.96, 5: 36.15}, {3: 0.96, 5: 36.16}
+    columns = (
+        (
+            "high",
+            (0.9409, 0.9259, 0.6500, 0.6920, 0.6957, 0.9061),
+            _currents(high, high_moves, {}, reactive_too=False),
+            (0.0001, "Within 0.0001, if reactive load is not curtailed, against the text."),
+        ),
+        (
+            "low",
+            (0.8868, 0.8720, 0.6322, 0.6875, 0.6997, 0.9037),
+            _currents(low, low_moves, {13: 5.27}, reactive_too=True),
+            (0.0015, "Within 0.0015, with 36.16 MW at bus 5 for the printed 32.16."),
+        ),
+    )
+    rows = [
+        reproduced(_TABLE_5_2, f"{price} price: {line} after outage {out} (p.u.)", a, b, *within)
+        for price, printed, computed, within in columns
+        for (out, line), a, b in zip(_LINES, printed, computed, strict=True)
+    ]
+    overload = _currents(low, {3: 0.96, 5: 32.16}, {13: 5.27}, reactive_too=True)[4]
+    return [
+        *rows,
+        erratum(
+            _TABLE_5_2,
+            "high price: curtailment at bus 5 (MW)",
+            36.15,
+            _moved_mw(high, best, 5),
+            f"At constant power factor, bus 5 alone is cheapest: {best.cost:.2f} $/h before rent.",
+        ),
+        erratum(
+            _TABLE_5_2,
+            "low price: curtailment at bus 5 (MW)",
+            32.16,
+            _moved_mw(low, best_low, 5),
+            f"The printed moves leave line 5-7 at {overload:.3f} p.u., over its limit of 0.70.",
+        ),
+        erratum(
+            _TABLE_5_2,
+            "low price: redispatch of generator 13 (MW)",
+            5.27,
+            _moved_mw(low, best_low, 13, generator=True),
+            "Redispatch does not relieve line 5-7, which binds, so the optimum uses none.",
+        ),
+        erratum(
+            _TABLE_5_2,
+            "high price: cost of the printed moves ($/h)",
+            340.070,
+            _published_cost(high, high_moves),
+            "The rule that gives every cost of Tables 5.3 and 6.3 leaves 2.01 unexplained.",
+        ),
+        erratum(
+            _TABLE_5_2,
+            "low price: cost of the printed moves ($/h)",
+            313.251,
+            _published_cost(low, {3: 0.96, 5: 32.16}, 5.27),
+            "The print charges redispatch once, not twice as elsewhere, and has 2.04 unexplained.",
+        ),
+    ]
+
+
+def _table_5_3() -> list[Figure]:
+    study = _study()
+    printed = {
+        "1-3": ({3: 0.96, 5: 2.67}, 26.79),
+        "3-4": ({4: 1.28}, 5.89),
+        "2-5": ({5: 36.33}, 212.2),
+    }
+    rows = [
+        reproduced(
+            _TABLE_5_3,
+            f"outage {outage}: cost of the printed curtailment ($/h)",
+            cost,
+            _published_cost(study, moves),
+            0.01,
+        )
+        for outage, (moves, cost) in printed.items()
+    ]
+    for outage, mw, cost in (("1-3", 3.80, 76.0), ("3-4", 1.28, 25.6)):
+        name = f"outage {outage}: cost of the printed redispatch ($/h)"
+        rows.append(reproduced(_TABLE_5_3, name, cost, _published_cost(study, {}, mw), 0.01))
+
+    first, second, third = (_cleared("corrective", outage=outage) for outage in printed)
+    moved = [_cleared("corrective", outage=outage, means="redispatch") for outage in printed]
+    truthful = (
+        third[1].cost + settlement.rents(third[0].relief, third[0].conditions, third[1]).sum()
+    )
+    return [
+        *rows,
+        erratum(
+            _TABLE_5_3,
+            "outage 1-3: least cost, with the published rent ($/h)",
+            26.79,
+            _published_cost(study, {bus: _moved_mw(*first, bus) for bus in (3, 4, 5)}),
+            f"The print is not optimal: {_moved_mw(*first, 4):.2f} MW at bus 4 is cheaper than "
+            "2.67 MW at bus 5.",
+        ),
+        reproduced(_TABLE_5_3, "outage 3-4: curtailment (MW)", 1.28, _moved_mw(*second, 4), 0.005),
+        reproduced(_TABLE_5_3, "outage 2-5: curtailment (MW)", 36.33, _moved_mw(*third, 5), 0.02),
+        reproduced(
+            _TABLE_5_3,
+            "outage 2-5: least cost ($/h)",
+            212.20,
+            third[1].cost,
+            0.1,
+            f"Within 0.1. It holds no rent, so lying pays; {truthful:.2f} makes truth optimal.",
+        ),
+        erratum(
+            _TABLE_5_3,
+            "outage 1-3: redispatch alone (MW)",
+            3.80,
+            _moved_mw(*moved[0], 11, generator=True),
+            "The printed move is 4 % more than the limit needs.",
+        ),
+        reproduced(
+            _TABLE_5_3,
+            "outage 3-4: redispatch alone (MW)",
+            1.28,
+            _moved_mw(*moved[1], 11, True),
+            0.01,
+        ),
+        reproduced(
+            _TABLE_5_3,
+            "outage 2-5: redispatch alone is secure (1 if so)",
+            0,
+            moved[2][1].secure[1],
+            0,
+        ),
+    ]
+
+
+def _chapter_6() -> list[Figure]:
+    study, source = _study(network="ne39_wu"), "Wu 2008, Table 6.3"
+    printed: tuple[tuple[str, Moves, float, float], ...] = (
+        ("outage 6-7: cost of the printed curtailment", {7: 19.6}, 0.0, 68.58),
+        ("outage 13-14: cost of the printed curtailment", {4: 107.8}, 0.0, 276.99),
+        ("outage 6-7: cost of the printed redispatch", {}, 11.9, 357.0),
+        ("outage 13-14: cost of the printed redispatch", {}, 14.9, 447.0),
+    )
+    rows = [
+        reproduced(source, f"{name} ($/h)", cost, _published_cost(study, moves, mw), 0.01)
+        for name, moves, mw, cost in printed
+    ]
+    after = {"mode": "corrective"}
+    stable = {"checks": "thermal,vsm"}
+    optima: tuple[tuple[str, str, float, dict[str, Any]], ...] = (
+        ("6.2a", "curtailment", 107.8, {}),
+        ("6.2b", "redispatch", 14.9, {"redispatch_price": 5}),
+        ("6.3", "curtailment", 19.6, after | {"outage": "6-7"}),
+        ("6.3", "redispatch", 11.9, after | {"outage": "6-7"}),
+        ("6.3", "curtailment", 107.8, after | {"outage": "13-14"}),
+        ("6.3", "redispatch", 14.9, after | {"outage": "13-14"}),
+        ("6.5a", "redispatch", 221.0, stable),
+        ("6.5b", "curtailment", 10.24 + 125.0, stable),
+    )
+    for table, means, mw, settings in optima:
+        _, best = _cleared(network="ne39_wu", means=means, **settings)
+        moved_mw = np.maximum(best.moves_mw[-1], 0).sum()
+        when = f"outage {settings['outage']}: " if "outage" in settings else ""
+        reason = f"{_RECONSTRUCTED} Ours costs {best.cost:.2f} $/h before rent."
+        name = f"{when}least-cost {means} (MW)"
+        rows.append(missing_data(f"Wu 2008, Table {table}", name, mw, moved_mw, reason))
+    return rows
+
+
+def _table_7_2() -> list[Figure]:
+    source, settings = "Wu 2008, Table 7.2", {"network": "ne39_wu", "checks": "cct"}
+    study = _study(redispatch_price=6, **settings)
+    security, check = study.relief.security, study.relief.security.checks["cct"]
+    base_s = float(check.assess(power_flow(security.network)).value[0])
+    # The thesis has no machine data, so its gain of 0.011 s is asked for, not its 0.140 s.
+    gain = {"required_cct_s": base_s + 0.140 - 0.129, **settings}
+    low, high = (_cleared(redispatch_price=price, **gain) for price in (6, 12))
+    reason = "For the printed gain of 0.011 s, with the standard machines."
+    return [
+        reproduced(
+            source,
+            "cost of the printed redispatch ($/h)",
+            1656,
+            _published_cost(study, {}, 138),
+            0.01,
+        ),
+        erratum(
+            source,
+            "cost of the printed curtailment ($/h)",
+            2782.542,
+            _published_cost(study, {12: 1.50, 31: 1.84, 39: 154.0}),
+            "The linear cost of 154 MW at bus 39 is already 3542.",
+        ),
+        approximate(
+            source, "price 6: generator 30 (MW)", 138, _moved_mw(*low, 30, True), 30, reason
+        ),
+        missing_data(source, "price 6: least cost ($/h)", 1656, low[1].cost, reason),
+        missing_data(
+            source, "price 12: curtailment at bus 39 (MW)", 154, _moved_mw(*high, 39), reason
+        ),
+        missing_data(
+            source, "price 12: least cost before rent ($/h)", 2782.542, high[1].cost, reason
+        ),
+    ]
