@@ -22,6 +22,8 @@ Method = Literal["grpc", "grpc-printed", "enumerate"]
 Name = Annotated[str, BeforeValidator(lambda name: str(name) if isinstance(name, int) else name)]
 """A branch such as "4031-4032", or a generator by its bus number."""
 
+_PRINTED_SLACK_MW = 461.0  # the input of Table 4.1; the power flow gives 460.78
+
 
 class GeneratorParams(Params):
     network: Any = param("cigre32", "A name, a MATPOWER or pandapower file, or a pandapower net")
@@ -59,7 +61,11 @@ class AuctionCase(NamedTuple):
 
 
 def auction_case(net: Network, params: AuctionParams) -> AuctionCase:
-    net = balanced(net)
+    if files.is_thesis_schedule(net):
+        is_slack = np.arange(net.n_gen) == net.slack_gen
+        net = net.replace(gen_mw=np.where(is_slack, _PRINTED_SLACK_MW, net.gen_mw))
+    else:
+        net = balanced(net)
     offers = files.read_offers(net, params.offers)
     zones = files.read_zones(net, params.zones, params.offers, params.generators)
     price_zones = zones if params.pricing == "zonal" else np.full(net.n_gen, "all", object)

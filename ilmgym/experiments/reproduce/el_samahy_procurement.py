@@ -1,0 +1,236 @@
+"""El-Samahy (2008), chapter 4: loadability, capability and the auction, in Tables 4.1-4.6."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ilmgym.arrays import Floats
+from ilmgym.clearing.reactive.advantage import Auction
+from ilmgym.clearing.reactive.capability import Region
+from ilmgym.clearing.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
+from ilmgym.clearing.reactive.files import thesis_file
+from ilmgym.clearing.reactive.loadability import Loadability, LoadabilityStudy
+from ilmgym.clearing.reactive.procurement import (
+    Season,
+    loadability_by_outage,
+    with_heating_limits,
+    worst_case,
+)
+from ilmgym.data.tables import number, read_table, text
+from ilmgym.experiments.reproduce.figure import (
+    Figure,
+    approximate,
+    erratum,
+    missing_data,
+    reproduced,
+)
+from ilmgym.plugins.networks import load_network
+
+THESIS = "El-Samahy 2008"
+_WORST_OUTAGE = "4031-4032"
+_NO_LOAD = "The case's load is not given. This is the auction at the operating point of Table 4.1."
+_TIMES_100 = "availability at 100 times its price for all 20 generators"
+_PRICES = {  # rho0 to rho3 by zone; None where not contracted
+    "4.3": {
+        "a": (0.78, 0.59, 0.74, None),
+        "b": (0.92, 0.91, 0.86, None),
+        "c": (0.85, 0.53, 0.81, None),
+    },
+    "4.4": {
+        "a": (0.78, 0.74, 0.57, None),
+        "b": (0.92, 0.91, 0.90, 0.36),
+        "c": (0.85, 0.53, 0.81, 0.20),
+    },
+}
+_SYSTEM_PRICES = {"I": (0.92, 0.91, 0.86, None), "II": (0.92, 0.91, 0.90, 0.36)}
+_Q_GA = {4021: 102.4, 4031: 119.4, 4042: 238.8, 1022: 85.3, 1043: 68.2}
+_Q_GB = {4031: 191.1, 4041: 163.8, 1022: 136.5, 1043: 109.2}
+
+
+def figures() -> list[Figure]:
+    case = auction_case(load_network("cigre32"), AuctionParams())
+    results = loadability_by_outage(case.net, case.capability, line_outages(case.net, ["all"]))
+    intact, as_printed = worst_case(case.net, results[:1]), _at_printed_limits(case)
+    outage = worst_case(
+        case.net, [each for each in results if each and each.outage == as_printed.outage]
+    )
+    seasons = [Season(case.net, case.capability, case.zones, each) for each in (intact, as_printed)]
+    return [
+        *_capability(case),
+        *_loadability(case, "4.1", intact),
+        *_loadability(case, "4.2", as_printed),
+        *_loading_factors(case, intact, as_printed, outage, worst_case(case.net, results)),
+        *_unstressed(case, seasons[0].auction(case.offers)),
+        *_stressed(case, seasons[1].auction(case.offers)),
+        *_clearings(case, seasons),
+    ]
+
+
+def printed_mvar(column: str) -> Floats:
+    """A printed column of reactive outputs, with zero for a generator without a contract."""
+    return read_table(thesis_file("printed_mvar"), [number(column, 0.0)])[column]
+
+
+def _printed_point(table: str) -> dict[str, Floats]:
+    names = ("mvar", "vm", "lambda", "gamma", "mu")
+    rows = read_table(thesis_file("printed_loadability"), [text("table"), *map(number, names)])
+    return {name: rows[name][rows["table"] == table] for name in names}
+
+
+def _at_printed_limits(case: AuctionCase) -> Loadability:
+    printed = _printed_point("4.2")
+    modes = np.sign(printed["gamma"] - printed["mu"]).astype(int)
+    study = LoadabilityStudy(with_heating_limits(case.net, case.capability))
+    return worst_case(case.net, [study.solve_with(modes, case.net.branch_index(_WORST_OUTAGE))])
+
+
+def _capability(case: AuctionCase) -> Iterator[Figure]:
+    edges = case.capability.edges(case.net.gen_mw)
+    for table, name, printed, computed in (
+        ("4.1", "Q_GA", _Q_GA, edges.heating),
+        ("4.4", "Q_GB", _Q_GB, edges.highest),
+    ):
+        for bus, mvar in printed.items():
+            value = computed[case.net.gens_at(bus)[0]]
+            yield reproduced(
+                f"{THESIS}, Table {table}", f"{name} at {bus} (Mvar)", mvar, value, 0.05
+            )
+
+
+def _loadability(case: AuctionCase, table: str, point: Loadability) -> Iterator[Figure]:
+    source, printed = f"{THESIS}, Table {table}", _printed_point(table)
+    buses = case.net.bus_ids[case.net.gen_bus]
+    given = " With the printed generators at their limits." if table == "4.2" else ""
+    for name, what, tolerance in (("mvar", "Q (Mvar)", 0.05), ("vm", "V (p.u.)", 0.0005)):
+        computed = getattr(point, name)
+        g = np.argmax(abs(computed - printed[name]))
+        quantity = f"{what} at {buses[g]}, the worst of 20"
+        reason = f"Within {tolerance:g}.{given}"
+        yield reproduced(source, quantity, printed[name][g], computed[g], tolerance, reason)
+    for g in np.flatnonzero(printed["lambda"] + point.demand_multiplier):
+        yield erratum(
+            source,
+            f"lambda at {buses[g]} (MW/Mvar)",
+            float(printed["lambda"][g]),
+            point.demand_multiplier[g],
+            "Signs and zeros agree, but finite differences confirm the computed value.",
+        )
+
+
+def _loading_factors(
+    case: AuctionCase,
+    intact: Loadability,
+    printed: Loadability,
+    best: Loadability,
+    worst: Loadability,
+) -> Iterator[Figure]:
+    yield erratum(
+        f"{THESIS}, Table 4.1",
+        "loading factor",
+        0.12,
+        intact.loading_factor,
+        "The printed Q and V belong to this loading, and they break (4.6) and (4.8).",
+    )
+    yield erratum(
+        f"{THESIS}, Table 4.2",
+        f"loading factor without {_WORST_OUTAGE}",
+        None,
+        best.loading_factor,
+        f"The printed point, at {printed.loading_factor:.4f}, is only a local maximum.",
+    )
+    yield missing_data(
+        f"{THESIS}, Table 4.2",
+        "loading factor at the worst outage",
+        None,
+        worst.loading_factor,
+        f"The worst is {case.net.branch_names[worst.outage or 0]}, not {_WORST_OUTAGE}. "
+        "The thesis does not say which outages it tried.",
+    )
+
+
+def _prices(
+    source: str,
+    auction: Auction,
+    mvar: Floats,
+    where: str,
+    g: int,
+    printed: tuple[float | None, ...],
+) -> Iterator[Figure]:
+    prices = auction.prices(auction.edges.region_of(mvar)).or_zero()
+    for k, price in enumerate(printed):
+        reason = "From the printed awards." + (" Not contracted." if price is None else "")
+        yield reproduced(source, f"rho{k}, {where}", price or 0.0, prices[k][g], 0, reason)
+
+
+def _all_prices(
+    case: AuctionCase, auction: Auction, mvar: Floats, table: str, name: str
+) -> Iterator[Figure]:
+    for zone, printed in _PRICES[table].items():
+        g = int(np.argmax(case.zones == zone))
+        yield from _prices(f"{THESIS}, Table {table}", auction, mvar, f"zone {zone}", g, printed)
+    system = _system_wide(auction)
+    yield from _prices(
+        f"{THESIS}, Table 4.6", system, mvar, f"case {name}", 0, _SYSTEM_PRICES[name]
+    )
+
+
+def _system_wide(auction: Auction) -> Auction:
+    return replace(auction, zones=0 * auction.zones)
+
+
+def _totals(auction: Auction, mvar: Floats) -> tuple[float, float, float]:
+    """TMB, TEP by (3.1), and TEP as the thesis appears to have computed it."""
+    regions = auction.edges.region_of(mvar)
+    payments = -auction.payments(regions).at(mvar).sum()
+    availability = auction.prices(regions).availability_per_h
+    extra = 100 * availability.sum() - availability[regions != Region.BAND].sum()
+    return auction.advantage(regions).at(mvar).sum() + payments, payments, payments + extra
+
+
+def _unstressed(case: AuctionCase, auction: Auction) -> Iterator[Figure]:
+    mvar = printed_mvar("unstressed")
+    yield from _all_prices(case, auction, mvar, "4.3", "I")
+    benefit = _totals(auction, mvar)[0]
+    reason = "From the printed awards and the computed multipliers; Table 4.1's give 4,346."
+    yield reproduced(f"{THESIS}, Table 4.3", "TMB ($/h)", 4914, benefit, 5, reason)
+    for table, priced, tep, saf in (
+        ("4.3", auction, 2945, 1969),
+        ("4.6", _system_wide(auction), 3265, 1649),
+    ):
+        source, (_, payments, inflated) = f"{THESIS}, Table {table}", _totals(priced, mvar)
+        yield erratum(source, "TEP, case I ($/h)", tep, payments, f"The print counts {_TIMES_100}.")
+        reason = f"From the printed awards, with {_TIMES_100}."
+        yield approximate(source, "TEP as counted, case I ($/h)", tep, inflated, 10, reason)
+        yield approximate(
+            source, "SAF as counted, case I ($/h)", saf, benefit - inflated, 5, reason
+        )
+
+
+def _stressed(case: AuctionCase, auction: Auction) -> Iterator[Figure]:
+    mvar = printed_mvar("contingency")
+    yield from _all_prices(case, auction, mvar, "4.4", "II")
+    benefit = _totals(auction, mvar)[0]
+    reason = "From the printed awards. The case's load, and so its multipliers, are not given."
+    yield missing_data(f"{THESIS}, Table 4.4", "TMB ($/h)", 58_709, benefit, reason)
+    for table, priced, tep, saf in (
+        ("4.4", auction, 3306, 55_403),
+        ("4.6", _system_wide(auction), 3860, 54_849),
+    ):
+        source, payments = f"{THESIS}, Table {table}", _totals(priced, mvar)[1]
+        mismatch = "Neither (3.1) nor (4.13) gives the print from the printed awards and prices."
+        yield erratum(source, "TEP, case II ($/h)", tep, payments, mismatch)
+        yield missing_data(source, "SAF, case II ($/h)", saf, benefit - payments, reason)
+
+
+def _clearings(case: AuctionCase, seasons: list[Season]) -> Iterator[Figure]:
+    printed = (("4.3", "I", 15, 8), ("4.4", "II", 12, 16))
+    for season, (table, name, contracts, solves) in zip(seasons, printed, strict=True):
+        cleared = season.clear(case.offers, "grpc-printed")
+        source = f"{THESIS}, Table {table}"
+        yield missing_data(
+            source, "generators contracted", contracts, cleared.contracted.sum(), _NO_LOAD
+        )
+        yield missing_data(
+            f"{THESIS}, Table 4.5", f"NLPs solved, case {name}", solves, cleared.solves, _NO_LOAD
+        )
