@@ -107,7 +107,7 @@ def find_layout(grid: Grid, sample: list[Row]) -> Layout:
         return bool(_END_WORD.search(header[i].lower()))
 
     def lacks_clock(i: int) -> bool:
-        return all(DATE.sub("", row[i], 1).strip() in ("", "00:00:00") for _, row in sample)
+        return all(DATE.sub("", row[i], 1).strip(" T") in ("", "00:00:00") for _, row in sample)
 
     date = min(dated, key=lambda i: (lacks_clock(i), is_end(i), _named_zone(header[i]) != "UTC"))
     clock = min(clocks, key=is_end) if clocks and lacks_clock(date) else None

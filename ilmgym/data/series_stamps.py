@@ -19,13 +19,13 @@ DAY_S = 24 * HOUR_S
 
 DATE = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?(?:[-/.]\d\d?[-/.]|[- ][a-z]{3,9}[- ])(?:\d{4}|\d\d)"
-    r"|[a-z]{3,9} \d\d?,? \d{4})(?!\d)[t,\s]*",
+    r"|[a-z]{3,9} \d\d?,? \d{4})(?!\d)",
     re.IGNORECASE | re.ASCII,
 )
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:[.,]\d+)?))?)? ?"
     r"(?:(?P<half>[ap])\.?m\.?)? ?"
-    r"(?P<offset>(?:\+|(?<=:\d\d:\d\d)-|(?<=\.\d{3})-|(?<=\.\d{6})-|(?<= )-)[01]\d(?::?[0-5]\d)?)?"
+    r"(?P<offset>[+-][01]\d(?::?[0-5]\d)?)?"
     r" ?\(?(?P<word>[a-z]{1,4}|\*)?\)?",
     re.ASCII,
 )
@@ -75,7 +75,11 @@ class StampReader:
         """`usual_order` is "dmy" or "mdy" where the kind of export is known."""
         order = self._source.options.get("dates") or self._evident_order() or usual_order
         days = [self._day(text, order, line) for text, (_, line) in self._dates.items()]
-        clocks = [self._clock(text, line) for text, (_, line) in self._clocks.items()]
+        ranges = all(map(_is_short_range, self._clocks))
+        clocks = [
+            self._clock(text.partition("-")[0] if ranges else text, line)
+            for text, (_, line) in self._clocks.items()
+        ]
         codes = np.asarray(self._clock_codes)
         clock_s, offset_s, second_pass = (
             np.array(part)[codes] for part in zip(*clocks, strict=True)
@@ -114,7 +118,8 @@ class StampReader:
 
     def _clock(self, text: str, line: int) -> tuple[int, float, bool]:
         """Seconds since midnight, the offset from UTC, and whether it is marked as a repeat."""
-        start = _RANGE.split(" ".join(legacy_text(text).lower().split()))[0]
+        tidy = " ".join(legacy_text(text).lower().split())
+        start = _RANGE.split(tidy.lstrip("t, "))[0]
         match = _CLOCK.fullmatch(start or "0")
         if not match or match["word"] not in (None, *_SECOND_PASS, *_OFFSET_HOURS):
             raise self._error(text, "is not a time such as 13:00, 1:00 PM or 13:00:00+01:00", line)
@@ -133,3 +138,10 @@ class StampReader:
     def _error(self, text: str, cause: str, line: int) -> InputError:
         shown = repr(legacy_text(text).strip()[:40])
         return self._source.error(f"{shown} {cause}", line, self._column)
+
+
+def _is_short_range(clock: str) -> bool:
+    """Whether this is like 13:00-14:00. If a whole column is, the hyphens are not offsets."""
+    match = re.fullmatch(r"\s+(\d\d):(\d\d)-(\d\d):(\d\d)\s*", clock, re.ASCII)
+    hour, minute, end_hour, end_minute = map(int, match.groups()) if match else (0, 0, 0, 0)
+    return 0 < ((end_hour - hour) * 60 + end_minute - minute) % (24 * 60) <= 60

@@ -52,6 +52,8 @@ def open_grid(table: str | Path | pd.DataFrame, likeness: Likeness) -> Iterator[
                 head = file.read(1024)
             if head.startswith(b"PK\x03\x04"):
                 yield _workbook_grid(source, likeness, stack)
+            elif "sheet" in source.options:
+                raise source.error("the option sheet is only for workbooks")
             else:
                 yield _csv_grid(source, stack.enter_context(open_text(source, head)), likeness)
     except OSError as error:
@@ -111,11 +113,15 @@ def _csv_rows(
     source: Source, lines: Iterator[str], delimiter: str, first_line: int
 ) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line, width = first_line, 0
+    line, width, first_width = first_line, 0, 0
     try:
         for cells in reader:
+            if width and not first_width and any(cells):
+                first_width = len(cells)
             width = width or len(cells)
-            if len(cells) > width and any(map(str.strip, cells[width:])):
+            # An unquoted comma in a number also shifts a row whose last field is empty.
+            shifted = delimiter == "," and len(cells) > first_width and any(cells)
+            if len(cells) > width and (shifted or any(map(str.strip, cells[width:]))):
                 cause = f"{len(cells)} fields under a header of {width}"
                 raise source.error(f"{cause}; put quotes round a value with {delimiter!r}", line)
             yield line, cells
@@ -196,7 +202,8 @@ def _damage_reported(source: Source) -> Iterator[None]:
 
 
 def _frame_grid(frame: pd.DataFrame) -> Grid:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
+    named = any(name is not None and name not in frame.columns for name in frame.index.names)
+    if named or isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.reset_index(allow_duplicates=True)
     records = enumerate(frame.itertuples(index=False, name=None), start=1)
     rows = ((line, [_as_text(value) for value in record]) for line, record in records)

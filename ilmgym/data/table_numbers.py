@@ -13,6 +13,7 @@ _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "n/e", "nan"
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u202f\u2009\u2019'", " ")
     | dict.fromkeys("\u2212\u2013", "-")
+    | {chr(0xFF10 + digit): str(digit) for digit in range(10)}  # full-width digits
     | dict.fromkeys("$€£¥\u200b\ufeff")
 )
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the grouping mark

@@ -8,7 +8,7 @@ Options ride on the path, as in `offers.csv?decimal=comma`, so a file parameter 
 """
 
 import operator
-import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -28,7 +28,7 @@ from ilmgym.data.table_source import SERIES_OPTIONS, Source, legacy_text, needs_
 from ilmgym.errors import InputError
 
 _LARGEST_INTEGER = 2**53  # beyond it, a float cannot tell neighbours apart
-_INVISIBLE = re.compile("[\u200b\ufeff]")
+_INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,8 @@ def _collect(
 def _texts(table: Table, column: Column, cells: list[str]) -> Array:
     values = np.empty(len(cells), dtype=object)
     for row, cell in enumerate(cells):
-        value = unquote_formula(_INVISIBLE.sub("", legacy_text(cell)).strip())
+        visible = unicodedata.normalize("NFC", legacy_text(cell)).translate(_INVISIBLE)
+        value = unquote_formula(visible.strip())
         if needs_code_page(cell):
             advice = table.source.advice("encoding", "cp1252")
             cause = f"the text is not UTF-8; if it reads {value!r}, {advice}, or name its code page"
