@@ -193,6 +193,7 @@ def test_a_total_capacity_may_be_given_once_or_not_at_all():
     ("row", "message"),
     [
         (("a", "spining", 1, 1, 9), "line 2, column 'product': .*did you mean 'spinning'"),
+        (("A", "spinning", 1, 1, 9), "line 2, column 'supplier': 'A' differs from an earlier name"),
         (("a", "spinning", 1, 1, 8), "line 2, column 'total_capacity_mw': 8 differs"),
         (("a", "spinning", 1, -1, 9), "line 2, column 'price': -1 must be at least 0"),
     ],

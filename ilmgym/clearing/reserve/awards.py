@@ -13,6 +13,7 @@ from ilmgym.clearing.reserve.totals import (
     RELATIVE_MW,
     deliverable,
     gather_offers,
+    leaf,
     spread_over_sets,
 )
 from ilmgym.jit import kernel
@@ -78,7 +79,7 @@ def award(
     return awards_mw
 
 
-@kernel(inline="always")
+@leaf
 def _end_of_tie(price_of: Floats, start: int, last: int) -> int:
     end = start + 1
     while end <= last and price_of[end] == price_of[start]:
@@ -86,13 +87,13 @@ def _end_of_tie(price_of: Floats, start: int, last: int) -> int:
     return end
 
 
-@kernel(inline="always")
+@leaf
 def _idle_mw(supply: _Supply, supplier: int, products: int) -> float:
     """The capacity that a supplier would have left if all its offers of `products` were taken."""
     return max(0.0, supply.left_mw[supplier] - supply.offered_mw[supplier, products])
 
 
-@kernel(inline="always")
+@leaf
 def _most_to_take(supply: _Supply, supplier: int, later_sets: range) -> float:
     """The supplier's capacity, or 0 if later products cannot do without any of it."""
     tolerance_mw = supply.tolerance_mw
@@ -102,7 +103,7 @@ def _most_to_take(supply: _Supply, supplier: int, later_sets: range) -> float:
     return supply.left_mw[supplier] if usable else 0.0
 
 
-@kernel(inline="always")
+@leaf
 def _safe_share(
     supply: _Supply, later: int, share: float, tied: range, supplier_of: Ints, room_mw: Floats
 ) -> float:
@@ -121,7 +122,7 @@ def _safe_share(
         share = allowed_mw / slope_mw
 
 
-@kernel(inline="always")
+@leaf
 def _take(supply: _Supply, supplier: int, taken_mw: float, later_sets: range) -> None:
     for later in later_sets:
         supply.spare_mw[later] -= max(0.0, taken_mw - _idle_mw(supply, supplier, later))

@@ -72,6 +72,10 @@ def read_offers(source: str | Path | pd.DataFrame) -> Book:
     ]
     table = read_table(source, columns, max_rows=limits.OFFERS)
     supplier, names = pd.factorize(table["supplier"])
+    alike = pd.Series([" ".join(name.casefold().split()) for name in names]).duplicated().to_numpy()
+    table.require(
+        ~alike[supplier], "supplier", "differs from an earlier name only in case or spaces"
+    )
     stated_mw = table["total_capacity_mw"]
     capacity_mw = pd.Series(stated_mw).groupby(supplier).first().to_numpy()
     agrees = np.isnan(stated_mw) | (stated_mw == capacity_mw[supplier])

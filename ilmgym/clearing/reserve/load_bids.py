@@ -17,7 +17,7 @@ from ilmgym.clearing.reserve.search import (
     cheapest_purchase,
     product_ranges,
 )
-from ilmgym.clearing.reserve.totals import COUNT
+from ilmgym.clearing.reserve.totals import COUNT, leaf
 from ilmgym.jit import kernel
 
 LOAD_PRODUCTS = (2, 3)
@@ -62,7 +62,7 @@ def clear_auctions(
     return award_mw, revenue, prices, shortage_mw
 
 
-@kernel(inline="always")
+@kernel
 def _awards(offers: Offers, capacity_mw: Floats, requirement_mw: Floats, rational: bool) -> Floats:
     if rational:
         needed_mw, box = attainable_mw(offers, capacity_mw, requirement_mw), product_ranges(offers)
@@ -95,7 +95,7 @@ def joint_book(rules: Rules, price_factors: Floats, bids: Ints) -> tuple[Offers,
     return offers, capacity_mw
 
 
-@kernel(inline="always")
+@leaf
 def _insert(
     offers: Offers, count: int, supplier: int, product: int, quantity_mw: float, price: float
 ) -> None:

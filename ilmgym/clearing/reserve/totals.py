@@ -20,20 +20,26 @@ ALL = 2**COUNT - 1
 RELATIVE_MW = 1e-11
 """The share of the requirement that counts as rounding error."""
 
+leaf = kernel(forceinline=True, _nrt=False)
+"""For kernels that allocate nothing: they are quicker without counting references."""
 
-@kernel(inline="always")
+
+@leaf
 def spread_over_sets(by_set: Floats) -> None:
     """Fill in each set's sum from the entries of the single products."""
-    for products in range(1, ALL + 1):
-        lowest = products & -products
-        if lowest != products:
-            by_set[products] = by_set[lowest] + by_set[products - lowest]
+    first, second, third, fourth = by_set[1], by_set[2], by_set[4], by_set[8]
+    for products in range(ALL + 1):
+        better = (first if products & 1 else 0.0) + (second if products & 2 else 0.0)
+        worse = (third if products & 4 else 0.0) + (fourth if products & 8 else 0.0)
+        by_set[products] = better + worse
 
 
-@kernel(inline="always")
+@leaf
 def gather_offers(offers: Offers, first: Ints, last: Ints, offered_mw: Floats) -> None:
     """Set `offered_mw[supplier, set]` from each product's offers `first` to `last`, inclusive."""
-    offered_mw[:] = 0.0
+    for supplier in range(len(offered_mw)):
+        for product in range(COUNT):
+            offered_mw[supplier, 1 << product] = 0.0
     for product in range(COUNT):
         for offer in range(first[product], last[product] + 1):
             offered_mw[offers.supplier[offer], 1 << product] += offers.quantity_mw[offer]
@@ -41,16 +47,17 @@ def gather_offers(offers: Offers, first: Ints, last: Ints, offered_mw: Floats) -
         spread_over_sets(offered_mw[supplier])
 
 
-@kernel(inline="always")
+@leaf
 def deliverable(offered_mw: Floats, capacity_mw: Floats, most_mw: Floats) -> None:
     """Set `most_mw[set]` to the most that suppliers can deliver of those products together."""
-    most_mw[:] = 0.0
-    for supplier in range(len(capacity_mw)):
+    for products in range(ALL + 1):
+        most_mw[products] = 0.0
+    for supplier, own_mw in enumerate(capacity_mw):
         for products in range(ALL + 1):
-            most_mw[products] += min(capacity_mw[supplier], offered_mw[supplier, products])
+            most_mw[products] += min(own_mw, offered_mw[supplier, products])
 
 
-@kernel(inline="always")
+@leaf
 def cap_by_quality(most_mw: Floats, needed_mw: Floats) -> bool:
     """Add eq. 3.2-3.5 to `most_mw`, and say whether they can be met.
 
@@ -68,7 +75,7 @@ def cap_by_quality(most_mw: Floats, needed_mw: Floats) -> bool:
     return feasible
 
 
-@kernel(inline="always")
+@leaf
 def cheapest_totals(
     prices: Floats, most_mw: Floats, cutoff: float, bought_mw: Floats, edges: Floats
 ) -> float:
@@ -99,9 +106,8 @@ def cheapest_totals(
             bought_mw[1 << product] += excess_mw * edges[edge, product]
 
 
-@kernel(inline="always")
+@leaf
 def _buy_cheapest_first(prices: Floats, most_mw: Floats, bought_mw: Floats, edges: Floats) -> None:
-    edges[:] = 0.0
     for product in range(COUNT):
         cheaper, place = 0, 0
         for other in range(COUNT):
@@ -110,13 +116,11 @@ def _buy_cheapest_first(prices: Floats, most_mw: Floats, bought_mw: Floats, edge
             ):
                 cheaper, place = cheaper | 1 << other, place + 1
         bought_mw[1 << product] = most_mw[cheaper | 1 << product] - most_mw[cheaper]
-        if place > 0:
-            edges[place - 1, product] = 1.0
-        if place < COUNT - 1:
-            edges[place, product] = -1.0
+        for edge in range(COUNT - 1):  # each moves one MW to the next dearer product
+            edges[edge, product] = (place == edge + 1) - (place == edge)
 
 
-@kernel(inline="always")
+@leaf
 def _pivot(prices: Floats, edges: Floats, broken: int) -> int:
     """Make the row `broken` binding. Returns the edge that takes one MW off it most cheaply."""
     best = -1
@@ -135,7 +139,7 @@ def _pivot(prices: Floats, edges: Floats, broken: int) -> int:
     return best
 
 
-@kernel(inline="always")
+@leaf
 def _relief(edges: Floats, edge: int, products: int) -> float:
     relief = 0.0
     for product in range(COUNT):
@@ -143,7 +147,7 @@ def _relief(edges: Floats, edge: int, products: int) -> float:
     return relief
 
 
-@kernel(inline="always")
+@leaf
 def _is_cheaper(prices: Floats, edges: Floats, edge: int, other: int) -> bool:
     dearer_by, scale, better_by = 0.0, 0.0, 0.0
     for product in range(COUNT):
