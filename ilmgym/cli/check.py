@@ -1,8 +1,85 @@
 """`ilmgym check`."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ilmgym.cli.options import Json, Set, parse_pairs, split_commas
+from ilmgym.cli.output import print_json, print_table
 from ilmgym.errors import InputError
 
+if TYPE_CHECKING:
+    from ilmgym.experiments.security import Security
 
-def check() -> None:
-    """Check the security of a network."""
-    raise InputError("the checks are not built yet")
+_DEFAULT_CHECKS = ["thermal", "voltage"]
+_MOST_OUTAGES_PRINTED, _MOST_FAULTS_PRINTED = 60, 10
+
+
+def check(
+    network: Annotated[str, typer.Argument(help="A name, a MATPOWER .m or a pandapower .json.")],
+    checks: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAMES", help="Of thermal, voltage, vsm, cct; by default the first two."
+        ),
+    ] = None,
+    outages: Annotated[
+        list[str] | None,
+        typer.Option(metavar="BRANCHES", help="Such as 2-5,3-4, or none. By default, all."),
+    ] = None,
+    settings: Set = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write an HTML report with pictures.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
+    parameters: Annotated[
+        bool, typer.Option("--parameters", help="Only list the checks' parameters.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Check the security of a network, intact and after each outage."""
+    from ilmgym.experiments.security import check_network
+    from ilmgym.plugins.networks import load_network
+
+    names = _DEFAULT_CHECKS if checks is None else split_commas(checks)
+    if parameters:
+        return _print_parameters(names, as_json)
+    if report is not None and report.is_dir():
+        raise InputError(f"{report}: is a folder; give --report a file, such as report.html")
+    if report is not None and report.exists() and not overwrite:
+        raise InputError(f"{report}: exists already; add --overwrite, or change --report")
+    branches = split_commas(outages)
+    chosen = None if branches in ([], ["all"]) else [] if branches == ["none"] else branches
+    security = check_network(load_network(network), names, parse_pairs(settings), chosen)
+    if report is not None:
+        from ilmgym.experiments.security_report import write_report
+
+        report.parent.mkdir(parents=True, exist_ok=True)
+        write_report(security, report)
+    return print_json(security.to_json()) if as_json else _print(security, report)
+
+
+def _print(security: "Security", report: Path | None) -> None:
+    for title, table, most in [
+        ("N-1", security.outage_table(), _MOST_OUTAGES_PRINTED),
+        ("Faults", security.fault_table(), _MOST_FAULTS_PRINTED),
+    ]:
+        if len(table) > most:
+            title += f": the worst {most} of {len(table)} (--json has all)"
+        if len(table):
+            print_table(table.head(most), title)
+    print_table(security.summary_table(), security.network.name)
+    for remark in security.remarks:
+        print(remark)
+    if report is not None:
+        print(f"Report: {report}")
+
+
+def _print_parameters(names: list[str], as_json: bool) -> None:
+    import pandas as pd
+
+    from ilmgym.plugins.checks import check_class
+
+    rows = [{"check": name} | row for name in names for row in check_class(name).Params.describe()]
+    return print_json(rows) if as_json else print_table(pd.DataFrame(rows, dtype=object))

@@ -4,7 +4,13 @@ import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.physics.machines import Swings
-from ilmgym.physics.swing_trials import OUT_OF_STEP, boundary_crossing_s, simulate
+from ilmgym.physics.swing_trials import (
+    BOUNDARY,
+    FIRST_SWING,
+    OUT_OF_STEP,
+    boundary_crossing_s,
+    simulate,
+)
 
 LONGEST_CLEARING_S = 1.0
 """A fault that may last this long is given this critical clearing time."""
@@ -45,7 +51,7 @@ def first_swing_s(swings: Swings) -> Floats:
     stable_s, width_s = np.zeros(len(rows)), LONGEST_CLEARING_S
     while width_s > 2 * _FIRST_SWING_TOLERANCE_S:
         width_s /= 2
-        trials = simulate(swings, rows, stable_s + width_s, LONGEST_SWING_S, first_swing=True)
+        trials = simulate(swings, rows, stable_s + width_s, LONGEST_SWING_S, FIRST_SWING)
         stable_s += width_s * (trials.spread <= OUT_OF_STEP)
     result[rows] = stable_s + width_s / 2
     return _snapped(result, LONGEST_CLEARING_S, width_s)
@@ -63,7 +69,7 @@ def hybrid_s(swings: Swings) -> Floats:
     stable_s, stable_energy, unstable_energy = np.zeros((3, n))
     unstable_s, slope = np.full(n, LONGEST_CLEARING_S), np.ones(n)
     while len(rows):
-        trials = simulate(swings, rows, time_s, LONGEST_SWING_S, first_swing=True)
+        trials = simulate(swings, rows, time_s, LONGEST_SWING_S, BOUNDARY)
         held = trials.spread <= OUT_OF_STEP
         kept, lost = rows[held], rows[~held]
         stable_s[kept], stable_energy[kept] = time_s[held], trials.least_kinetic[held]

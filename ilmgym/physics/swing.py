@@ -28,7 +28,7 @@ class Rotors(NamedTuple):
     phasor: Floats
     turned: Floats
     acceleration: Floats
-    """(stage of a step, machine, lane)"""
+    """(stage of a step, machine, lane). The last stage is the latest known."""
     step_s: Floats
     """(1, lane). A lane with a step of zero stays as it is."""
 
@@ -119,7 +119,7 @@ def power_into_rotors(rotors: Rotors, network: int, result: Floats) -> None:
     """Fill `result`, (1, lane), with the sum of f times speed: the rate of gain of 7.5."""
     coupling, mechanical = as_pairs(rotors.coupling[network]), as_numbers(rotors.mechanical)
     inertia, lightness = as_numbers(rotors.inertia), as_numbers(rotors.lightness)
-    speed, acceleration = as_numbers(rotors.speed), as_numbers(rotors.acceleration[0])
+    speed, acceleration = as_numbers(rotors.speed), as_numbers(rotors.acceleration[2])
     _accelerate(coupling, mechanical, inertia, lightness, as_pairs(rotors.phasor), acceleration)
     total = 0.0
     for i in range(len(speed)):

@@ -13,7 +13,11 @@ from ilmgym.physics.swing import Rotors, advance, empty_rotors, load, power_into
 OUT_OF_STEP = 2 * np.pi
 """Synchronism is lost when two rotors are further apart than this."""
 
-_SPREAD, _KINETIC, _OUTWARD = range(3)
+HORIZON, FIRST_SWING, BOUNDARY = range(3)
+"""How soon a trial may end. FIRST_SWING: once the rotors swing back. BOUNDARY: also once they are
+over the potential energy boundary and more than half out of step, which then counts as lost."""
+
+_SPREAD, _KINETIC, _OUTWARD, _PUSH = range(4)
 
 
 class Trials(NamedTuple):
@@ -28,14 +32,11 @@ class Trials(NamedTuple):
 
 
 def simulate(
-    swings: Swings, rows: Ints, clearing_s: Floats, horizon_s: float, first_swing: bool = False
+    swings: Swings, rows: Ints, clearing_s: Floats, horizon_s: float, until: int = HORIZON
 ) -> Trials:
-    """Clear the fault of each scenario in `rows` at its time, and go on until `horizon_s`.
-
-    With `first_swing`, a trial also ends as soon as the rotors swing back or are out of step.
-    """
+    """Clear the fault of each scenario in `rows` at its time, and go on to `horizon_s` at most."""
     trials = Trials(*np.empty((3, len(rows))))
-    _simulate(swings, rows, clearing_s, float(horizon_s), first_swing, empty_rotors(swings), trials)
+    _simulate(swings, rows, clearing_s, float(horizon_s), until, empty_rotors(swings), trials)
     return trials
 
 
@@ -52,13 +53,14 @@ def _simulate(
     rows: Ints,
     clearing_s: Floats,
     horizon_s: float,
-    first_swing: bool,
+    until: int,
     rotors: Rotors,
     trials: Trials,
 ) -> None:
-    left_s, seen, rest = np.empty(LANES), np.empty((3, LANES)), np.empty(rotors.angle.shape)
+    left_s, seen, rest = np.empty(LANES), np.empty((4, LANES)), np.empty(rotors.angle.shape)
     faulted, cleared = np.empty((1, LANES)), np.empty((1, LANES))
-    widest = OUT_OF_STEP * (1.001 if first_swing else 2)
+    ended = np.empty(LANES, np.bool_)
+    widest = OUT_OF_STEP * (2 if until == HORIZON else 1.001)
     spread, least_kinetic, step_s = trials.spread, trials.least_kinetic, rotors.step_s
     for first in range(0, len(rows), LANES):
         used = min(LANES, len(rows) - first)
@@ -71,7 +73,7 @@ def _simulate(
             spread[first + lane], least_kinetic[first + lane] = 0.0, np.inf
         while _next_step(left_s, swings.step_s, step_s):
             advance(rotors, FAULTED)
-            _observe(rotors.angle, rotors.speed, rotors.inertia, rest, seen)
+            _observe(rotors, rest, seen)
             for lane in range(used):
                 if not seen[_SPREAD, lane] < widest:
                     left_s[lane] = 0.0
@@ -79,15 +81,19 @@ def _simulate(
         power_into_rotors(rotors, CLEARED, cleared)
         for lane in range(used):
             trials.energy_slope[first + lane] = faulted[0, lane] - cleared[0, lane]
-            left_s[lane] = horizon_s - clearing_s[first + lane]
+            left_s[lane], ended[lane] = horizon_s - clearing_s[first + lane], False
         while True:
-            _observe(rotors.angle, rotors.speed, rotors.inertia, rest, seen)
+            _observe(rotors, rest, seen)
             for lane in range(used):
+                if ended[lane]:
+                    continue
                 k, now = first + lane, seen[_SPREAD, lane]
-                spread[k] = max(spread[k], now) if now < widest else widest
+                escaped = until == BOUNDARY and now > OUT_OF_STEP / 2 and seen[_PUSH, lane] > 0
+                spread[k] = max(spread[k], now) if now < widest and not escaped else widest
                 least_kinetic[k] = min(least_kinetic[k], seen[_KINETIC, lane])
-                if spread[k] == widest or (first_swing and seen[_OUTWARD, lane] < 0):
+                if spread[k] == widest or (until != HORIZON and seen[_OUTWARD, lane] < 0):
                     left_s[lane] = 0.0
+                ended[lane] = left_s[lane] <= 0
             if not _next_step(left_s, swings.step_s, step_s):
                 break
             advance(rotors, CLEARED)
@@ -124,13 +130,16 @@ def _next_step(left_s: Floats, longest_s: float, step_s: Floats) -> bool:
 
 
 @inner_kernel
-def _observe(angle: Floats, speed: Floats, inertia: Floats, rest: Floats, seen: Floats) -> None:
-    """The spread of the angles, the kinetic energy, and the momentum away from `rest`."""
-    angles, speeds, inertias = as_numbers(angle), as_numbers(speed), as_numbers(inertia)
-    ahead = behind = kinetic = outward = 0.0
+def _observe(rotors: Rotors, rest: Floats, seen: Floats) -> None:
+    """The spread of the angles, the kinetic energy, and the momentum and force away from `rest`."""
+    angles, speeds = as_numbers(rotors.angle), as_numbers(rotors.speed)
+    inertias, accelerations = as_numbers(rotors.inertia), as_numbers(rotors.acceleration[2])
+    ahead = behind = kinetic = outward = push = 0.0
     for i in range(len(angles)):
         ahead, behind = max(ahead, angles[i]), max(behind, -angles[i])
         kinetic += 0.5 * inertias[i] * speeds[i] * speeds[i]
-        outward += inertias[i] * speeds[i] * (angles[i] - as_numbers(rest)[i])
+        lever = inertias[i] * (angles[i] - as_numbers(rest)[i])
+        outward, push = outward + lever * speeds[i], push + lever * accelerations[i]
     result = as_numbers(seen)
-    result[_SPREAD], result[_KINETIC], result[_OUTWARD] = ahead + behind, kinetic, outward
+    result[_SPREAD], result[_KINETIC] = ahead + behind, kinetic
+    result[_OUTWARD], result[_PUSH] = outward, push

@@ -11,6 +11,7 @@ from ilmgym.params import Params, param
 from ilmgym.physics import clearing_time
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.base import Check, Sensitivity, central_differences
+from ilmgym.physics.contingencies import islanding_branches
 from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.physics.machines import (
     NO_TRIP,
@@ -75,6 +76,8 @@ class CriticalClearingTime(Check):
                 f"The machines are assumed: H = {TYPICAL_H_S:g} s and x'd = "
                 f"{TYPICAL_XD_PRIME_PU:g} p.u. on each rating. Give yours as machines=FILE.",
             )
+        if self._parts_machines(NO_TRIP):
+            raise InputError(f"cct: the machines of {network.name} are on separate islands")
         self.fault, self.trip = self._disturbance()
         self.labels = (self.fault_name(self.fault, self.trip),)
 
@@ -105,10 +108,10 @@ class CriticalClearingTime(Check):
             return clearing_time.first_swing_s(swings)
         return clearing_time.bisected_s(swings, self.params.horizon_s)
 
-    def line_faults(self) -> tuple[Ints, Ints]:
-        """`fault` and `trip` for each end of each branch that can open without parting machines."""
+    def line_faults(self, branches: Ints) -> tuple[Ints, Ints]:
+        """`fault` and `trip` at each end of those `branches` that leave the machines joined."""
         net = self.network
-        trips = np.flatnonzero([not self._parts_machines(k) for k in range(net.n_branch)])
+        trips = np.array([k for k in branches if not self._parts_machines(k)], np.int64)
         return np.c_[net.branch_from[trips], net.branch_to[trips]].ravel(), np.repeat(trips, 2)
 
     def swing_curves(self, flow: PowerFlow, clearing_s: float, horizon_s: float) -> SwingCurves:
@@ -171,6 +174,8 @@ class CriticalClearingTime(Check):
 
     def _parts_machines(self, trip: int) -> bool:
         net = self.network
+        if trip != NO_TRIP and len(net.slack_buses) == 1 and not islanding_branches(net)[trip]:
+            return False
         closed: Bools = np.arange(net.n_branch) != trip
         island = islands(net.n_bus, net.branch_from[closed], net.branch_to[closed])
         return bool(np.ptp(island[self.machines.buses]))
