@@ -45,8 +45,8 @@ class ContractChoice(Market[Customer]):
     (2011), and the published rent is their eq. 2. The menu changes with what interruption is worth
     to the operator and with its beliefs.
 
-    With `quantity="dispatch"` the MW are what congestion management curtails after an outage on
-    `network`, given everyone's reports (Wu 5.3.4). The published rent then sums the quantities of
+    With `quantity="dispatch"` the MW are what congestion management curtails to withstand an outage
+    on `network`, given all reports (Wu 5.3.4). The published rent then sums the quantities of
     the other curtailed customers. The agent is one of the customers and knows the load level, but
     neither the outage nor the others' types. Every case is cleared once and kept on disk.
 
@@ -73,7 +73,8 @@ class ContractChoice(Market[Customer]):
 
     `optimal` takes the greatest expected profit, and the truth where that ties. For a menu this is
     a closed form. For a dispatch it is exact given the clearings, which are local optima, so the
-    reference is then `local`. `truthful` tells the truth, and `idle` signs nothing.
+    reference is then `local`. `truthful` tells the truth, which is `info["truthful_action"]`.
+    `idle` signs nothing.
     """
 
     Params = ChoiceParams
@@ -122,7 +123,7 @@ class ContractChoice(Market[Customer]):
         mw = state.settled.mw[rows, action - 1] * signed
         rent = state.settled.rent[rows, action - 1] * signed
         payment = self.model.cost(mw, self.types[action - 1]) + rent
-        details = {"interrupted_mw": mw, "payment": payment, "truthful": action == state.truth}
+        details = {"interrupted_mw": mw, "payment": payment, "truthful_action": state.truth}
         return Outcome(payment - self.model.cost(mw, state.load_type), details=details)
 
     def value(self, state: Customer, action: Array) -> Floats:

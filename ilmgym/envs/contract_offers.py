@@ -1,5 +1,6 @@
 """What each report would bring a customer, and the posted menu as one source of that."""
 
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
 from ilmgym.arrays import Floats
@@ -22,9 +23,9 @@ class ChoiceParams(LoadParams):
     least_value_per_mwh: float = param(35.0, "Menu: least worth of a MWh cut", "$/MWh", ge=0)
     greatest_value_per_mwh: float = param(50.0, "Menu: greatest worth of one", "$/MWh", gt=0)
     network: Any = param(None, "Dispatch: a network's name or file. If unset, ieee30_wu")
-
-    def cost_model(self, paper: CostModel) -> CostModel:
-        return CostModel(self.k1 or paper.k1, self.k2 or paper.k2)
+    customers: str | Path | None = param(None, "Dispatch: file of customers, as CongestionRelief's")
+    outages: tuple[str, ...] | None = param(None, "Dispatch: branches such as 2-5")
+    cases: int = param(12, "Dispatch: how many hidden cases are cleared", ge=1, le=10_000)
 
 
 class Offers(NamedTuple):
@@ -48,14 +49,14 @@ class PostedMenus:
     """The operator's optimal menu, for a drawn value of interruption and drawn beliefs."""
 
     def __init__(self, params: ChoiceParams, types: Floats) -> None:
-        for name in ("network", "loads"):
+        for name in ("network", "customers", "outages", "loads"):
             if getattr(params, name) is not None:
                 raise InputError(f"a posted menu has no use for `{name}`; set quantity=dispatch")
         if params.least_value_per_mwh > params.greatest_value_per_mwh:
             raise InputError("least_value_per_mwh must not be above greatest_value_per_mwh")
         self.params, self.types = params, types
         self.days: Days | None = None
-        self.model = params.cost_model(LIAO_COSTS)
+        self.model = CostModel(params.k1 or LIAO_COSTS.k1, params.k2 or LIAO_COSTS.k2)
         self.most_mw = params.greatest_value_per_mwh / (2 * self.model.k1)
 
     def draw(self, chance: Chance) -> tuple[Offers, Offers]:
