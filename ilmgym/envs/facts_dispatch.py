@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing.facts.case import PAPER_NETWORK, Case, CaseParams, Hour, make_case
+from ilmgym.clearing.facts.case import PAPER_NETWORK, Case, CaseParams, Hour, is_papers, make_case
 from ilmgym.clearing.facts.settlement import REASONS, Account, Settlement
 from ilmgym.clearing.facts.welfare import EnergyMarket
 from ilmgym.envs.chance import Chance
@@ -17,6 +17,7 @@ from ilmgym.envs.facts_controls import Controls
 from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
 from ilmgym.errors import InputError
 from ilmgym.params import param
+from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
     from ilmgym.clearing.facts.redispatch import Redispatcher
 
+_VOLTAGE_RANGE_PU = 0.02
 _SAMPLED_HOURS = 128
 _MOST_SEEN_BRANCHES = 4
 _REWARD_SHARE = 0.02  # of the value of the energy traded
@@ -37,7 +39,9 @@ class FactsParams(LoadParams, CaseParams):
     price_spread: float = param(2.0, "Bids vary by up to this factor, either way", ge=1)
     regulation: float = param(0.2, "How far a unit may move, as a share of its range", ge=0, le=1)
     set_points: Literal["planned", "network"] = param("planned", "Whose generator voltages to hold")
-    voltage_range_pu: float = param(0.0, "How far the agent may move a set-point", "p.u.", ge=0)
+    voltage_range_pu: float | None = param(
+        None, "How far a set-point may be moved: 0 on the paper's network, else 0.02", "p.u.", ge=0
+    )
 
     @model_validator(mode="after")
     def _loads_in_order(self) -> Self:
@@ -65,7 +69,8 @@ class FactsDispatch(Market[Scenario]):
     The load level, each bus's share of it and each DR bus's prices vary by the hour, and a block's
     size follows its bus's load. Generators hold `planned` voltages: those of the optimum at the
     network's own load, with margins on voltage and reactive power. On another network, DR buses
-    are chosen by shift factor and the devices are sited by rule, unless they are given.
+    are chosen by shift factor and the devices are sited by rule, unless they are given. There the
+    agent also trims the voltages, since fixed ones may not keep within the reactive limits.
 
     ## Action
 
@@ -85,7 +90,10 @@ class FactsDispatch(Market[Scenario]):
 
     ## Reward
 
-    The payoff is minus the cost of eq. 16, $\sum_j |C_j(P_j) - C_j(P_j^0)| + \sum_i r_i \Delta P_i$,
+    The payoff is minus the cost of eq. 16,
+
+    $$\sum_j |C_j(P_j) - C_j(P_j^0)| + \sum_i r_i \Delta P_i,$$
+
     and of violations. Each MVA of overload, and each Mvar or MW beyond a generator's limit, costs
     `violation_factor` times the energy price. A voltage 1 % outside its band counts as an overload
     of 2 % of the load. One unit of reward is 2 % of the value of the energy traded.
@@ -107,8 +115,11 @@ class FactsDispatch(Market[Scenario]):
 
     def __init__(self, params: FactsParams) -> None:
         super().__init__(params)
-        self.case = case = _case(params)
-        self._controls, self._settle = Controls(case, params.voltage_range_pu), Settlement(case)
+        net, voltage_range_pu = load_network(params.network), params.voltage_range_pu
+        if voltage_range_pu is None:
+            voltage_range_pu = 0.0 if is_papers(net) else _VOLTAGE_RANGE_PU
+        self.case = case = _case(net, params)
+        self._controls, self._settle = Controls(case, voltage_range_pu), Settlement(case)
         if not self._controls.size:
             raise InputError(f"{case.net.name}: there is nothing to decide; allow DR or FACTS")
         self._level = LoadLevel(params)
@@ -116,6 +127,7 @@ class FactsDispatch(Market[Scenario]):
         self._market = EnergyMarket(case.net)
         self._market.clear(case.net.load_mw.sum() * np.array([params.min_load, params.max_load]))
         self._loaded, self._owner = np.flatnonzero(case.net.load_mw > 0), case.blocks.owner
+        self._load_shares = case.net.load_mw[self._loaded] / case.net.load_mw[self._loaded].sum()
         self._dr_buses = len(case.blocks.buses)
         turnover = max(abs(case.price_per_mwh), 1.0) * float(case.net.load_mw.sum())
         self._scale, self.tolerance = _REWARD_SHARE * turnover, max(0.05, 1e-6 * turnover)
@@ -140,7 +152,7 @@ class FactsDispatch(Market[Scenario]):
         span = max(params.max_load - params.min_load, 1e-9)
         drawn[:, 0] = np.clip(2 * (level - params.min_load) / span - 1, -1, 1)
         shares = 1 + params.load_noise * drawn[:, 1 : 1 + len(loaded)]
-        shares /= np.average(shares, axis=1, weights=net.load_mw[loaded])[:, None]
+        shares /= (shares * self._load_shares).sum(axis=1, keepdims=True)
         factor = np.repeat(level[:, None], net.n_bus, axis=1)
         factor[:, loaded] *= shares
         dearness = params.price_spread ** drawn[:, 1 + len(loaded) :]
@@ -155,7 +167,7 @@ class FactsDispatch(Market[Scenario]):
 
     def observe(self, state: Scenario) -> Array:
         scaled = (self._readings(state.hour) - self._usual) / self._unusual
-        return np.hstack([state.drawn, np.nan_to_num(scaled, nan=1.0).clip(-1, 1)])
+        return np.hstack([state.drawn, np.fmax(np.fmin(scaled, 1.0), -1.0)])  # 1 if diverged
 
     def _at_rest(self, hour: Hour) -> Account:
         return self._settle(hour, self._controls.idle(hour.schedule_mw))
@@ -222,8 +234,8 @@ class FactsDispatch(Market[Scenario]):
         draw_decision(figure, self.case, state.hour, decision, self._account(state, action))
 
 
-def _case(params: FactsParams) -> Case:
-    case = make_case(load_network(params.network), params)
+def _case(net: Network, params: FactsParams) -> Case:
+    case = make_case(net, params)
     if any(device.limits_reference for device in case.devices):
         raise InputError(
             f"{params.devices}: here the agent sets an SVC's susceptance, not its reference "

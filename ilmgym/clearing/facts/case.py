@@ -59,7 +59,7 @@ class CaseParams(Params):
             given.append("incentives")
         if len(given) > 1:
             raise ValueError(f"{given[0]} and {given[1]} both decide the DR blocks; give one")
-        if self.incentives is not None and not all(np.diff([0, *self.incentives] + [np.inf]) > 0):
+        if self.incentives and not all(np.diff([0, *self.incentives]) > 0):
             raise ValueError("incentives must be positive and rising, such as 50,100")
         if self.incentives == () or self.dr_buses == ():
             raise ValueError("incentives and dr_buses cannot be empty; for no DR set dr=false")
@@ -120,10 +120,16 @@ class Case:
         return self.params.regulation * (self.net.gen_max_mw - self.net.gen_min_mw)
 
 
+def is_papers(net: Network) -> bool:
+    return net == BUNDLED[PAPER_NETWORK]()
+
+
 def make_case(net: Network, params: CaseParams, bids: Bids = NO_BIDS) -> Case:
     """Clear step 1, and draw up the blocks and devices of step 2 around its schedule."""
-    is_paper = net == BUNDLED[PAPER_NETWORK]()
+    is_paper = is_papers(net)
     net, assumptions = _with_offers(_with_ratings(net, params.ratings or {}), bids)
+    if np.isinf(net.rating_mva).all():
+        assumptions.append("no branch has a rating, so none can congest")
     schedule = EnergyMarket(net, bids).clear(net.load_mw.sum(keepdims=True))
     net = _scheduled(net, schedule, bids)
     blocks = Blocks.of([], [], [])

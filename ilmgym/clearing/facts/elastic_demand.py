@@ -99,7 +99,13 @@ def relief_factors(net: Network) -> Floats:
 
 
 def buses_by_shift_factor(net: Network, count: int) -> Ints:
-    """Section 2.1: up to `count` load buses with negative shift factors, the greatest first."""
+    """Section 2.1: up to `count` load buses with negative shift factors, the greatest first.
+
+    If no cut would relieve the congested branches, the largest loads are taken.
+    """
     factors = relief_factors(net)
+    eligible = (net.load_mw > 0) & (factors < -_NO_EFFECT)
+    if not eligible.any():
+        eligible, factors = net.load_mw > 0, np.zeros(net.n_bus)
     ranked = np.lexsort((-net.load_mw, factors.round(9)))
-    return ranked[(factors[ranked] < -_NO_EFFECT) & (net.load_mw[ranked] > 0)][:count]
+    return ranked[eligible[ranked]][:count]

@@ -1,0 +1,143 @@
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from peers import pypower_flow
+
+from ilmgym import InputError
+from ilmgym.clearing.facts.redispatch import Effort, Redispatcher
+from ilmgym.envs.actions import checked_actions, random_actions
+from ilmgym.envs.chance import Chance
+from ilmgym.envs.make import make_market
+from ilmgym.envs.market import take
+from ilmgym.envs.picture import picture
+from ilmgym.testing import check_market
+
+
+def facts_dispatch(**params):
+    return make_market("FactsDispatch", params)
+
+
+def optimum(market, state):
+    return checked_actions(market.action_space, market.optimum(state), len(state.drawn))
+
+
+@pytest.fixture(scope="module")
+def market():
+    return facts_dispatch()
+
+
+@pytest.fixture(scope="module")
+def solved(market):
+    state = market.draw(Chance.of_seed(3, 8))
+    return state, optimum(market, state)
+
+
+def test_with_free_voltages_and_no_chance_it_is_the_papers_step_2():
+    still = {"min_load": 1, "max_load": 1, "load_noise": 0, "price_spread": 1}
+    market = facts_dispatch(voltage_range_pu=1, regulation=1, **still)
+    state = market.draw(Chance.of_seed(0, 1))
+    rules = [market.optimum, *market.benchmarks().values()]
+    actions = [checked_actions(market.action_space, rule(state), 1) for rule in rules]
+    costs = [-market.settle(state, action).payoff[0] for action in actions]
+    assert costs == pytest.approx([528.32, 1906.50, 1285.19], abs=0.05)
+
+
+def test_no_other_blocks_and_no_climb_beat_the_optimum(market, solved):
+    state, best = solved
+    outcome, random = market.settle(state, best), np.random.default_rng(0)
+    assert outcome.secure.all()
+    for row, (action, payoff) in enumerate(zip(best, outcome.payoff, strict=True)):
+        rivals = np.tile(action, (3**7, 1))
+        rivals[:, :7] = list(product([-1, 0, 1], repeat=7))
+        for spread in (0.3, 0.1, 0.03, 0.01, 0.003, 0.001):
+            payoffs = market.settle(take(state, [row] * len(rivals)), rivals).payoff
+            assert payoffs.max() <= payoff + market.tolerance
+            rivals = rivals[np.argsort(-payoffs)[:32]].repeat(32, axis=0)
+            steps = spread * random.normal(size=rivals.shape) * (random.random(rivals.shape) < 0.3)
+            rivals = (rivals + steps).clip(-1, 1)
+
+
+def test_the_optimum_equals_that_of_plain_branch_and_bound(market, solved):
+    state, best = solved
+    plain = Redispatcher(market.case, Effort(starts=1), market._controls.vm_range)
+    costs = [plain.solve(take(state.hour, [row])).solution.objective for row in range(3)]
+    assert -market.settle(state, best).payoff[:3] == pytest.approx(costs, abs=market.tolerance)
+
+
+@given(seed=st.integers(0, 1000))
+def test_the_payoff_is_that_of_pypowers_flow(market, seed):
+    chance = Chance.of_seed(seed, 1)
+    state, action = market.draw(chance), random_actions(market.action_space, chance)
+    net, (load_mw, load_mvar, schedule_mw, size_mw, prices) = market.case.net, take(state.hour, 0)
+    assert schedule_mw.sum() == pytest.approx(load_mw.sum())
+
+    blocks, moves, (tcsc, svc) = np.split(action[0], [7, 12])
+    cut_mw = size_mw * (blocks[:, None] >= [-1 / 3, 1 / 3]).ravel()
+    left = 1 - np.bincount(market.case.blocks.bus, cut_mw, 30) / load_mw.clip(1e-9)
+    shares = np.r_[0, np.interp(moves, [-1, -0.25, 0.25, 1], [-0.2, 0, 0, 0.2])]
+    flow = pypower_flow(
+        net,
+        load_mw=left * load_mw,
+        load_mvar=left * load_mvar,
+        gen_mw=(schedule_mw + shares * net.gen_max_mw).clip(0, net.gen_max_mw),
+        tcsc_x=0.105 * tcsc * (np.arange(41) == 27),
+        svc_b=0.15 * svc * (np.arange(30) == 29),
+    )
+    mva = np.maximum(np.hypot(flow.from_mw, flow.from_mvar), np.hypot(flow.to_mw, flow.to_mvar))
+    violation_mva = (
+        (mva - net.rating_mva).clip(0).sum()
+        + 2 * 217.4 * abs(flow.vm - flow.vm.clip(net.vm_min, net.vm_max)).sum()
+        + abs(flow.gen_mvar - flow.gen_mvar.clip(net.gen_min_mvar, net.gen_max_mvar)).sum()
+        + max(abs(flow.gen_mw[0] - schedule_mw[0]) - 16, 0)
+    )
+    after, before = (np.polyval(net.gen_cost.T, mw) for mw in (flow.gen_mw, schedule_mw))
+    penalty = market.params.violation_factor * 162.730903 * violation_mva
+    outcome = market.settle(state, action)
+    cost = abs(after - before).sum() + cut_mw @ prices + penalty
+    assert -outcome.payoff[0] == pytest.approx(cost, abs=0.05)
+    assert outcome.secure[0] == (violation_mva < 1e-4) == (outcome.reason[0] == "")
+
+
+def test_a_diverged_flow_is_the_worst_finite_outcome(market, solved):
+    state = take(solved[0], [0, 0])
+    state.hour.load_mvar[1] *= 30
+    outcome = market.settle(state, np.ones((2, 14)))
+    assert -np.inf < outcome.payoff[1] < outcome.payoff[0]
+    assert outcome.reason[1] == "the power flow diverged"
+    assert abs(market.observe(state)).max() <= 1
+    assert picture(market, take(state, [1]), None).std() > 0
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"dr": False, "payment": "signed", "voltage_range_pu": 0.01},
+        {"network": "ieee14_liao", "facts": False, "ratings": {"2-4": 48}, "dr_count": 3},
+    ],
+)
+def test_other_options_keep_the_rules(params):
+    check_market("FactsDispatch", scenarios=3, **params)
+
+
+def test_a_load_series_sets_the_level(tmp_path):
+    times = pd.date_range("2024-01-01", periods=96, freq="h", tz="UTC")
+    pd.DataFrame({"time": times, "mw": np.arange(96) % 2}).to_csv(tmp_path / "l.csv", index=False)
+    state = facts_dispatch(loads=tmp_path / "l.csv").draw(Chance.of_seed(0, 20))
+    assert set((state.hour.load_mw.sum(axis=1) / 217.4).round(9)) == {0.8, 1.05}
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"max_load": 2}, "outside the 0 to 335 MW"),
+        ({"min_load": 1.2}, "above max_load"),
+        ({"dr": False, "facts": False, "regulation": 0}, "nothing to decide"),
+    ],
+)
+def test_impossible_parameters_are_refused(params, message):
+    with pytest.raises(InputError, match=message):
+        facts_dispatch(**params)
