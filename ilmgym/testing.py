@@ -49,6 +49,8 @@ def check_market(env: MarketSource, scenarios: int = 16, seed: int = 0, **params
             _check_game(market, take(state, slice(0, 4)), seed)
         _require(pickle.dumps(copy.deepcopy(state)) == before, "a method changed its state")
         optima.append((state, best))
+    if market.sequential:
+        _check_values_add_up(market, scenarios, seed)
     _check_task_is_real(market, optima)
     _check_rewards(market, seed)
     _check_replay(market, seed)
@@ -180,6 +182,17 @@ def _check_game(game: Game[Any], state: Any, seed: int) -> None:
         _require(gain <= game.tolerance, f"a best response is beaten by {gain:.6g} $")
 
 
+def _check_values_add_up(market: Market[Any], episodes: int, seed: int) -> None:
+    """Under optimal play, an episode's payoffs must average to the value of its first action."""
+    played = play(market, benchmarks.optimal(market), first_episodes(seed, max(16, episodes)))
+    surplus = played.payoffs.sum(axis=0) - market.value(played.states[0], played.actions[0])
+    luck = 5 * surplus.std(ddof=1) / len(surplus) ** 0.5 + market.tolerance * market.horizon
+    _require(
+        abs(surplus.mean()) <= luck,
+        f"value disagrees with the payoffs of optimal play, by {surplus.mean():.6g} $ an episode",
+    )
+
+
 def _check_task_is_real(market: Market[Any], optima: list[tuple[Any, Array]]) -> None:
     """No scenario's optimum may serve all the others as well as their own."""
     best_total = sum(market.value(state, best).sum() for state, best in optima)
@@ -192,7 +205,7 @@ def _check_task_is_real(market: Market[Any], optima: list[tuple[Any, Array]]) ->
 
 
 def _check_rewards(market: Market[Any], seed: int) -> None:
-    """Shift and scale must not depend on actions, and `value` must end in the last payoff."""
+    """The shift and the scale must not depend on actions."""
     keys = first_episodes(seed, 2)
     plays = [play(market, policy(market), keys) for policy in (benchmarks.random, benchmarks.idle)]
     shifts, scales = (

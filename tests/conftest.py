@@ -22,3 +22,31 @@ settings.load_profile("seeded")
 def private_cache(tmp_path_factory):
     """No test reads a result that an earlier run has stored."""
     os.environ["ILMGYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `ilmgym ...` in this process. Gives its exit status, output and errors."""
+    from ilmgym.cli import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def toy_markets():
+    """Register `Darts` and `Voucher` for one test."""
+    import gymnasium
+    from toy_markets import Darts, Voucher
+
+    import ilmgym
+    from ilmgym.plugins.registry import registry
+
+    ilmgym.register(markets={"Darts": Darts, "Voucher": Voucher})
+    yield
+    registry.cache_clear()
+    del gymnasium.registry["ilmgym/Darts-v0"], gymnasium.registry["ilmgym/Voucher-v0"]

@@ -78,7 +78,24 @@ def full_recipe(market: Market[Any], algorithm: str | None, overrides: Mapping[s
         accepted -= {"policy", "env", "seed", "device"}
         for setting in overrides.keys() - accepted:
             raise unknown(f"setting of {name}", setting, sorted(accepted))
+    for setting, value in overrides.items():
+        _require_like(setting, value, settings.get(setting, _default(name, setting)))
     return replace(recipe, algorithm=name, settings=settings | dict(overrides))
+
+
+def _default(algorithm: str, setting: str) -> Any:
+    parameter = inspect.signature(algorithm_class(algorithm)).parameters.get(setting)
+    return parameter and parameter.default
+
+
+def _require_like(setting: str, value: Any, usual: Any) -> None:
+    """SB3 meets a count or a rate of the wrong kind only in the middle of training."""
+    if type(usual) is int and setting != "train_freq" and type(value) is not int:
+        raise InputError(f"{setting}={value!r}: must be a whole number")
+    if type(usual) is float and not isinstance(value, int | float):
+        raise InputError(f"{setting}={value!r}: must be a number")
+    if setting in ("learning_rate", "n_steps", "n_epochs", "batch_size") and not value > 0:
+        raise InputError(f"{setting}={value!r}: must be above 0")
 
 
 def build_model(recipe: Recipe, envs: "VecEnv", seed: int) -> "BaseAlgorithm":
@@ -87,10 +104,12 @@ def build_model(recipe: Recipe, envs: "VecEnv", seed: int) -> "BaseAlgorithm":
     from stable_baselines3.common.noise import NormalActionNoise
 
     settings = dict(recipe.settings)
-    network: dict[str, Any] = {"net_arch": list(recipe.layers)}
+    # Optima are often piecewise linear, and SB3's tanh takes a third of PPO's time.
+    network: dict[str, Any] = {"net_arch": list(recipe.layers), "activation_fn": "ReLU"}
     if recipe.algorithm in ("ppo", "a2c"):
         network["log_std_init"] = -1.0
     if recipe.algorithm == "ppo":
+        settings["batch_size"] = min(settings["batch_size"], settings["n_steps"] * envs.num_envs)
         network["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
     network |= settings.pop("policy_kwargs", {})
     try:

@@ -84,8 +84,6 @@ def prepare(spec: RunSpec, params: Mapping[str, Any]) -> tuple[Market[Any], Reci
         raise InputError("--pretrain imitates one agent's optimum, so it cannot join --self-play")
     sizes = {name: getattr(spec, name) for name in ("steps", "n_envs", "episodes")}
     recipe = full_recipe(market, spec.algorithm, spec.settings)
-    if not isinstance(rate := recipe.settings["learning_rate"], int | float) or rate <= 0:
-        raise InputError(f"learning_rate={rate!r}: must be a number above 0")
     return market, replace(recipe, **{k: v for k, v in sizes.items() if v is not None})
 
 

@@ -1,0 +1,45 @@
+site_name: ilmgym
+site_description: Electricity markets for reinforcement learning, with the optimum of every decision
+use_directory_urls: false
+exclude_docs: tools/
+hooks: [docs/tools/build.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.snippets: {check_paths: true}
+nav:
+  - Quick start: index.md
+  - Use:
+      - training.md
+      - environments.md
+      - own-data.md
+      - files.md
+      - plugins.md
+      - self-play.md
+      - clusters.md
+  - Environments: []  # a page for each, made by docs/tools/build.py
+  - Markets:
+      - reserve.md
+      - contracts.md
+      - congestion.md
+      - peak.md
+      - il-auction.md
+      - reactive.md
+      - facts.md
+  - Physics:
+      - networks.md
+      - checks.md
+      - ac-optimisation.md
+  - Evidence:
+      - benchmarks.md
+      - papers.md
+  - architecture.md

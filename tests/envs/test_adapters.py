@@ -1,0 +1,126 @@
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from stable_baselines3.common.vec_env import DummyVecEnv
+from toy_markets import Voucher
+
+import ilmgym
+from ilmgym.envs.single import MarketEnv
+from ilmgym.envs.vector import MarketVectorEnv
+
+ID = "ilmgym/ReserveBidding-v0"
+
+
+def assert_same_info(ours, theirs):
+    assert ours.keys() == theirs.keys()
+    for name, value in ours.items():
+        if isinstance(value, dict):
+            assert_same_info(value, theirs[name])
+        else:
+            np.testing.assert_allclose(np.stack(value), np.stack(theirs[name]), rtol=1e-12)
+
+
+@pytest.mark.parametrize("market", ["ReserveBidding", Voucher])
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_the_native_vector_equals_gymnasiums_own_loop(market, mode):
+    native = MarketVectorEnv(market, 3, regret=True, autoreset_mode=mode)
+    looped = SyncVectorEnv([lambda: MarketEnv(market, regret=True)] * 3, autoreset_mode=mode)
+    np.testing.assert_array_equal(native.reset(seed=7)[0], looped.reset(seed=7)[0])
+    native.action_space.seed(0)
+    for _ in range(55):
+        assert native.optimal_action() in native.action_space
+        actions = native.action_space.sample()
+        *ours, our_info = native.step(actions)
+        *theirs, their_info = looped.step(actions)
+        for mine, other in zip(ours, theirs, strict=True):
+            np.testing.assert_allclose(mine, other, rtol=1e-12)
+        assert_same_info(our_info, their_info)
+
+
+@pytest.mark.parametrize("market", ["ReserveBidding", Voucher])
+def test_the_sb3_adapter_equals_sb3s_own_loop(market):
+    native, looped = ilmgym.vec_env(market, 3, seed=7), DummyVecEnv([lambda: MarketEnv(market)] * 3)
+    looped.seed(7)
+    np.testing.assert_array_equal(native.reset(), looped.reset())
+    for _ in range(50):
+        actions = np.array(native.env_method("optimal_action"))
+        *ours, our_infos = native.step(actions)
+        *theirs, their_infos = looped.step(actions)
+        for mine, other in zip(ours, theirs, strict=True):
+            np.testing.assert_array_equal(mine, other)
+        for mine, other in zip(our_infos, their_infos, strict=True):
+            for name, value in other.items():
+                np.testing.assert_array_equal(mine.get(name, False), value)
+
+
+def test_drawing_ahead_changes_no_trajectory():
+    envs, env = gym.make_vec(ID, num_envs=700), gym.make(ID)
+    assert isinstance(envs.unwrapped, MarketVectorEnv)
+    envs.reset(seed=0)
+    env.reset(seed=699)
+    for _ in range(24):
+        observations, rewards, *_ = envs.step(np.zeros((700, 1)))
+        observation, reward, *_ = env.step(np.zeros(1, np.float32))
+        np.testing.assert_array_equal(observations[-1], observation)
+        assert rewards[-1] == pytest.approx(reward, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("market", "action", "ending"),
+    [("ReserveBidding", [0.0], (False, True)), (Voucher, 0, (True, False))],
+)
+def test_a_day_is_truncated_and_a_problem_terminates(market, action, ending):
+    env = MarketEnv(market)
+    env.reset()
+    endings = [env.step(action)[2:4] for _ in range(env.market.horizon)]
+    assert endings == [(False, False)] * (len(endings) - 1) + [ending]
+    with pytest.raises(ilmgym.InputError, match="reset"):
+        env.step(action)
+
+
+@pytest.mark.parametrize(
+    ("market", "action", "cause"),
+    [
+        ("ReserveBidding", [np.nan], "NaN"),
+        ("ReserveBidding", [np.inf], "infinity"),
+        ("ReserveBidding", [0.0, 0.0], "shape"),
+        ("ReserveBidding", "much", "numbers"),
+        (Voucher, 2, "holds 2"),
+        (Voucher, -1, "holds -1"),
+        (Voucher, 0.5, "holds 0.5"),
+        (Voucher, np.nan, "holds nan"),
+    ],
+)
+def test_a_meaningless_action_is_an_error(market, action, cause):
+    env = MarketEnv(market)
+    env.reset()
+    with pytest.raises(ilmgym.InputError, match=cause):
+        env.step(action)
+
+
+def test_an_action_beyond_the_box_is_clipped():
+    env = MarketEnv("ReserveBidding")
+    env.reset()
+    assert env.step([7.0])[4]["offer_mw"] == 250
+
+
+def test_unseeded_environments_differ():
+    assert not np.array_equal(gym.make(ID).reset()[0], gym.make(ID).reset()[0])
+
+
+def test_an_oversized_batch_is_refused():
+    with pytest.raises(ilmgym.InputError, match="over the limit"):
+        gym.make_vec(ID, num_envs=10**8)
+
+
+def test_the_import_registers_everything_and_loads_nothing_heavy():
+    code = (
+        "import sys, gymnasium, ilmgym\n"
+        "print(sum(name.startswith('ilmgym/') for name in gymnasium.registry))\n"
+        "print([m for m in 'torch pandapower cvxpy casadi numba pandas'.split() if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "12\n[]\n"

@@ -1,0 +1,33 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import ilmgym
+from ilmgym.envs.make import market_class
+from ilmgym.plugins import builtin
+
+NAMES = list(builtin.ilmgym_markets())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_keeps_the_rules(name):
+    ilmgym.testing.check_market(name)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_its_picture_shows_the_decision(name):
+    env = gym.make(f"ilmgym/{name}-v0", render_mode="rgb_array")
+    env.reset(seed=0)
+    idle = env.render()
+    env.action_space.seed(0)
+    env.step(env.action_space.sample())
+    assert idle.shape == (480, 960, 3)
+    assert not np.array_equal(idle, env.render())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_its_docstring_is_a_manual_page(name):
+    lines = [line.strip() for line in market_class(name).__doc__.splitlines()]
+    headings = [line[3:] for line in lines if line.startswith("## ")]
+    assert headings == ["Description", "Action", "Observation", "Reward", "Episode", "Benchmarks"]
+    assert all(row["description"] for row in market_class(name).Params.describe())

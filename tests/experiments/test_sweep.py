@@ -1,0 +1,171 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from toy_markets import write_prices
+
+import ilmgym
+from ilmgym.envs.single import MarketEnv
+from ilmgym.experiments import sweep
+from ilmgym.experiments.dataset import write_dataset
+from ilmgym.experiments.sweep_report import mean_interval
+from ilmgym.experiments.workers import run_tasks
+
+QUICK = {"steps": 8192, "episodes": 4}
+
+
+def wait_for(condition, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def untimed(rows):
+    return [{k: v for k, v in row.items() if "seconds" not in k} for row in rows]
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two worker processes on loopback, in a folder that holds none of our files."""
+    from distributed import Client
+
+    folder = tmp_path / "cluster"
+    folder.mkdir()
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", "scheduler.json"]
+    with ExitStack() as stack:
+
+        def start(*arguments):
+            command = [sys.executable, "-m", "dask", *arguments, *common]
+            process = stack.enter_context(subprocess.Popen(command, cwd=folder))
+            stack.callback(process.kill)
+            return process
+
+        start("scheduler", "--port", "0")
+        workers = [start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        wait_for((folder / "scheduler.json").exists)
+        client = stack.enter_context(
+            Client(scheduler_file=folder / "scheduler.json", set_as_default=False)
+        )
+        client.wait_for_workers(2, timeout=120)
+        yield client, workers
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeypatch, cluster):
+    client, workers = cluster
+    monkeypatch.chdir(tmp_path)
+    write_prices(Path("prices.csv"), np.random.default_rng(0).uniform(0, 99, 240).round(1))
+    fixed, varied = {"prices": "prices.csv"}, {"spread": ["0.2", "0.5"]}
+    plan = sweep.plan_runs(["ReserveBidding"], ["ppo", "dqn"], range(3), fixed, varied, **QUICK)
+    assert len(plan) == 6  # DQN cannot act in a Box
+    address = client.scheduler.address
+
+    with ThreadPoolExecutor() as pool:
+        remote = pool.submit(sweep.run_sweep, plan, Path("remote"), False, 1, address)
+        wait_for(lambda: remote.done() or any(Path("remote/runs").glob("R*")))
+        assert all(client.processing().values()), "the worker must die with a run in hand"
+        workers[0].kill()
+        rows = remote.result()
+    assert {row["status"] for row in rows} == {"complete"}
+    assert len({row["score"] for row in rows}) == 6
+    assert untimed(rows) == untimed(sweep.run_sweep(plan, Path("local"), False, 2, None))
+
+    for name, scheduler in (("local.npz", None), ("remote.npz", address)):
+        write_dataset("ReserveBidding", fixed, 100, 1, Path(name), scheduler=scheduler)
+    with np.load("local.npz") as local, np.load("remote.npz") as far:
+        assert all(np.array_equal(local[name], far[name]) for name in local)
+
+
+def test_a_killed_sweep_resumes_without_repeating_a_run(tmp_path, command):
+    arguments = [
+        "sweep",
+        "ReserveBidding",
+        "--seeds",
+        "0-2",
+        "--steps",
+        "8192",
+        "--episodes",
+        "4",
+        "--workers",
+        "1",
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-m", "ilmgym", *arguments, "--out", tmp_path]
+    ) as process:
+        wait_for(lambda: any((tmp_path / "runs").glob("R*")) or process.poll() is not None)
+        process.kill()
+    (first,) = tmp_path.glob("runs/R*/run.json")
+    before = first.read_bytes()
+
+    assert "holds a sweep already" in command(*arguments, "--out", tmp_path)[2]
+    assert (
+        "other settings" in command(*arguments, "--pretrain", 9, "--out", tmp_path, "--resume")[2]
+    )
+    status, output, _ = command("sweep", "--out", tmp_path, "--resume", "--workers", 1, "--json")
+    rows = json.loads(output)
+    assert (status, [row["seed"] for row in rows]) == (0, [0, 1, 2])
+    assert first.read_bytes() == before
+    assert json.loads((tmp_path / "results.json").read_text()) == {
+        "format_version": 1,
+        "runs": rows,
+    }
+    table = pd.read_csv(tmp_path / "results.csv")
+    assert list(table["score"]) == pytest.approx([row["score"] for row in rows])
+    assert f"{table['score'].mean():.4f} [" in (tmp_path / "report.html").read_text()
+
+
+def test_a_failed_run_is_recorded_and_the_rest_go_on(tmp_path):
+    plan = sweep.plan_runs(["ReserveBidding"], [], [0], {}, {}, steps=0, episodes=2)
+    broken = sweep.RunSpec("ReserveBidding", algorithm="ppo", settings={"batch_size": 1})
+    rows = sweep.run_sweep({"broken": broken, **plan}, tmp_path, False, 1, None)
+    assert [row["status"] for row in rows] == ["failed", "complete"]
+    assert "ppo refuses its settings" in rows[0]["error"]
+    assert "ppo refuses its settings" in (tmp_path / "report.html").read_text()
+
+
+def test_a_local_worker_that_dies_is_replaced(tmp_path):
+    die = f"import os; os.kill(os.getpid(), {signal.SIGKILL.value})"
+    once = f"import os\nif not os.path.exists({str(tmp_path / 'x')!r}):\n os.mkdir({str(tmp_path / 'x')!r}); {die}"
+    results = dict(run_tasks(exec, {"once": (once,), "always": (die,), "never": ("",)}, 2, None))
+    assert (results["once"], results["never"]) == (None, None)
+    assert isinstance(results["always"], RuntimeError)
+
+
+def test_bad_parameters_are_refused_before_any_run():
+    with pytest.raises(ilmgym.InputError, match="spread='7'"):
+        sweep.plan_runs(["ReserveBidding"], [], [0], {}, {"spread": ["0.1", "7"]})
+
+
+def test_the_interval_over_seeds_is_students():
+    values = [0.91, 0.95, 0.98]
+    assert mean_interval(values) == pytest.approx(
+        stats.ttest_1samp(values, 0).confidence_interval()
+    )
+
+
+def test_a_dataset_holds_what_optimal_play_meets(tmp_path, command):
+    for name in ("data.npz", "data.csv"):
+        assert command("dataset", "ReserveBidding", "--size", 30, "--out", tmp_path / name)[0] == 0
+    data, table = np.load(tmp_path / "data.npz"), pd.read_csv(tmp_path / "data.csv")
+    assert len(table) == len(data["action"]) == 30
+    env = MarketEnv("ReserveBidding")
+    observation, _ = env.reset(seed=1)
+    for row in range(30):
+        np.testing.assert_array_equal(data["observation"][row], observation)
+        np.testing.assert_array_equal(data["action"][row], env.optimal_action())
+        observation, _, _, truncated, info = env.step(data["action"][row])
+        np.testing.assert_array_equal(data["next_observation"][row], observation)
+        assert table["payoff"][row] == pytest.approx(info["payoff"])
+        assert data["truncated"][row] == truncated
+        if truncated:
+            observation, _ = env.reset()

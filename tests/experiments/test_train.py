@@ -1,0 +1,168 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from toy_markets import write_prices
+
+import ilmgym
+from ilmgym.experiments.runs import RunFolder, claimed
+from ilmgym.experiments.solo import Solo
+
+QUICK = {"steps": 4096, "n_envs": 32, "episodes": 4}
+
+pytestmark = pytest.mark.usefixtures("toy_markets")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("train") / "run"
+    params = {"spread": 0.4}
+    return out, ilmgym.train("ReserveBidding", out, params, steps=50_000, episodes=20, seed=3)
+
+
+def weights(folder):
+    return torch.cat([p.flatten() for p in RunFolder(folder).load_model().policy.parameters()])
+
+
+def test_the_agent_learns_and_its_folder_gives_the_same_result(run):
+    out, results = run
+    assert results["score_before_rl"] < 0.2
+    assert 0.9 < results["score"] < 1
+    assert ilmgym.evaluate("ReserveBidding", out, episodes=20).score == results["score"]
+
+
+def test_the_folder_records_everything(run):
+    record = json.loads((run[0] / "run.json").read_text())
+    assert (record["format_version"], record["status"]) == (1, "complete")
+    assert (record["params"]["spread"], record["params"]["k2"]) == (0.4, 160)
+    assert (record["spec"]["seed"], record["recipe"]["settings"]["gamma"]) == (3, 0)
+    assert record["versions"]["torch"] == torch.__version__
+    assert record["curve"][-1]["score"] == record["results"]["score"]
+
+
+def test_the_report_is_self_contained(run):
+    page = (run[0] / "report.html").read_text()
+    assert page.count("src=") == page.count('src="data:image/png') == 2
+    assert f"{run[1]['score']:.4f} [" in page
+
+
+def test_a_run_is_never_overwritten_unasked(run, tmp_path):
+    out = shutil.copytree(run[0], tmp_path / "run")
+    before = (out / "model.zip").read_bytes()
+    with pytest.raises(ilmgym.InputError, match="holds a run already"):
+        ilmgym.train("ReserveBidding", out)
+    with pytest.raises(ilmgym.InputError, match="started with seed=3, not 4"):
+        ilmgym.train("ReserveBidding", out, seed=4, resume=True)
+    with pytest.raises(ilmgym.InputError, match="spread"):
+        ilmgym.train("ReserveBidding", out, {"spread": 7}, overwrite=True)
+    with claimed(out), pytest.raises(ilmgym.InputError, match="another process"):
+        ilmgym.train("ReserveBidding", out, overwrite=True)
+    assert ilmgym.train("ReserveBidding", out, resume=True)["score"] == run[1]["score"]
+    assert (out / "model.zip").read_bytes() == before
+    assert ilmgym.train("Darts", out, overwrite=True, steps=0)["id"] == "ilmgym/Darts-v0"
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "cause"),
+    [
+        ("run.json", '{"format_version": 2}', "needs a newer ilmgym"),
+        ("run.json", '{"format_version": 1}', "damaged"),
+        ("run.json", "{", "not valid JSON"),
+        ("model.zip", "", "missing or damaged"),
+    ],
+)
+def test_an_unreadable_folder_is_refused(run, tmp_path, file, content, cause):
+    out = shutil.copytree(run[0], tmp_path / "run")
+    (out / file).write_text(content)
+    with pytest.raises(ilmgym.InputError, match=f"{file}: .*{cause}"):
+        ilmgym.evaluate("ReserveBidding", out)
+
+
+def test_a_run_of_another_market_is_refused(run):
+    with pytest.raises(ilmgym.InputError, match="trained on ReserveBidding"):
+        ilmgym.evaluate("Darts", run[0])
+    with pytest.raises(ilmgym.InputError, match="observation_space"):
+        ilmgym.evaluate("Darts", RunFolder(run[0]).load_model())
+
+
+def test_a_killed_run_resumes_to_the_same_model(run, tmp_path):
+    arguments = [
+        "train",
+        "ReserveBidding",
+        "--steps",
+        "50000",
+        "--episodes",
+        "20",
+        "--seed",
+        "3",
+        "--set",
+        "spread=0.4",
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-m", "ilmgym", *arguments, "--out", tmp_path]
+    ) as process:
+        while not (tmp_path / "checkpoint.pickle").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(signal.SIGKILL)
+    with pytest.raises(ilmgym.InputError, match="unfinished"):
+        RunFolder(tmp_path).load_model()
+    ilmgym.train("ReserveBidding", tmp_path, resume=True)
+    assert torch.equal(weights(tmp_path), weights(run[0]))
+    assert RunFolder(tmp_path).record()["curve"] == RunFolder(run[0]).record()["curve"]
+
+
+def interrupted(monkeypatch, *arguments, **options):
+    """Start a run, and press Ctrl-C in its second stage."""
+    measure = Solo.measure
+
+    def measure_or_stop(task, model):
+        if RunFolder(arguments[1]).checkpoint_file.exists():
+            raise KeyboardInterrupt
+        return measure(task, model)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Solo, "measure", measure_or_stop)
+        ilmgym.train(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("env", "algorithm"), [("Darts", "a2c"), ("Darts", "sac"), ("Darts", "td3"), ("Voucher", "dqn")]
+)
+def test_every_algorithm_resumes_after_ctrl_c(tmp_path, monkeypatch, env, algorithm):
+    options = QUICK | {"algorithm": algorithm}
+    ilmgym.train(env, tmp_path / "whole", **options)
+    interrupted(monkeypatch, env, tmp_path / "parts", **options)
+    ilmgym.train(env, tmp_path / "parts", resume=True)
+    assert torch.equal(weights(tmp_path / "whole"), weights(tmp_path / "parts"))
+
+
+def test_a_changed_series_stops_a_resume(tmp_path, monkeypatch):
+    values = np.random.default_rng(0).uniform(0, 99, 240).round(1)
+    prices = write_prices(tmp_path / "<script>.csv", values)
+    interrupted(monkeypatch, "ReserveBidding", tmp_path / "run", {"prices": prices}, **QUICK)
+    write_prices(prices, values + 1)
+    with pytest.raises(ilmgym.InputError, match="gone or changed"):
+        ilmgym.train("ReserveBidding", tmp_path / "run", resume=True)
+    write_prices(prices, values)
+    assert (
+        "7 days for training"
+        in ilmgym.train("ReserveBidding", tmp_path / "run", resume=True)["days"]
+    )
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "&lt;script&gt;.csv" in page
+    assert "<script>" not in page
+
+
+@pytest.mark.parametrize(
+    ("env", "algorithm"),
+    [("Darts", "ppo"), ("Darts", "td3"), ("Voucher", "ppo"), ("Voucher", "dqn")],
+)
+def test_imitation_alone_comes_close(tmp_path, env, algorithm):
+    results = ilmgym.train(env, tmp_path, algorithm=algorithm, pretrain=512, steps=0, episodes=100)
+    assert results["score"] == results["score_before_rl"] > 0.9

@@ -1,0 +1,104 @@
+"""`check_market` passes sound markets, and names the fault of each broken one."""
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+from toy_markets import Aim, Darts, Voucher
+
+from ilmgym import Outcome
+from ilmgym.testing import check_market
+
+
+@pytest.mark.parametrize("market", [Darts, Voucher])
+def test_a_sound_market_passes(market):
+    check_market(market)
+
+
+class SlightlyOff(Darts):
+    def optimum(self, state):
+        return state.target * 0.99
+
+
+class NeverMoves(Darts):
+    def draw(self, chance):
+        return Aim(np.zeros((chance.size, 1)))
+
+
+class OwnRandomNumbers(Darts):
+    def draw(self, chance):
+        return Aim(np.random.default_rng().uniform(-1, 1, (chance.size, 1)))
+
+
+class ReadsItsNeighbours(Darts):
+    def settle(self, state, action):
+        return Outcome(super().settle(state, action).payoff + state.target.mean())
+
+
+class ChangesItsState(Darts):
+    def optimum(self, state):
+        state.target[:] = state.target.round(2)
+        return state.target
+
+
+class DivergesAtABound(Darts):
+    def settle(self, state, action):
+        return Outcome(np.where(action[:, 0] == -1, np.nan, super().settle(state, action).payoff))
+
+
+class LeavesItsBox(Darts):
+    def observe(self, state):
+        return 3 * state.target
+
+
+class UnscaledActions(Darts):
+    def __init__(self, params):
+        super().__init__(params)
+        self.action_space = spaces.Box(0.0, 250.0, (1,))
+
+
+class GivesNoReason(Darts):
+    def settle(self, state, action):
+        return super().settle(state, action)._replace(secure=action[:, 0] > -0.9)
+
+
+class InsecurityIsFree(Darts):
+    def settle(self, state, action):
+        reason = np.full(len(action), "overload")
+        return super().settle(state, action)._replace(secure=action[:, 0] < 0, reason=reason)
+
+
+class Myopic(Voucher):
+    def optimum_one(self, state):
+        return 1
+
+
+class Shaped(Voucher):
+    def payoff_shift(self, state):
+        return np.array([held for _, held, _ in state], dtype=float)
+
+
+class OverratesTheFuture(Voucher):
+    WORTH = (0.0, 0.5, 0.95)
+
+
+@pytest.mark.parametrize(
+    ("market", "fault"),
+    [
+        (SlightlyOff, "is beaten"),
+        (NeverMoves, "always optimal"),
+        (OwnRandomNumbers, "two trajectories"),
+        (ReadsItsNeighbours, "depends on its batch"),
+        (ChangesItsState, "changed its state"),
+        (DivergesAtABound, "not finite"),
+        (LeavesItsBox, "is not in"),
+        (UnscaledActions, "from -1 to 1"),
+        (GivesNoReason, "no reason"),
+        (InsecurityIsFree, "optimum is insecure"),
+        (Myopic, "is beaten"),
+        (Shaped, "depends on actions"),
+        (OverratesTheFuture, "value disagrees"),
+    ],
+)
+def test_a_fault_is_named(market, fault):
+    with pytest.raises(AssertionError, match=fault):
+        check_market(market, scenarios=48)
