@@ -5,8 +5,8 @@ from ilmgym.physics import Network
 
 def two_buses(**changes):
     """A load behind a reactance of 0.1 p.u. from a slack at 1 p.u."""
-    net = Network(bus_ids=[10, 20], gen_bus=[0], branch_from=[0], branch_to=[1], branch_x=0.1)
-    return net.replace(**changes)
+    line = {"branch_from": [0], "branch_to": [1], "branch_x": 0.1}
+    return Network(**{"bus_ids": [10, 20], "gen_bus": [0]} | line | changes)
 
 
 def resonant_network():

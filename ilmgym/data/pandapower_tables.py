@@ -94,6 +94,11 @@ def _set_points(kind: str, table: pd.DataFrame) -> dict[str, Any]:
     movable = (column(table, "controllable", kind == "gen") != 0) | (kind == "ext_grid")
     least_mw = -np.inf if kind == "ext_grid" else np.minimum(mw, 0)
     regulates = np.full(len(table), kind != "sgen")
+    least_mvar, most_mvar = (
+        column(table, "min_q_mvar", -np.inf),
+        column(table, "max_q_mvar", np.inf),
+    )
+    held_mvar = np.clip(column(table, "q_mvar", 0), least_mvar, most_mvar) * scaling
     return {
         "gen_mw": mw,
         "gen_mvar": mvar,
@@ -101,8 +106,8 @@ def _set_points(kind: str, table: pd.DataFrame) -> dict[str, Any]:
         "gen_regulates": regulates,
         "gen_min_mw": np.where(movable, column(table, "min_p_mw", least_mw), mw),
         "gen_max_mw": np.where(movable, column(table, "max_p_mw", np.inf), mw),
-        "gen_min_mvar": np.where(movable | regulates, column(table, "min_q_mvar", -np.inf), mvar),
-        "gen_max_mvar": np.where(movable | regulates, column(table, "max_q_mvar", np.inf), mvar),
+        "gen_min_mvar": np.where(movable | regulates, least_mvar, held_mvar),
+        "gen_max_mvar": np.where(movable | regulates, most_mvar, held_mvar),
     }
 
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.flow_inputs import Options, as_rows, gather
+from ilmgym.physics.flow_inputs import Options, as_rows, frozen, gather
 from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.physics.flow_solver import solver_of
 from ilmgym.physics.network import Network
@@ -65,15 +65,19 @@ def power_flow(
     if not tolerance > 0 or (threads is not None and threads < 1):
         raise InputError(f"tolerance and threads must be positive, not {tolerance} and {threads}")
     solver = solver_of(net)
+    guess, asked = solver.start, {}
     if start is not None:
-        start = solver.completed(as_rows(net, "start", start, solver.start))
-    guess = solver.start if start is None else start
+        guess = asked["start"] = solver.completed(as_rows(net, "start", start, guess))
     given = (load_mw, load_mvar, gen_mw, gen_mvar, gen_vm, gen_min_mvar, gen_max_mvar)
     scenarios, batch = gather(
         net, (*given, slack_share, tcsc_x, svc_b, branch_out, gen_out), len(guess)
     )
     if slack_share is not None:
         _check_shares(net, scenarios.slack_share)
+    if q_limits and solver.has_fixed_mvar:
+        asked["gen_mvar"] = scenarios.gen_mvar
+        held = np.clip(scenarios.gen_mvar, scenarios.gen_min_mvar, scenarios.gen_max_mvar)
+        scenarios = scenarios._replace(gen_mvar=frozen(held))
     options = Options(
         bool(q_limits),
         bool(slack_q_limits),
@@ -82,7 +86,7 @@ def power_flow(
         int(max_iterations),
     )
     solution = solver.solve(scenarios, options, guess, batch, threads)
-    return PowerFlow(net, scenarios, options, start, solution)
+    return PowerFlow(net, scenarios, options, asked, solution)
 
 
 def _check_shares(net: Network, shares: Floats) -> None:

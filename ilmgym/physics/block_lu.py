@@ -7,15 +7,15 @@ of `LANES` for several scenarios.
 from typing import Any
 
 from ilmgym.arrays import Floats
-from ilmgym.jit import kernel
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.lanes import as_blocks, as_pairs
+from ilmgym.physics.lean import lean
 
 BREAKDOWN = 1e16
 """A growth from `factorise` that is not below this means that a pivot has all but vanished."""
 
 
-@kernel
+@lean
 def factorise(pattern: Pattern, blocks: Floats) -> Any:
     """Factorise in place, leaving each pivot inverted and its row multiplied by that inverse.
 
@@ -48,7 +48,7 @@ def factorise(pattern: Pattern, blocks: Floats) -> Any:
     return growth
 
 
-@kernel
+@lean
 def solve(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Replace `vector` by the solution x of J x = vector, given the factors of J."""
     matrix, values, n = as_blocks(blocks), as_pairs(vector), len(pattern.order)
@@ -71,7 +71,7 @@ def solve(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
         values[pattern.order[k]] = x, y
 
 
-@kernel
+@lean
 def solve_transposed(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Replace `vector` by the solution x of x J = vector, given the factors of J."""
     matrix, values, n = as_blocks(blocks), as_pairs(vector), len(pattern.order)

@@ -74,7 +74,7 @@ def gather(net: Network, given: tuple[Any, ...], batch: int = 1) -> tuple[Scenar
                 if batch != 1:
                     raise InputError(f"{name} has {len(array)} scenarios, but others have {batch}")
                 batch = len(array)
-    return Scenarios._make(arrays), batch
+    return Scenarios(*arrays), batch
 
 
 def as_rows(net: Network, name: str, value: Any, like: Array) -> Array:
@@ -82,7 +82,9 @@ def as_rows(net: Network, name: str, value: Any, like: Array) -> Array:
     width = like.shape[1]
     try:
         array = np.asarray(value)
-        if array.dtype != like.dtype:
+        if array.ndim == 2 and len(array) > 1:
+            _require_room(len(array), net.n_bus, name)
+        if array.dtype is not like.dtype:
             array = _converted(net, name, array, like)
     except InputError:
         raise
@@ -95,11 +97,12 @@ def as_rows(net: Network, name: str, value: Any, like: Array) -> Array:
             f"{name} has shape {np.shape(value)}, but {net.name} needs "
             f"({width},) or (scenarios, {width})"
         )
-    if len(array) > 1:
-        limits.require_at_most(len(array), limits.BATCH, "scenarios", name)
-        cells = len(array) * net.n_bus
-        limits.require_at_most(cells, limits.BATCH_TIMES_BUSES, "scenarios times buses", name)
     return frozen(array.copy())
+
+
+def _require_room(batch: int, n_bus: int, name: str) -> None:
+    limits.require_at_most(batch, limits.BATCH, "scenarios", name)
+    limits.require_at_most(batch * n_bus, limits.BATCH_TIMES_BUSES, "scenarios times buses", name)
 
 
 def _converted(net: Network, name: str, array: Array, like: Array) -> Array:

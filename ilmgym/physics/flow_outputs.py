@@ -8,12 +8,13 @@ from ilmgym.arrays import Array, Bools, Complexes, Floats
 from ilmgym.jit import kernel
 from ilmgym.physics.flow_inputs import Scenarios
 from ilmgym.physics.flow_setup import Grid, row, series_admittance
+from ilmgym.physics.lean import inner, with_fixed_types
 
 MVA, MW, CURRENT, SERIES_CURRENT, FROM_CURRENT, TO_CURRENT, LOSS = range(7)
 RATED = {"mva": MVA, "mw": MW, "current": CURRENT, "series_current": SERIES_CURRENT}
 
 
-@kernel
+@inner
 def branch_currents(
     branch: Any, tcsc_x: float, out: bool, v_from: complex, v_to: complex
 ) -> tuple[complex, complex, complex]:
@@ -26,11 +27,12 @@ def branch_currents(
     return series, into_from, branch.y_to * v_to - series
 
 
-@kernel
+@inner
 def squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
+@with_fixed_types
 @kernel
 def measure_branches(
     branches: Array, tcsc_x: Floats, branch_out: Bools, voltage: Complexes, what: int, scale: Floats
@@ -59,6 +61,7 @@ def measure_branches(
     return result
 
 
+@with_fixed_types
 @kernel
 def branch_powers(grid: Grid, tcsc_x: Floats, branch_out: Bools, voltage: Complexes) -> Complexes:
     """MW + j Mvar into each branch, as (end, scenario, branch)."""
@@ -74,6 +77,7 @@ def branch_powers(grid: Grid, tcsc_x: Floats, branch_out: Bools, voltage: Comple
     return result
 
 
+@with_fixed_types
 @kernel
 def generation(
     grid: Grid, scenarios: Scenarios, voltage: Complexes, imbalance: Floats, at_q_limit: Array
@@ -82,7 +86,7 @@ def generation(
     gens = grid.gens
     result = np.zeros((2, len(voltage), len(gens)))
     needed = np.empty(len(grid.buses), np.complex128)
-    sums = np.empty((len(grid.buses), 4))
+    sums = np.empty((4, len(grid.buses)))
     regulating = np.empty(len(gens), np.bool_)
     for s in range(len(voltage)):
         mw, mvar, out = result[0, s], result[1, s], row(scenarios.gen_out, s)
@@ -110,7 +114,7 @@ def generation(
     return result
 
 
-@kernel
+@inner
 def _generation_needed(
     grid: Grid, scenarios: Scenarios, s: int, voltage: Complexes, needed: Complexes
 ) -> None:
@@ -131,7 +135,7 @@ def _generation_needed(
         needed[i] = drawn + complex(load_mw[i], load_mvar[i])
 
 
-@kernel
+@inner
 def _share_reactive(
     gens: Array,
     regulating: Bools,
@@ -142,7 +146,7 @@ def _share_reactive(
     mvar: Floats,
 ) -> None:
     """Put the generators of a bus at the same point of their ranges, as MATPOWER does."""
-    count, bound, floor, span = sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3]
+    count, bound, floor, span = sums[0], sums[1], sums[2], sums[3]
     for g in range(len(gens)):
         bus = gens[g].bus
         count[bus] = floor[bus] = span[bus] = 0.0

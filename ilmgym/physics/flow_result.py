@@ -27,9 +27,11 @@ class Solution(NamedTuple):
 
     @staticmethod
     def empty(batch: int, n_bus: int) -> "Solution":
+        # As one block, which malloc keeps between calls; it hands two back to the system.
+        floats = np.empty((3, batch, n_bus))
         return Solution(
-            np.empty((batch, n_bus), complex),
-            np.empty((batch, n_bus)),
+            np.ndarray((batch, n_bus), complex, floats),
+            floats[2],
             np.zeros((batch, n_bus), np.int8),
             np.zeros(batch, bool),
             np.zeros(batch, bool),
@@ -64,20 +66,19 @@ class PowerFlow:
     `solved` is true where neither happened.
     """
 
-    __slots__ = ("_known", "_net", "_options", "_scenarios", "_solution", "_start")
+    __slots__ = ("_asked", "_known", "_net", "_options", "_scenarios", "_solution")
 
     def __init__(
         self,
         net: Network,
         scenarios: Scenarios,
         options: Options,
-        start: Complexes | None,
+        asked: dict[str, Array],
         solution: Solution,
     ) -> None:
-        for each in solution:
-            each.setflags(False)
         self._net, self._scenarios, self._options = net, scenarios, options
-        self._start, self._solution = start, solution
+        self._solution = solution
+        self._asked = asked  # arguments that are not in `scenarios` as they were given
         self._known: dict[str, Array] = {}
 
     @property
@@ -103,7 +104,7 @@ class PowerFlow:
         from ilmgym.physics.ac_flow import power_flow
 
         inputs = self._scenarios._asdict() | self._options._asdict()
-        inputs |= {"load_mw": self.load_mw, "start": self._start}
+        inputs |= self._asked | {"load_mw": self.load_mw}
         return power_flow(self._net, **inputs | changes)
 
     def __len__(self) -> int:
@@ -112,14 +113,12 @@ class PowerFlow:
     def __getitem__(self, rows: Any) -> "PowerFlow":
         """Some scenarios, by a position, slice, mask or positions. The batch axis stays."""
         rows = np.atleast_1d(np.arange(len(self))[rows])
-        start = self._start
-        if start is not None and len(start) > 1:
-            start = start[rows]
+        asked = {name: each if len(each) == 1 else each[rows] for name, each in self._asked.items()}
         solution = Solution(*(each[rows] for each in self._solution))
-        return PowerFlow(self._net, self._scenarios.take(rows), self._options, start, solution)
+        return PowerFlow(self._net, self._scenarios.take(rows), self._options, asked, solution)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self._net, self._scenarios, self._options, self._start, self._solution)
+        return _unpickled, (self._net, self._scenarios, self._options, self._asked, self._solution)
 
     def __repr__(self) -> str:
         return f"<PowerFlow on {self._net.name}: {self.solved.sum()} of {len(self)} solved>"
@@ -128,11 +127,11 @@ class PowerFlow:
 
     @property
     def converged(self) -> Bools:
-        return self._solution.converged
+        return frozen(self._solution.converged)
 
     @property
     def islanded(self) -> Bools:
-        return self._solution.islanded
+        return frozen(self._solution.islanded)
 
     @property
     def solved(self) -> Bools:
@@ -140,7 +139,7 @@ class PowerFlow:
 
     @property
     def iterations(self) -> Ints:
-        return self._solution.iterations
+        return frozen(self._solution.iterations)
 
     @_on_demand
     def loss_mw(self) -> Floats:
@@ -156,12 +155,12 @@ class PowerFlow:
 
     @property
     def voltage(self) -> Complexes:
-        return self._solution.voltage
+        return frozen(self._solution.voltage)
 
     @property
     def vm(self) -> Floats:
         """Voltage magnitudes in p.u."""
-        return self._solution.vm
+        return frozen(self._solution.vm)
 
     @_on_demand
     def va(self) -> Floats:
@@ -175,7 +174,7 @@ class PowerFlow:
     @property
     def at_q_limit(self) -> Array:
         """+1 where a bus's generators are held at their upper limit, -1 at their lower, else 0."""
-        return self._solution.at_q_limit
+        return frozen(self._solution.at_q_limit)
 
     @property
     def load_mw(self) -> Floats:
@@ -246,7 +245,7 @@ class PowerFlow:
 
     def _measure(self, what: int, scale: Floats) -> Floats:
         branches, given = grid_of(self._net).branches, self._scenarios
-        voltage = self._solution.voltage
+        voltage = self.voltage
         return outputs.measure_branches(
             branches, given.tcsc_x, given.branch_out, voltage, what, scale
         )

@@ -7,6 +7,7 @@ import numpy as np
 from ilmgym.arrays import Array, Bools, Ints
 from ilmgym.jit import kernel
 from ilmgym.physics.flow_inputs import Scenarios
+from ilmgym.physics.lean import inlined, lean
 from ilmgym.physics.network import Network, once_per_network
 
 LOWEST_VM = 0.01
@@ -73,14 +74,14 @@ def row(array: Array, scenario: int) -> Array:
     return array[min(scenario, len(array) - 1)]
 
 
-@kernel
+@inlined
 def series_admittance(branch: Any, tcsc_x: float) -> complex:
     x = branch.x + tcsc_x
     scale = 1 / (branch.r * branch.r + x * x)
     return complex(branch.r * scale, -x * scale)
 
 
-@kernel
+@inlined
 def pi_model(branch: Any, tcsc_x: float) -> tuple[complex, complex, complex, complex]:
     """ff, ft, tf and tt of `Network.branch_admittances`, for one branch."""
     series, turns = series_admittance(branch, tcsc_x), branch.turns
@@ -88,7 +89,7 @@ def pi_model(branch: Any, tcsc_x: float) -> tuple[complex, complex, complex, com
     return ff, -series * turns.conjugate(), -series * turns, series + branch.y_to
 
 
-@kernel
+@inlined
 def schedule_buses(
     grid: Grid, scenarios: Scenarios, scenario: int, islands: Ints, schedule: Array
 ) -> None:
@@ -126,7 +127,7 @@ def schedule_buses(
         schedule[i].live = schedule[islands[i]].live
 
 
-@kernel
+@lean
 def label_islands(branches: Array, branch_out: Bools, islands: Ints) -> None:
     """Label each bus with the first bus of its island, by union-find."""
     for i in range(len(islands)):
@@ -155,7 +156,7 @@ def schedule_of(net: Network, scenarios: Scenarios, scenario: int) -> Array:
     return schedule
 
 
-@kernel
+@inlined
 def next_q_limit(bus: Any, limit: int, q: float, vm: float, release: bool, margin: float) -> int:
     """The limit that a regulated bus should be at: +1 upper, -1 lower, or 0 for neither."""
     if limit == 0:

@@ -15,10 +15,13 @@ from ilmgym.physics.elimination import pattern_of
 from ilmgym.physics.flow_inputs import Options, Scenarios, frozen, own_scenario
 from ilmgym.physics.flow_result import Solution
 from ilmgym.physics.flow_setup import grid_of
+from ilmgym.physics.lean import with_fixed_types
 from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.newton import BROKE_DOWN, solve_scenarios
 
 _BUSES_WORTH_A_THREAD = 30_000  # about a millisecond of work
+
+_solve_scenarios = with_fixed_types(solve_scenarios)
 
 
 class Solver:
@@ -29,6 +32,7 @@ class Solver:
         strength = np.bincount(np.r_[net.branch_from, net.branch_to], abs(np.r_[y.ff, y.tt]), 1)
         self.least_tolerance = float(16 * np.finfo(float).eps * strength.max())
         """Rounding leaves a mismatch of nearly this size at the bus with the stiffest branches."""
+        self.has_fixed_mvar = not net.gen_regulates.all()
         self.start = self._own_solution()
 
     def solve(
@@ -45,13 +49,13 @@ class Solver:
             worthwhile = batch * self.n_bus // _BUSES_WORTH_A_THREAD
             threads = min(worthwhile, _cores()) if worthwhile > 1 else 1
         if threads == 1 or batch <= 1:
-            broken = solve_scenarios(*problem, 0, batch, solution)
+            broken = _solve_scenarios(*problem, 0, batch, solution)
         else:
             # The threads end with the call, so nothing is left over to trouble a fork or a pickle.
             first, *rest = pairwise(
                 np.linspace(0, batch, min(threads, batch) + 1, dtype=int).tolist()
             )
-            solve_part = partial(solve_scenarios, *problem)
+            solve_part = partial(_solve_scenarios, *problem)
             with ThreadPoolExecutor(len(rest)) as pool:
                 others = [pool.submit(solve_part, *part, solution) for part in rest]
                 broken = solve_part(*first, solution) + sum(each.result() for each in others)

@@ -11,13 +11,13 @@ shape (n_bus, 2). For lanes, all have the shape (n, 2, LANES).
 from typing import Any
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats
-from ilmgym.jit import kernel
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_setup import Grid, pi_model
 from ilmgym.physics.lanes import as_blocks, as_numbers, as_pairs
+from ilmgym.physics.lean import inner, lean
 
 
-@kernel
+@lean
 def fill_admittances(
     grid: Grid, pattern: Pattern, tcsc_x: Floats, branch_out: Bools, svc_b: Floats, y: Complexes
 ) -> None:
@@ -37,7 +37,7 @@ def fill_admittances(
             y[pattern.branch_entries[k, 1]] += tf
 
 
-@kernel
+@lean
 def bus_powers(pattern: Pattern, y: Array, voltage: Array, power: Array) -> None:
     """Fill `power` with what each bus sends into the network, V conj(Y V)."""
     admittances, v, result, n = as_pairs(y), as_pairs(voltage), as_pairs(power), len(voltage)
@@ -51,7 +51,7 @@ def bus_powers(pattern: Pattern, y: Array, voltage: Array, power: Array) -> None
         result[i] = _times_conjugate(v[i], result[i])
 
 
-@kernel
+@lean
 def fill_jacobian(
     pattern: Pattern, y: Array, voltage: Array, power: Array, free: Floats, blocks: Floats
 ) -> None:
@@ -81,7 +81,7 @@ def fill_jacobian(
         matrix[pattern.fill[k]] = 0.0, 0.0, 0.0, 0.0
 
 
-@kernel
+@lean
 def active_change(
     pattern: Pattern, y: Array, voltage: Array, power: Array, step: Floats, bus: int
 ) -> Any:
@@ -99,7 +99,7 @@ def active_change(
     return change
 
 
-@kernel
+@lean
 def take_step(step: Floats, voltage: Array, vm: Floats) -> None:
     """Turn and stretch each voltage by `step`."""
     steps, v, magnitudes = as_pairs(step), as_pairs(voltage), as_numbers(vm)
@@ -113,11 +113,11 @@ def take_step(step: Floats, voltage: Array, vm: Floats) -> None:
         magnitudes[i] *= 1.0 + stretch
 
 
-@kernel
+@inner
 def _plus_product(total: Any, a: Any, b: Any) -> Any:
     return total[0] + a[0] * b[0] - a[1] * b[1], total[1] + a[0] * b[1] + a[1] * b[0]
 
 
-@kernel
+@inner
 def _times_conjugate(a: Any, b: Any) -> Any:
     return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
