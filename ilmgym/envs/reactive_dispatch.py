@@ -31,7 +31,7 @@ _ANY_VM = (0.3, 2.0)
 
 class DispatchParams(ContractParams, HourParams):
     pilots: tuple[int, ...] = param((), "Buses that hold a voltage; by default the largest units")
-    insecure_per_h: float = param(2_000.0, "The charge for breaking any limit", "$/h", ge=0)
+    insecure_per_h: float = param(5_000.0, "The charge for breaking any limit", "$/h", ge=0)
     per_pu_voltage: float = param(3e5, "Price of voltage outside its limits", "$/p.u.h", gt=0)
     per_mw_overload: float = param(1e3, "Price of flow over a rating", "$/MWh", gt=0)
     per_mvar_reserve: float = param(1e2, "Price of output over a zone's cap", "$/Mvarh", gt=0)
@@ -83,7 +83,12 @@ class ReactiveDispatch(Market[Hour]):
     params: DispatchParams
     reference = "local"
     tolerance = 1.0
-    recipe = Recipe(steps=1_500_000, episodes=12, fit_steps=300_000)
+    recipe = Recipe(
+        steps=1_500_000,
+        settings={"ent_coef": 0.005, "policy_kwargs": {"log_std_init": -2.0}},
+        episodes=12,
+        fit_steps=300_000,
+    )
 
     def __init__(self, params: DispatchParams) -> None:
         super().__init__(params)
