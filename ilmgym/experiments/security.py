@@ -39,11 +39,17 @@ class Security:
         own = [remark for check in self.checks.values() for remark in check.remarks]
         if not all(flow.solved[0] for flow in self.flows.values()):
             own.insert(0, "The power flow of the intact network has no solution, or has islands.")
+        for name, verdict in self.verdicts.items():
+            if "first_swing_s" in verdict and verdict["first_swing_s"] < verdict["value"] - 0.001:
+                own.append(
+                    f"{name}: a fault longer than {verdict['first_swing_s']:.3f} s loses "
+                    "synchronism too, though only after the horizon. A longer horizon_s shows it."
+                )
         return [*own, *self.network.remarks]
 
     def to_json(self) -> dict[str, Any]:
         tables = {"outages": self.outages, "faults": self.faults, "remarks": self.remarks}
-        return {"network": self.network.name} | self.verdicts | tables | self.verdicts
+        return {"network": self.network.name} | self.verdicts | tables
 
     def summary_table(self) -> pd.DataFrame:
         rows = [
@@ -108,12 +114,11 @@ def check_network(
         ]
         insecure = {"insecure_outages": counted.count(False) if counted else None}
         verdicts[name] = _verdict(intact[name], 0) | {"unit": check.unit} | insecure
-    faults = [
-        row
-        for name, check in checks.items()
-        if isinstance(check, CriticalClearingTime) and flows[name].solved[0]
-        for row in _fault_rows(check, flows[name], branches)
-    ]
+    faults = []
+    for name, check in checks.items():
+        if isinstance(check, CriticalClearingTime) and intact[name].solved[0]:
+            verdicts[name]["first_swing_s"] = float(check.first_swing_s(flows[name])[0])
+            faults += _fault_rows(check, flows[name], branches)
     return Security(network, checks, flows, verdicts, rows, faults)
 
 

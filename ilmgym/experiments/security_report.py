@@ -1,6 +1,7 @@
 """The report of `ilmgym check`: loading, PV curves, swing curves and the N-1 table."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -37,7 +38,7 @@ def write_report(security: Security, path: Path) -> None:
         if isinstance(check, VoltageStabilityMargin):
             _add_pv_curves(page, security, name, check)
         if isinstance(check, CriticalClearingTime):
-            _add_swings(page, check, security.flows[name], security.verdicts[name]["value"])
+            _add_swings(page, check, security.flows[name], security.verdicts[name])
     for title, table in [("N-1", security.outage_table()), ("Faults", security.fault_table())]:
         if len(table):
             page.heading(title)
@@ -76,13 +77,14 @@ def _add_pv_curves(
             axes.legend(fontsize=8, loc="lower left")
 
 
-def _add_swings(page: Page, check: CriticalClearingTime, flow: PowerFlow, cct_s: float) -> None:
-    times_s = max(cct_s - _AROUND_S, 0), cct_s + _AROUND_S
-    # A first swing may outlast the horizon.
-    horizon_s = check.params.horizon_s * (1 if check.params.cct_method == "bisection" else 2)
-    curves = [check.swing_curves(flow, each, horizon_s) for each in times_s]
+def _add_swings(
+    page: Page, check: CriticalClearingTime, flow: PowerFlow, verdict: dict[str, Any]
+) -> None:
+    critical_s = sorted([verdict["value"], verdict["first_swing_s"]])
+    times_s = max(critical_s[0] - _AROUND_S, 0), critical_s[1] + _AROUND_S
+    curves = [check.swing_curves(flow, each, max(check.params.horizon_s, 2)) for each in times_s]
     page.heading("Transient stability")
-    caption = f"The {check.labels[0]}, cleared 5 ms before and 5 ms after its critical time."
+    caption = f"The {check.labels[0]}, cleared just in time and just too late."
     with page.figure(caption, width=9, height=6) as figure:
         panels = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[3, 2])
         swinging = np.argsort(-np.ptp(curves[1].angle, axis=0))
@@ -98,7 +100,7 @@ def _add_swings(page: Page, check: CriticalClearingTime, flow: PowerFlow, cct_s:
         highest = max(np.max(each.kinetic + each.potential) for each in curves)
         panels[1, 0].set_ylim(-0.3 * highest, 1.6 * highest + 1e-9)
         for axes in panels[:, 0]:
-            axes.legend(fontsize=8, ncols=3, loc="upper right")
+            axes.legend(fontsize=8, ncols=3, loc="upper left")
 
 
 def _draw_swing(angles: Axes, energies: Axes, curve: SwingCurves, named: dict[int, str]) -> None:

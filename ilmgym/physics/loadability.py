@@ -16,7 +16,7 @@ from ilmgym.physics.pv_point import empty_point
 MOST_GROWTH = 100.0
 """A curve with no nose is followed until the load has grown by this many times itself."""
 
-_REACH, _DRAWN_REACH, _MOST_DRAWN_POINTS = 0.15, 0.004, 2000
+_REACH, _DRAWN_REACH, _MOST_DRAWN_POINTS = 0.25, 0.004, 2000
 _DIRECTION_TOLERANCE, _MOST_DIRECTIONS = 1e-8, 200
 
 

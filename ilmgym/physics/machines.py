@@ -7,6 +7,7 @@ import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
 from ilmgym.jit import inner_kernel, kernel
+from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.block_lu import factorise, solve
 from ilmgym.physics.elimination import Pattern, pattern_of
 from ilmgym.physics.flow_inputs import Scenarios
@@ -21,6 +22,8 @@ NO_TRIP = -1
 TYPICAL_H_S, TYPICAL_XD_PRIME_PU = 4.0, 0.3
 """On a machine's own rating."""
 
+_TYPICAL_LOADING = 0.85
+_LEAST_RATING = 1e-4  # of the whole load
 _SHORT_CIRCUIT_PU = 1e12
 _RADIANS_A_STEP = 0.25  # of the fastest possible swing
 _LONGEST_STEP_S = 0.025
@@ -52,15 +55,14 @@ class Swings(NamedTuple):
 
 def typical_machines(net: Network) -> Machines:
     """Typical constants at each regulated bus, for the rating that its generators imply."""
-    stated = np.abs([net.gen_mw, net.gen_max_mw, net.gen_max_mvar, net.gen_min_mvar])
+    flow, whole_mw = power_flow(net), abs(net.load_mw).sum()
+    stated = np.abs([net.gen_max_mw, net.gen_max_mvar, net.gen_min_mvar])
     # Files write "no limit" as infinity or as a number far above the whole load.
-    plausible = np.where(stated <= 2 * abs(net.load_mw).sum(), stated, 0).max(axis=0)
-    mva = np.bincount(net.gen_bus, plausible * net.gen_regulates / 0.85, net.n_bus)
+    limit = np.where(stated <= 2 * whole_mw, stated, 0).max(axis=0)
+    used = np.fmax(np.hypot(flow.gen_mw[0], flow.gen_mvar[0]), abs(net.gen_mw))
+    mva = np.bincount(net.gen_bus, np.maximum(limit, used) / _TYPICAL_LOADING, net.n_bus)
     buses = np.unique(net.gen_bus[net.gen_regulates])
-    unsized_mva = max(abs(net.load_mw).sum(), net.base_mva) / np.where(
-        np.isin(buses, net.slack_buses), 1, len(buses)
-    )
-    rating_pu = np.where(mva[buses] > 0, mva[buses], unsized_mva) / net.base_mva
+    rating_pu = np.maximum(mva[buses], _LEAST_RATING * (whole_mw or net.base_mva)) / net.base_mva
     return Machines(buses, TYPICAL_H_S * rating_pu, TYPICAL_XD_PRIME_PU / rating_pu)
 
 

@@ -20,6 +20,7 @@ LEVEL: Any = np.int64(-1)  # numba would compile a callee again for a plain int
 """Pin this in place of a coordinate for an ordinary power flow."""
 
 _TOLERANCE_PU = 1e-9
+_STALE_BELOW_PU = 1e-4  # this close, the last Jacobian serves as well as a new one
 _MOST_ITERATIONS = 12
 
 
@@ -65,12 +66,13 @@ def empty_point(pattern: Pattern) -> Point:
 def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     """Newton's method with one coordinate pinned. Returns whether it converged."""
     step, tangent = point.step, point.tangent
-    for _ in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS):
         bus_powers(pattern, point.y, point.voltage, point.power)
         mismatch = _fill_mismatch(point)
         if not _TOLERANCE_PU <= mismatch < np.inf:
             return mismatch < _TOLERANCE_PU
-        find_tangent(pattern, point)
+        if iteration % 3 == 0 or mismatch > _STALE_BELOW_PU:
+            find_tangent(pattern, point)
         solve(pattern, point.blocks, step)
         if pinned != LEVEL:
             rise = -step[pinned // 2, pinned % 2] / tangent[pinned // 2, pinned % 2]

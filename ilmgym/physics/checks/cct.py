@@ -108,6 +108,10 @@ class CriticalClearingTime(Check):
             return clearing_time.first_swing_s(swings)
         return clearing_time.bisected_s(swings, self.params.horizon_s)
 
+    def first_swing_s(self, flow: PowerFlow) -> Floats:
+        """The critical time of the first swing, which no horizon cuts short."""
+        return clearing_time.first_swing_s(self._swings(flow))
+
     def line_faults(self, branches: Ints) -> tuple[Ints, Ints]:
         """`fault` and `trip` at each end of those `branches` that leave the machines joined."""
         net = self.network

@@ -1,0 +1,85 @@
+import json
+
+import pytest
+
+from ilmgym import load_network
+from ilmgym.cli import main
+from ilmgym.experiments.reproduce.wu_security import figures
+from ilmgym.experiments.security import check_network
+from ilmgym.experiments.security_report import write_report
+
+ALL = ["thermal", "voltage", "vsm", "cct"]
+
+
+def run(capsys, *arguments):
+    with pytest.raises(SystemExit) as ended:
+        main(["check", *map(str, arguments)])
+    return ended.value.code, *capsys.readouterr()
+
+
+def test_json_has_each_check_and_its_outages(capsys):
+    status, out, _ = run(capsys, "ne39_wu", "--checks", "vsm,cct", "--set", "horizon_s=3", "--json")
+    result = json.loads(out)
+    assert status == 0
+    assert result["vsm"]["value"] == pytest.approx(9.91, abs=0.01) and result["vsm"]["secure"]
+    assert result["cct"]["value"] == pytest.approx(0.1381, abs=1e-4) and not result["cct"]["secure"]
+    solved = [row for row in result["outages"] if row["state"] == "solved"]
+    broken = {row["outage"] for row in solved if not row["secure"]}
+    assert broken == {"2-3", "3-4", "5-6", "8-9", "9-39", "15-16"} and len(solved) == 46 - 11
+    assert result["vsm"]["insecure_outages"] == 6
+    assert (result["faults"][0]["bus"], result["faults"][0]["trip"]) == (29, "28-29")
+
+
+def test_the_table_puts_the_worst_outage_first(capsys):
+    _, out, _ = run(capsys, "ieee30_wu", "--checks", "thermal", "--outages", "9-11,1-3,5-2")
+    assert [line.split()[0] for line in out.splitlines()[3:6]] == ["2-5", "1-3", "9-11"]
+    assert "branch 5-7" in out and "islanded" in out
+
+
+def test_the_report_has_its_pictures_and_is_not_overwritten(capsys, tmp_path):
+    arguments = ["ne39_wu", "--checks", ",".join(ALL), "--report", tmp_path / "new" / "r.html"]
+    status, out, _ = run(capsys, *arguments)
+    assert status == 0 and "longer than 0.138 s" in out
+    assert arguments[-1].read_text().count("data:image/png") == 3
+    assert "--overwrite" in run(capsys, *arguments)[2]
+
+
+def test_a_network_with_no_solution_is_a_result(tmp_path):
+    net = load_network("ne39_wu")
+    security = check_network(net.replace(name="<b>", load_mw=9 * net.load_mw), ALL, {})
+    assert all(each["value"] is None and not each["secure"] for each in security.verdicts.values())
+    write_report(security, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text()
+    assert "no solution" in page and "Security of &lt;b&gt;" in page
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--checks", "vms"], "'vsm'"),
+        (["--checks", ","], "no check"),
+        (["--set", "fault=3"], "unknown parameter 'fault'"),
+        (["--outages", "1-9"], "no branch 1-9"),
+        (["--checks", "cct", "--set", "machines=absent.csv"], "absent.csv"),
+    ],
+)
+def test_bad_input_is_one_line(capsys, arguments, message):
+    status, out, error = run(capsys, "ne39_wu", *arguments)
+    assert (status, out, error.count("\n")) == (2, "", 1) and message in error
+
+
+def test_wus_figures_are_recomputed():
+    found = figures()
+    assert not [each for each in found if each.status == "mismatch"]
+    assert sum(each.status == "reproduced" for each in found) == 6
+
+    def computed(words):
+        return [each.computed for each in found if words in each.quantity]
+
+    assert computed("Insecure outages") == [5, 6]
+    assert computed("Squared current") == pytest.approx([82.559, 18.329], abs=1e-3)
+    assert computed("margin, no action") == pytest.approx(
+        [9.91, 6.8, 8.12, 6.7, 7.09, 5.49], abs=0.07
+    )
+    assert computed("1.5 s horizon") == pytest.approx([0.1481, 0.1576, 0.1617], abs=1e-4)
+    assert computed("Rank") == [9]
