@@ -1,6 +1,7 @@
 """Kernels and calls without numba's bookkeeping, which costs as much as a small power flow."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numba
@@ -30,4 +31,4 @@ def with_fixed_types(function: Any) -> Callable[..., Any]:
             compiled = function.compile(tuple(map(numba.typeof, arguments)))
         return compiled(*arguments)
 
-    return call
+    return wraps(function, updated=())(call)  # other kernels call its `__wrapped__`
