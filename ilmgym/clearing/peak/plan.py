@@ -16,6 +16,7 @@ Method = Literal["enumeration", "cuts"]
 _MOST_ENUMERATED_FLOWS = 1_000
 _MOST_ENUMERATED_STATES = 20_000_000
 _MOST_ROUNDS = 60
+_MOST_UNFINISHED_ROUNDS = 5
 _MOST_NODES = 2_000
 _RELATIVE_GAP = 1e-5
 
@@ -77,15 +78,17 @@ def _by_cuts(problem: PeakProblem, max_calls: Ints) -> Plan:
     """
     periods, count = len(problem.load_scale), len(problem.customers)
     tried = [settle_plan(problem, np.full((periods, count), calls)) for calls in (False, True)]
-    best, bound = tried[0], -np.inf
+    best, bound, unfinished = tried[0], -np.inf, 0
     for _ in range(_MOST_ROUNDS):
-        called, bound, finished = _propose(problem, max_calls, tried)
+        called, proved, finished = _propose(problem, max_calls, tried)
         if called is None:
             break
+        bound, unfinished = max(bound, proved), unfinished + (not finished)
         repeated = any((called == plan.called).all() for plan in tried)
         tried.append(settle_plan(problem, called))
         best = min(best, tried[-1], key=lambda plan: plan.total)
-        if repeated or not finished or best.total - bound <= _RELATIVE_GAP * abs(best.total):
+        closed = best.total - bound <= _RELATIVE_GAP * abs(best.total)
+        if closed or repeated or unfinished == _MOST_UNFINISHED_ROUNDS:
             break
     return replace(best, gap=max(best.total - bound, 0.0))
 
