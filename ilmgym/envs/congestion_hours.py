@@ -37,6 +37,12 @@ class Hours:
                 "not two generators; see customers, generators and means"
             )
 
+        own_mw, types = np.abs(study.conditions.schedule.load_mw), study.conditions.types
+        self._load_shares = own_mw / own_mw.sum()
+        # Types stay eligible, and short of 1, where interruption would be all but free.
+        room = np.minimum(types - study.relief.marginal_type, (1 - types) / 2)
+        self._type_reach = np.minimum(self._type_spread, 0.99 * room)
+
         # A fixed sample, whatever the series, shows which limits matter and how far they range.
         levels = np.linspace(*self.levels, _SAMPLED_HOURS)
         sample = self._conditions(Chance.of_seed(0, _SAMPLED_HOURS), levels)
@@ -61,17 +67,14 @@ class Hours:
 
     def _conditions(self, chance: Chance, level: Floats) -> Conditions:
         (load_mw, load_mvar, gen_mw), types, _ = self.study.conditions
-        spread, loaded = self._load_spread, np.flatnonzero((load_mw[0] != 0) | (load_mvar[0] != 0))
-        factor = np.zeros((chance.size, load_mw.shape[1]))
-        factor[:, loaded] = level[:, None] * chance.uniform(1 - spread, 1 + spread, len(loaded))
-        total = (factor * np.abs(load_mw)).sum(axis=1, keepdims=True) / np.abs(load_mw).sum()
-        # Types stay eligible, and short of 1, where interruption would be all but free.
-        room = np.minimum(types - self.study.relief.marginal_type, (1 - types) / 2)
-        reach = np.minimum(self._type_spread, 0.99 * room)
+        n_bus, (low, high) = load_mw.shape[1], self.prices
+        luck = chance.uniform(-1.0, 1.0, n_bus + types.shape[1] + 1)
+        factor = level[:, None] * (1 + self._load_spread * luck[:, :n_bus])
+        total = (factor * self._load_shares).sum(axis=1, keepdims=True)
         return Conditions(
             Schedule(factor * load_mw, factor * load_mvar, total * gen_mw),
-            types + reach * chance.uniform(-1.0, 1.0, types.shape[1]),
-            chance.uniform(*self.prices),
+            types + self._type_reach * luck[:, n_bus:-1],
+            (high + low) / 2 + (high - low) / 2 * luck[:, -1],
         )
 
     def observe(
@@ -96,7 +99,7 @@ class Hours:
             (load_mw[:, buses] / (level * own_mw[:, buses]) - 1) / max(4 * self._load_spread, 0.01),
             (conditions.types - own.types) / max(4 * self._type_spread, 0.01),
         ]
-        return np.clip(np.hstack(columns), -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
+        return np.concatenate(columns, axis=1).clip(-OBSERVATION_LIMIT, OBSERVATION_LIMIT)
 
     def _margins(self, conditions: Conditions, made_mw: Floats | None, states: Ints) -> Floats:
         moves_mw = (

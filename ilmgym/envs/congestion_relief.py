@@ -1,7 +1,8 @@
 """CongestionRelief: curtail load and redispatch generation so that the network survives outages."""
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -15,12 +16,21 @@ from ilmgym.envs.chance import Chance
 from ilmgym.envs.congestion_hours import OBSERVATION_LIMIT, Hours
 from ilmgym.envs.congestion_moves import action_of, costs_of, moves_of, violations_of
 from ilmgym.envs.congestion_params import ReliefParams
+from ilmgym.envs.congestion_step import MOST_ROWS, thermal_constants, thermal_step
 from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _REWARDS_IN_A_FINE = 100.0
+PPO_SETTINGS = {
+    "n_steps": 8,
+    "batch_size": 512,
+    "n_epochs": 4,
+    "policy_kwargs": {"log_std_init": -2.0},
+}
+_DETAILS = ("curtailed_mw", "redispatched_mw", "fines")
+_SETTLED_BY = slice(2, 8)  # the fields of a decision from `states` to `upper_mw`
 
 
 class Decision(NamedTuple):
@@ -90,7 +100,7 @@ class CongestionRelief(Market[Decision]):
     params: ReliefParams
     reference = "local"
     tolerance = 0.01
-    recipe = Recipe(steps=1_500_000, episodes=40, fit_steps=300_000)
+    recipe = Recipe(steps=600_000, settings=PPO_SETTINGS, episodes=40, fit_steps=200_000)
     starts = 1
     """Of the search for the optimum."""
 
@@ -108,7 +118,7 @@ class CongestionRelief(Market[Decision]):
         if params.mode == "both":
             self.sequential, self.horizon = True, 2
         self.tolerance = max(self.tolerance, 2e-6 * self.relief.fine)
-        self._n = len(security.customers)
+        self._n, self._thermal = len(security.customers), thermal_constants(security)
         known = {"corrective": security.n_states, "both": security.n_states + security.n_moves}
         size = self.hours.size + known.get(params.mode, 0)
         self.observation_space = spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,))
@@ -116,6 +126,10 @@ class CongestionRelief(Market[Decision]):
         faults = (*(f"{label} is broken" for label in security.labels), "split, or no power flow")
         reasons = (f"{state}: {fault}" for state in security.state_names for fault in faults)
         self._reasons = np.array(["", *reasons], dtype=object)
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        # A copy's arrays are writeable, for which every kernel would be compiled again.
+        vars(self).update(attributes, _thermal=thermal_constants(attributes["security"]))
 
     def draw(self, chance: Chance) -> Decision:
         conditions, relief = self.hours.draw(chance), self.relief
@@ -174,16 +188,26 @@ class CongestionRelief(Market[Decision]):
         return state.observation
 
     def settle(self, state: Decision, action: Array) -> Outcome:
+        solved = False
+        if self._thermal is not None and len(action) <= MOST_ROWS:
+            schedule, _, price = state.conditions
+            given = (self.relief.costs.k1, *schedule, price, *state[_SETTLED_BY], action)
+            solved, *results = thermal_step(*self._thermal, *given)
+        payoff, secure, reason, *details = results if solved else self._step(state, action)
+        return Outcome(
+            payoff, secure, self._reasons[reason], dict(zip(_DETAILS, details, strict=True))
+        )
+
+    def _step(self, state: Decision, action: Array) -> Sequence[Any]:
         moves_mw, conditions = self._moves_mw(state, action), state.conditions
         cost, curtailed_mw, redispatched_mw = costs_of(
             moves_mw, self.relief.costs.k1, state.marginal_per_mwh, conditions.redispatch_per_mwh
         )
-        in_force_mw = state.made_mw + moves_mw if self.sequential else moves_mw
-        margins = self.security.margins(conditions.schedule, in_force_mw, state.states)
+        states = state.states[:1] if self.params.mode == "preventive" else state.states
+        margins = self.security.margins(conditions.schedule, state.made_mw + moves_mw, states)
         shortfall, secure, reason = violations_of(margins, state.states)
         fines = state.fine * shortfall
-        details = {"curtailed_mw": curtailed_mw, "redispatched_mw": redispatched_mw, "fines": fines}
-        return Outcome(-cost - fines, secure, self._reasons[reason], details)
+        return -cost - fines, secure, reason, curtailed_mw, redispatched_mw, fines
 
     def optimum(self, state: Decision) -> Array:
         moves_mw = np.zeros_like(state.lower_mw)

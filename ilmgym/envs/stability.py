@@ -75,8 +75,8 @@ class TransientStability(CongestionRelief):
     CongestionRelief with the `cct` check, as in Wu (2008), chapter 7. On the New England 39-bus
     system, a fault at bus 16 that is cleared by opening 16-17 must have a critical clearing time of
     at least `required_cct_s`. Every step simulates the swing equations. Control is preventive only.
-    As in the thesis, the requirement (0.16 s) is about 0.011 s above the time at full load. The load
-    is 94 to 100 % of that.
+    As in the thesis, the requirement (0.16 s) is about 0.012 s above the time at full load. The
+    load is 94 to 100 % of that.
 
     ## Action
 

@@ -78,7 +78,7 @@ def clear(
         point = minimise(task, solver, starts)
         if point.secure:
             return point
-        insisted = minimise(task._replace(prices=_INSISTENCE * task.prices), solver, starts)
+        insisted = minimise(task._replace(prices=_INSISTENCE * task.prices), solve_quickly)
         return insisted if insisted.secure else point
 
     security = relief.security

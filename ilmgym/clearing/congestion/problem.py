@@ -55,10 +55,10 @@ class Relief:
         eligible = conditions.types > self.marginal_type + 1e-9
         load_mw = np.maximum(schedule.load_mw[:, security.customers], 0)
         gen_mw = schedule.gen_mw[:, security.generators]
-        down = np.clip(gen_mw - self.gen_min_mw, 0, self.max_redispatch_mw)
-        up = np.clip(self.gen_max_mw - gen_mw, 0, self.max_redispatch_mw)
+        down = np.minimum(np.maximum(gen_mw - self.gen_min_mw, 0), self.max_redispatch_mw)
+        up = np.minimum(np.maximum(self.gen_max_mw - gen_mw, 0), self.max_redispatch_mw)
         curtailable = eligible * self.curtailable_share * load_mw
-        return np.hstack([0 * load_mw, -down]), np.hstack([curtailable, up])
+        return np.concatenate([0 * load_mw, -down], 1), np.concatenate([curtailable, up], 1)
 
     def corrective_bounds(
         self, conditions: Conditions, made_mw: Floats | float = 0.0

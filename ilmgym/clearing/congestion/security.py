@@ -1,6 +1,8 @@
 """The margins of every check, in the intact network and after each outage, as moves change them."""
 
+import math
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ INTACT = 0
 """The number of the state without an outage. State n follows the nth outage."""
 _NUDGE = 2e-4  # of the total load, in finite differences
 _NOT_APPLIED = 1.0
+_ROWS_WORTH_A_BATCH = 128  # a batch with a single outage builds its admittances only once
 
 
 class Schedule(NamedTuple):
@@ -59,21 +62,24 @@ class Security:
         self.n_states = 1 + len(self.outages)
         self.n_moves = len(self.customers) + len(self.generators)
         self.state_names = ("intact", *(f"outage {network.branch_names[k]}" for k in self.outages))
-        self._q_limits = any(check.needs_q_limits for check in self.checks.values())
-        base = power_flow(network, q_limits=self._q_limits)
+        # Each check gets the kind of flow that it asks for, with reactive limits or without.
+        self._kinds = {check.needs_q_limits for check in self.checks.values()}
+        bases = {q_limits: power_flow(network, q_limits=q_limits) for q_limits in self._kinds}
         self.labels = tuple(
             f"{name}: {label}"
             for name, check in self.checks.items()
-            for label in check.assess(base).labels
+            for label in check.assess(bases[check.needs_q_limits]).labels
         )
         """The name of each margin."""
 
-    def flow(self, schedule: Schedule, moves_mw: Floats, states: Ints) -> PowerFlow:
+    def flow(
+        self, schedule: Schedule, moves_mw: Floats, states: Ints, q_limits: bool = False
+    ) -> PowerFlow:
         """Each row of moves in each of its states, which vary fastest.
 
         `states` has shape (rows, count). It and `schedule` may have one row that all share.
         """
-        load_mw, load_mvar, gen_mw, branch_out = _scenarios(
+        load_mw, load_mvar, gen_mw, branch_out = scenarios_after(
             *schedule,
             moves_mw,
             states,
@@ -83,18 +89,16 @@ class Security:
             self.network.n_branch,
         )
         return power_flow(
-            self.network,
-            load_mw,
-            load_mvar,
-            self._q_limits,
-            gen_mw=gen_mw,
-            branch_out=branch_out,
+            self.network, load_mw, load_mvar, q_limits, gen_mw=gen_mw, branch_out=branch_out
         )
 
     def margins(self, schedule: Schedule, moves_mw: Floats, states: Ints) -> Floats:
         """(rows, count, labels). All are -1 in a state that is islanded or has no solution."""
-        flow = self.flow(schedule, moves_mw, states)
-        tables = [_margins(check, flow) for check in self.checks.values()]
+        if len(states) == 1 < states.size and len(moves_mw) >= _ROWS_WORTH_A_BATCH:
+            each = np.hsplit(states, states.size)
+            return np.concatenate([self.margins(schedule, moves_mw, one) for one in each], axis=1)
+        flows = {kind: self.flow(schedule, moves_mw, states, kind) for kind in self._kinds}
+        tables = [_margins(check, flows[check.needs_q_limits]) for check in self.checks.values()]
         margins = tables[0] if len(tables) == 1 else np.hstack(tables)
         return margins.reshape(len(moves_mw), states.shape[1], len(self.labels))
 
@@ -104,22 +108,21 @@ class Security:
         There is one schedule, and one state for each row. A check without sensitivities of its own
         is differenced along the moves alone, which are far fewer than the buses.
         """
-        flow = nudged = None
         nudge_mw = _NUDGE * float(np.abs(schedule.load_mw).sum())
+        nudges = nudge_mw / 2 * np.vstack([np.eye(self.n_moves), -np.eye(self.n_moves)])
+        nudged_mw = (moves_mw[:, None] + nudges).reshape(-1, self.n_moves)
+        nudged = cache(partial(self.flow, schedule, nudged_mw, states.repeat(len(nudges))[:, None]))
         tables = []
         for check in self.checks.values():
             if type(check).sensitivity is Check.sensitivity:
-                nudged = nudged or self._nudged(schedule, moves_mw, states, nudge_mw)
-                tables.append(_differences(check, nudged, len(states), self.n_moves) / nudge_mw)
+                changes = _differences(
+                    check, nudged(check.needs_q_limits), len(states), self.n_moves
+                )
+                tables.append(changes / nudge_mw)
             else:
-                flow = flow or self.flow(schedule, moves_mw, states[:, None])
+                flow = self.flow(schedule, moves_mw, states[:, None], check.needs_q_limits)
                 tables.append(self._along_moves(check, flow, schedule))
         return np.concatenate(tables, axis=1)
-
-    def _nudged(self, schedule: Schedule, moves_mw: Floats, states: Ints, mw: float) -> PowerFlow:
-        nudges = mw / 2 * np.vstack([np.eye(self.n_moves), -np.eye(self.n_moves)])
-        moves_mw = (moves_mw[:, None] + nudges).reshape(-1, self.n_moves)
-        return self.flow(schedule, moves_mw, states.repeat(len(nudges))[:, None])
 
     def _along_moves(self, check: Check, flow: PowerFlow, schedule: Schedule) -> Floats:
         by = check.sensitivity(flow)
@@ -133,7 +136,7 @@ class Security:
     def explain(self, schedule: Schedule, moves_mw: Floats, state: int) -> str:
         """In words, what is wrong in one state after one row of moves. Empty if nothing is."""
         states = np.array([[state]])
-        flow = self.flow(schedule, moves_mw[None], states)
+        flow = self.flow(schedule, moves_mw[None], states, max(self._kinds))
         if not flow.solved[0]:
             return "the network splits" if flow.islanded[0] else "the power flow has no solution"
         margins = self.margins(schedule, moves_mw[None], states)[0, 0]
@@ -147,6 +150,10 @@ def _applies(check: Check, flow: PowerFlow) -> Bools:
 
 def _margins(check: Check, flow: PowerFlow) -> Floats:
     if check.post_outage or (applies := _applies(check, flow)).all():
+        if np.count_nonzero(flow.solved) == len(flow):  # the usual case, in the fewest operations
+            margins = np.asarray(check.margins(flow), dtype=float)
+            if math.isfinite(margins.sum()):
+                return margins.reshape(len(flow), -1)
         return check.assess(flow).margins
     known = check.assess(flow[applies]).margins
     margins = np.full((len(flow), known.shape[1]), _NOT_APPLIED)
@@ -163,7 +170,7 @@ def _differences(check: Check, nudged: PowerFlow, rows: int, n_moves: int) -> Fl
 
 
 @kernel
-def _scenarios(
+def scenarios_after(
     load_mw: Floats,
     load_mvar: Floats,
     gen_mw: Floats,
@@ -178,7 +185,7 @@ def _scenarios(
     size = len(moves_mw) * count
     new_mw, new_mvar = np.empty((size, load_mw.shape[1])), np.empty((size, load_mw.shape[1]))
     new_gen_mw = np.empty((size, gen_mw.shape[1]))
-    branch_out = np.zeros((size, n_branch), np.bool_)
+    branch_out = np.zeros((1 if states.size == 1 else size, n_branch), np.bool_)
     for scenario in range(size):
         row = scenario // count
         given = min(row, len(load_mw) - 1)
@@ -195,5 +202,5 @@ def _scenarios(
             new_gen_mw[scenario, gen] += moves_mw[row, len(customers) + move]
         state = states[min(row, len(states) - 1), scenario % count]
         if state != INTACT:
-            branch_out[scenario, outages[state - 1]] = True
+            branch_out[min(scenario, len(branch_out) - 1), outages[state - 1]] = True
     return new_mw, new_mvar, new_gen_mw, branch_out

@@ -1,8 +1,9 @@
 """Relieve congestion by curtailing load and redispatching generation (Wu 2008, chapters 5 to 7).
 
-The objective is the customers' reported cost plus the cost of redispatch, and the fine for any limit
-that no remedy meets. Rents are settled afterwards: `total_cost` includes them. `--set outage=2-5`
-clears one contingency. A check's own parameters, such as required_vsm_percent, are set by name.
+The objective is the customers' reported cost plus the cost of redispatch, and the fine for any
+limit that no remedy meets. Rents are settled afterwards: `total_cost` includes them.
+`--set outage=2-5` clears one contingency. A check's own parameters, such as required_vsm_percent,
+are set by name.
 """
 
 from dataclasses import replace
