@@ -50,7 +50,7 @@ class CaseParams(Params):
         "absolute", "Pay for any change in a unit's cost, as eq. 16 does, or refund savings"
     )
     regulation: float = param(1.0, "How far a unit may move, as a share of its range", ge=0, le=1)
-    violation_factor: float = param(30.0, "Price of a violated MVA, over the energy price", gt=0)
+    violation_factor: float = param(100.0, "Price of a violated MVA, over the energy price", gt=0)
 
     @model_validator(mode="after")
     def _one_source_of_blocks(self) -> Self:

@@ -19,8 +19,13 @@ from ilmgym.physics.opf import (
 )
 
 _SETTING_PU = 0.1
-# A block moves the optimum well away from the last one, so a warm start needs room to move.
-_IPOPT = {"mu_init": 1e-4, "warm_start_bound_push": 1e-3, "warm_start_mult_bound_push": 1e-3}
+_IPOPT = {
+    "bound_relax_factor": 0.0,  # a violation just below zero would earn its high price
+    # A block moves the optimum well away from the last one, so a warm start needs room to move.
+    "mu_init": 1e-4,
+    "warm_start_bound_push": 1e-3,
+    "warm_start_mult_bound_push": 1e-3,
+}
 
 
 def redispatch_programme(case: Case, branches: Bools, buses: Bools) -> Problem:

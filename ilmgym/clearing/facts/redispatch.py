@@ -75,7 +75,8 @@ class Redispatcher:
         if not facts:
             settings[:] = np.clip(0.0, *settings)
         bounds = {"vm": self._vm_bounds, "setting_pu": settings}
-        solve = partial(self._solve, self._programme(lean), self._parameters(hour), bounds)
+        instance = self._programme(lean), self._parameters(hour)
+        solve = partial(self._solve, *instance, bounds)
         # A unit that is lowered is paid along a concave curve.
         concavity = float(case.net.gen_cost[:, 0].max()) if effort.shortcuts else None
         blocks = case.blocks._replace(size_mw=hour.size_mw[0])
@@ -84,7 +85,9 @@ class Redispatcher:
         if search.best is None:
             return None
         taken = search.best["taken"] > 0.5
-        best = solve(taken, taken, search.best, polish=True)
+        best = search.best
+        if not self._wastes(best):  # else that has been done
+            best = _best_side_of_devices(*instance, bounds | {"taken": (taken, taken)}, best)
         counts = np.bincount(blocks.owner[taken], minlength=len(blocks.buses))
         chosen = counts, best["gen_mw"], best["vm"][case.net.gen_bus], best["setting_pu"]
         gap = best.objective - unexamined if unexamined < best.objective - GAP else 0.0
@@ -98,16 +101,17 @@ class Redispatcher:
         taken: Bools,
         allowed: Bools,
         start: Solution | None,
-        polish: bool = False,
     ) -> Solution:
         bounds = bounds | {"taken": (taken, allowed)}
-        if polish and start is not None:
-            return _best_side_of_devices(problem, parameters, bounds, start)
         starts = self._effort.starts if start is None or np.array_equal(taken, allowed) else 1
         solution = problem.solve(parameters, bounds=bounds, start=start, starts=starts)
-        if solution.ok and solution.dual("balance_mw")[self.case.net.slack_bus] < -GAP:
+        if self._wastes(solution):
             return _best_side_of_devices(problem, parameters, bounds, solution)
         return solution
+
+    def _wastes(self, solution: Solution) -> bool:
+        """Whether more losses would cost less."""
+        return solution.ok and solution.dual("balance_mw")[self.case.net.slack_bus] < -GAP
 
     def _parameters(self, hour: Hour) -> dict[str, Floats]:
         bus = self.case.blocks.bus
@@ -131,16 +135,18 @@ class Redispatcher:
 def _best_side_of_devices(
     problem: Problem, parameters: dict[str, Floats], bounds: dict[str, Any], best: Solution
 ) -> Solution:
-    """Try each device at the far end of its range.
+    """Start again with each device at the far end of its range, and keep it on that side.
 
-    Where (16) pays for waste, either end of a range can be a local optimum, as both raise losses.
+    Where (16) pays for waste, either side of a range can hold a local optimum: both raise losses.
     """
     least, most = bounds["setting_pu"]
     for device in np.flatnonzero(least < most):
-        pinned = np.array([least, most])
-        nearer_top = 2 * best["setting_pu"][device] > least[device] + most[device]
-        pinned[:, device] = least[device] if nearer_top else most[device]
-        rival = problem.solve(parameters, bounds=bounds | {"setting_pu": pinned}, start=best)
+        start = {name: best[name] for name in problem.layout.variables}
+        setting, side = start["setting_pu"], np.array([least, most])
+        far = side[abs(side[:, device] - setting[device]).argmax(), device]
+        side[:, device] = sorted([far, (far + setting[device]) / 2])
+        setting[device] = far
+        rival = problem.solve(parameters, bounds=bounds | {"setting_pu": side}, start=start)
         if rival.ok and rival.objective < best.objective - GAP:
             freed = problem.solve(parameters, bounds=bounds, start=rival)
             best = freed if freed.ok and freed.objective < rival.objective + GAP else rival
