@@ -25,6 +25,8 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
+    if b"\0" in data:
+        raise InputError(f"{path}: this is not a text file")
     # Only comments and names hold other than ASCII, so the code page does not matter.
     return data.decode("utf-8-sig", errors="replace")
 

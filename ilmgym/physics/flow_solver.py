@@ -20,6 +20,7 @@ from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.newton import BROKE_DOWN, solve_scenarios
 
 _BUSES_WORTH_A_THREAD = 30_000  # about a millisecond of work
+_LOOSEST = 1e-6  # the most, in p.u., to which rounding may widen the tolerance
 
 _solve_scenarios = with_fixed_types(solve_scenarios)
 
@@ -30,7 +31,7 @@ class Solver:
         self.n_bus, self.slack = net.n_bus, net.slack_bus
         y = net.branch_admittances()
         strength = np.bincount(np.r_[net.branch_from, net.branch_to], abs(np.r_[y.ff, y.tt]), 1)
-        self.least_tolerance = float(16 * np.finfo(float).eps * strength.max())
+        self.least_tolerance = min(float(16 * np.finfo(float).eps * strength.max()), _LOOSEST)
         """Rounding leaves a mismatch of nearly this size at the bus with the stiffest branches."""
         self.has_fixed_mvar = not net.gen_regulates.all()
         self.start = self._own_solution()
@@ -78,7 +79,10 @@ class Solver:
         stated = frozen((net.vm_start * np.exp(1j * net.va_start))[None])
         with suppress(InputError):
             return self._solved_from(stated)
-        with suppress(InputError):  # large angles and phase shifts need a better guess
+        with (
+            suppress(InputError),
+            np.errstate(all="ignore"),
+        ):  # large angles and phase shifts need a better guess
             from ilmgym.physics.dc_flow import dc_flow
 
             return self._solved_from(frozen(np.exp(1j * dc_flow(net).va)))

@@ -10,6 +10,7 @@ from ilmgym.errors import InputError, unknown
 
 RATING_KINDS = ("mva", "mw", "current", "series_current")
 _LARGEST_WHOLE = 2**53
+_TINY, _HUGE = 1e-12, 1e16  # beyond these a value is damage, and arithmetic on it overflows
 
 
 class Column(NamedTuple):
@@ -62,7 +63,7 @@ def checked_fields(given: dict[str, Any]) -> dict[str, Any]:
     fields["fused_buses"] = tuple((int(a), int(b)) for a, b in given["fused_buses"])
     name = fields["name"]
     limits.require_at_most(np.size(given["bus_ids"]), limits.BUSES, "buses", name)
-    if not 0 < fields["base_mva"] < np.inf:
+    if not _TINY < fields["base_mva"] < _HUGE:
         raise InputError(f"{name}: the base power must be positive, not {fields['base_mva']} MVA")
     if fields["rating_kind"] not in RATING_KINDS:
         raise unknown("kind of rating", fields["rating_kind"], RATING_KINDS, name)
@@ -115,6 +116,8 @@ def _check_values(fields: dict[str, Any]) -> None:
             if column.unbounded is not None:
                 faulty &= fields[field] != column.unbounded
             refuse(column.element, faulty, f"has no finite value of {field}")
+            absurd = (abs(fields[field]) > _HUGE) & (column.unbounded is None)
+            refuse(column.element, absurd, f"has an impossibly large value of {field}")
     refuse("generator", np.isinf(fields["gen_cost"]).any(axis=1), "has an infinite cost")
     refuse("bus", fields["vm_min"] > fields["vm_max"], "has vm_min above vm_max")
     for unit in ("mw", "mvar"):
@@ -123,10 +126,10 @@ def _check_values(fields: dict[str, Any]) -> None:
     unset = fields["gen_regulates"] & (fields["gen_vm"] <= 0)
     refuse("generator", unset, "needs a positive voltage set-point")
     refuse("branch", fields["branch_from"] == fields["branch_to"], "joins a bus to itself")
-    shorted = (fields["branch_r"] == 0) & (fields["branch_x"] == 0)
+    shorted = np.hypot(fields["branch_r"], fields["branch_x"]) < _TINY
     refuse("branch", shorted, "has no impedance; merge its buses or give it a small reactance")
-    refuse("branch", fields["tap"] <= 0, "needs a positive tap ratio")
-    refuse("branch", fields["rating_mva"] <= 0, "needs a positive rating, or inf for no limit")
+    refuse("branch", fields["tap"] < _TINY, "needs a positive tap ratio")
+    refuse("branch", fields["rating_mva"] < _TINY, "needs a positive rating, or inf for no limit")
 
 
 def _describe(fields: dict[str, Any], element: str, index: int) -> str:

@@ -226,6 +226,13 @@ def test_losing_the_slack_generator_or_a_number_spoils_one_scenario_alone():
     assert flow.resolve(load_mw=None, gen_out=None, start=flow.voltage).solved.all()
 
 
+def test_a_near_short_circuit_converges_truly_or_not_at_all():
+    for x in (1e-7, 1e-9, 1e-11):
+        flow = power_flow(two_buses(branch_x=x), [0, 0.01], [0, 0.01])
+        assert flow.solved[0] or x < 1e-9
+        assert not abs(flow.from_mw[0, 0] - 0.01) > 1e-4
+
+
 def test_a_start_saves_iterations_and_does_not_turn_the_slack():
     flow = power_flow(NE39, NE39.load_mw * 1.05)
     assert flow.iterations[0] > flow.resolve(start=flow.voltage).iterations[0] == 0

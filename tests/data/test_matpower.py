@@ -1,0 +1,246 @@
+import re
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pypower import api as pypower
+
+from ilmgym import InputError, limits
+from ilmgym.data.matpower import parse_matpower, read_matpower
+from ilmgym.data.networks import BUNDLED, read_network
+from ilmgym.physics import power_flow
+
+CASE = """function mpc = small
+% A comment with a quote ' and a bracket [.
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+    30 1 90 30 1 5 1 1 0 0 1 1.1 0.9;
+    7  3 0  0  0 0 1 1 0 0 1 1.1 0.9;
+    12 2 20 5  0 0 2 1 0 0 1 1.1 0.9;
+    99 4 15 0  0 0 1 1 0 0 1 1.1 0.9;
+];
+mpc.gen = [
+    7  0  0 Inf -Inf 1.02 100 1 300 0;
+    12 40 0 30  -30  1.01 100 1 80  0;
+    12 10 0 10  -10  1.01 100 0 20  0;
+    30 5  2 4   -4   1    100 1 5   0;
+];
+mpc.branch = [
+    7  30 0.01 0.1   0.02 120 0 0 0    0 1;
+    30 7  0.01 0.12  0.02 0   0 0 0    0 1;
+    7  12 0    0.05  0    80  0 0 0.98 3 1;
+    12 30 0.01 -0.02 0    0   0 0 0    0 0;
+    30 99 0.01 0.1   0    0   0 0 0    0 1;
+];
+mpc.gencost = [
+    2 0 0 3 0.01 20 5 0;
+    2 0 0 2 30   1  0 0;
+    2 0 0 3 0.5  9  0 0;
+    1 0 0 2 0    10 5 60;
+];
+mpc.bus_name = {
+    'North; 100% [a';
+    'O''Hara }';
+};
+"""
+
+
+def parse(text):
+    return parse_matpower(text, "small.m")
+
+
+def test_the_tables_are_read_as_matpower_means_them():
+    net = parse(CASE)
+    assert net.bus_ids.tolist() == [30, 7, 12] and net.slack_bus == 1
+    assert net.load_mw.tolist() == [90, 0, 20] and net.shunt_mvar.tolist() == [5, 0, 0]
+    assert net.branch_names == ("7-30#1", "30-7#2", "7-12")
+    assert net.rating_mva.tolist() == [120, np.inf, 80] and net.tap.tolist() == [1, 1, 0.98]
+    assert np.degrees(net.shift[2]) == pytest.approx(3)
+    assert net.gen_regulates.tolist() == [True, True, False] and net.gen_max_mvar[0] == np.inf
+    assert net.gen_cost == pytest.approx(np.array([[0.01, 20, 5], [0, 30, 1], [0, 10, 10]]))
+    assert not net.remarks
+
+
+@pytest.mark.parametrize("name", ["case14", "case24_ieee_rts", "case57", "case118", "case300"])
+def test_standard_cases_written_as_files_solve_as_in_pypower(name, tmp_path):
+    case = getattr(pypower, name)()
+    lines = [f"function mpc = {name}", f"mpc.baseMVA = {case['baseMVA']};"]
+    for table in ("bus", "gen", "branch", "gencost"):
+        rows = ("\t".join(map(repr, row)) for row in case[table].tolist())
+        lines += [f"mpc.{table} = [", *rows, "];"]
+    (tmp_path / "case.m").write_text("\n".join(lines))
+    flow = power_flow(read_network(tmp_path / "case.m"))
+    peer = pypower.runpf(case, pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10))[0]
+    assert flow.net.bus_ids.tolist() == peer["bus"][:, 0].tolist()
+    assert flow.vm[0] == pytest.approx(peer["bus"][:, 7], abs=1e-7)
+    assert flow.va[0] == pytest.approx(np.radians(peer["bus"][:, 8]), abs=1e-7)
+    assert flow.from_mvar[0] == pytest.approx(peer["branch"][:, 14], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CASE.replace("\n", "\r\n"),
+        CASE.replace("\n", "\r"),
+        CASE.replace("mpc", "s") + "end",
+        CASE.replace("function mpc = small", "function [mpc] = small()"),
+        CASE.replace("function mpc = small", ""),
+        CASE.replace("mpc =", "[baseMVA, bus, gen, branch, gencost] =").replace("mpc.", ""),
+        CASE.replace("0.9;", "0.9 % no semicolon; 5 6"),
+        CASE.replace("30 1 90 30", "30, +1, 9.0e+1, ... the rest ] is below\n 30."),
+        CASE.replace("0.9;\n", "0.9; "),
+        CASE + "%{\nmpc.baseMVA = 1;\n%{\n%}\nmpc.bus(1, 3) = 0;\n%}\n",
+        CASE + "mpc.dcline = [7 30 0 5 5];\nmpc.storage = [];\nmpc.areas = [1 7];",
+    ],
+    ids=range(11),
+)
+def test_other_ways_of_writing_give_the_same_network(text):
+    assert parse(text) == parse(CASE)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_any_encoding(encoding, tmp_path):
+    (tmp_path / "small.m").write_text(CASE.replace("North", "Malmö"), encoding)
+    net = read_matpower(tmp_path / "small.m")
+    assert net == parse(CASE) and net.name == "small"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (
+            "};",
+            "};\nV = 12e3;\nmpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;",
+            "35: .*rescales",
+        ),
+        ("];\nmpc.gen =", "] / 1e3;\nmpc.gen =", "line 5: .*rescales its tables in code"),
+        ("];\nmpc.gen =", "]';\nmpc.gen =", "line 5: .*in code"),
+        ("= 100;", "= 50/3;", "line 4: .*in code"),
+        ("};", "};\nmpc = scale_load(2, mpc);", "line 34: .* is code, which is never run"),
+        ("};", "};\nreturn\nmpc.baseMVA = 1;", "line 35: .*in code"),
+        ("};", "};\nmpc.dcline = [7 30 1 5 5];", "line 34: this dcline is not modelled"),
+        ("};", "};\nmpc.storage = [7 1];", r"line 34: mpc.storage \(storage\) is not modelled"),
+        ("};", "};\nmpc.if.map = [1 2];", "interface limits"),
+        ("};", "", "line 30: a bracket .* is never closed"),
+        ("90 30", "90/2 30", "line 6: '90/2' in bus is not a number"),
+        ("90 30", "90 - 30", "line 6: '-' in bus is not a number"),
+        ("20 5  0", "20,5 5 0", "line 8: this row of bus has 14 values, but its first row has 13"),
+        ("90 30", "NaN 30", "line 6: this bus has no finite value of Pd"),
+        ("99 4", "12 4", "line 9: this bus has the number 12, which is already in use"),
+        ("30 99", "30 98", "line 22: this branch is at bus 98, which mpc.bus does not list"),
+        ("0.98 3 1", "0.98 3 0", r"line 8: this bus \(12\) has load or generation but no path"),
+        ("0    0.05", "0    0", "branch 7-12 has no impedance"),
+        ("3 0.01 20 5 0", "4 0.01 20 5 0", "line 25: this gencost is above quadratic"),
+        ("2 30   1", "9 30   1", "line 26: this gencost has n = 9"),
+        ("    2 0 0 3 0.5  9  0 0;\n", "", "3 rows for 4 generators"),
+        ("mpc.branch", "mpc.lines", "there is no mpc.branch"),
+        ("mpc.baseMVA = 100;", "", "baseMVA must be given"),
+    ],
+)
+def test_what_would_be_misread_is_refused_with_its_line(old, new, message):
+    assert old in CASE
+    with pytest.raises(InputError, match=f"^small.m.*{message}"):
+        parse(CASE.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "remark"),
+    [
+        ("7  3 0", "7  2 0", "bus 7 is the slack"),
+        ("};", "};\nmpc.reserves.req = 150;", "not used: mpc.reserves.req"),
+        (" 1;\n", " 1 -30 30;\n", "angle differences"),
+    ],
+)
+def test_what_is_left_out_is_announced(old, new, remark, tmp_path):
+    text = CASE.replace("0    0 0;", "0    0 0 0 0;") if "-30" in new else CASE
+    (tmp_path / "small.m").write_text(text.replace(old, new))
+    with pytest.warns(UserWarning, match=remark):
+        assert remark in read_matpower(tmp_path / "small.m").remarks[0]
+
+
+def test_a_piecewise_linear_cost_becomes_the_nearest_quadratic():
+    points = " ".join(f"{mw} {0.1 * mw**2 + 20 * mw}" for mw in range(0, 101, 10))
+    net = parse(re.sub(r"gencost = \[[^]]*", "gencost = [" + f"1 0 0 11 {points};" * 4, CASE))
+    assert net.gen_cost[0, :2] == pytest.approx([0.1, 20], rel=0.01)
+    assert "fitted by quadratics" in net.remarks[0]
+
+
+def test_files_that_are_no_case_are_refused(tmp_path, monkeypatch):
+    (tmp_path / "folder.m").mkdir()
+    (tmp_path / "empty.m").touch()
+    (tmp_path / "binary.m").write_bytes(bytes(range(256)))
+    (tmp_path / "large.m").write_text(CASE + " " * 100_000)
+    monkeypatch.setattr(limits, "FILE_BYTES", 100_000)
+    causes = {
+        "missing.m": "cannot be read",
+        "folder.m": "cannot be read",
+        "empty.m": "no mpc.bus",
+        "binary.m": "is not a text file",
+        "large.m": "bytes are over the limit",
+        "case.mat": "must be a MATPOWER .m file",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(InputError, match=f"{name}.*{cause}"):
+            read_network(tmp_path / name)
+
+
+TOKENS = re.findall(r"[\w.]+|\s+|.", CASE)
+NUMBERS = [k for k, token in enumerate(TOKENS) if token[0].isdigit()]
+VALUES = ["0", "1", "2", "3", "4", "7", "-1", "0.5", "1e-320", "1e308", "1e999", "-Inf", "NaN"]
+SCRAPS = [*"[]{}();,'\"%=\n\0", "", "...", "%{\n", "mpc.bus = [];", "mpc.gen = 1;", "end", "é"]
+
+
+def assert_read_or_refused(text):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            net = parse(text)
+        except InputError as error:
+            assert str(error).startswith("small.m") and len(str(error).splitlines()) == 1
+            return
+        flow = power_flow(net)
+    assert np.isfinite(flow.vm).all() == flow.converged[0]
+
+
+@settings(max_examples=300)
+@given(st.dictionaries(st.sampled_from(NUMBERS), st.sampled_from(VALUES), min_size=1, max_size=3))
+def test_damaged_numbers_end_in_a_network_or_an_input_error(changes):
+    assert_read_or_refused("".join(changes.get(k, token) for k, token in enumerate(TOKENS)))
+
+
+@settings(max_examples=200)
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(0, len(CASE)),
+            st.sampled_from([0, 1, 2, 40, 150, len(CASE)]),
+            st.sampled_from(SCRAPS) | st.text(max_size=3),
+        ),
+        min_size=1,
+        max_size=3,
+    )
+)
+def test_damaged_text_ends_in_a_network_or_an_input_error(edits):
+    text = CASE
+    for start, length, scrap in edits:
+        text = text[:start] + scrap + text[start + length :]
+    assert_read_or_refused(text)
+
+
+@pytest.mark.parametrize(
+    ("name", "load_mw", "rating_kind"),
+    [
+        ("ieee14_liao", 340.0, "mva"),
+        ("ieee30_wu", 251.7, "series_current"),
+        ("ieee30_yousefi", 217.4, "mva"),
+        ("ne39_wu", 6230.5, "series_current"),
+        ("cigre32", 10940.0, "mw"),
+    ],
+)
+def test_the_bundled_networks_carry_their_papers_load(name, load_mw, rating_kind):
+    net = BUNDLED[name]()
+    assert (net.name, net.rating_kind, net.remarks) == (name, rating_kind, ())
+    assert net.load_mw.sum() == pytest.approx(load_mw)

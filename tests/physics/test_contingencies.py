@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ilmgym import InputError
+from ilmgym.data.networks import BUNDLED
+from ilmgym.physics import contingencies, power_flow
+from ilmgym.physics.contingencies import after_outages, islanding_branches, screen
+from ilmgym.physics.topology import bridges, supplied_buses
+
+WU30 = BUNDLED["ieee30_wu"]()
+
+
+def test_five_outages_overload_wus_30_buses_and_three_cut_off_a_bus():
+    table = screen(power_flow(WU30))
+    names = np.array(table.outage)
+    assert names[table.worst_loading > 1].tolist() == ["1-3", "3-4", "2-5", "4-6", "28-27"]
+    assert names[table.islanded].tolist() == ["9-11", "12-13", "25-26"]
+    assert np.array_equal(table.islanded, islanding_branches(WU30))
+    assert table.secure.sum() == 41 - 8
+    assert WU30.branch_names[table.worst_branch[WU30.branch_index("2-5")]] == "5-7"
+    assert table.lowest_vm.min() > 0.8
+
+
+def test_screening_in_pieces_gives_the_same_table(monkeypatch):
+    whole = screen(power_flow(WU30), gens=[1, 3])
+    assert whole.outage[-2:] == ("generator at 2", "generator at 13")
+    monkeypatch.setattr(contingencies, "_MOST_CELLS", 5 * WU30.n_branch)
+    np.testing.assert_equal(screen(power_flow(WU30), gens=[1, 3]), whole)
+
+
+def test_outages_add_to_each_scenarios_own():
+    loads = WU30.load_mw * np.array([[0.9], [1.05]])
+    after = after_outages(power_flow(WU30, loads, branch_out="6-7"), [0, 3], gens=[2])
+    assert len(after) == 6
+    direct = power_flow(WU30, loads[1], branch_out=["6-7", "3-4"])
+    assert after.voltage[4] == pytest.approx(direct.voltage[0], abs=1e-7)
+    direct = power_flow(WU30, loads[0], branch_out="6-7", gen_out=np.arange(4) == 2)
+    assert after.voltage[2] == pytest.approx(direct.voltage[0], abs=1e-7)
+
+
+@pytest.mark.parametrize("branches", [[41], [-1], ["2-5"], [True]])
+def test_outages_must_be_positions(branches):
+    with pytest.raises(InputError, match="positions from 0 to 40"):
+        after_outages(power_flow(WU30), branches)
+
+
+@given(st.integers(0, 10_000), st.integers(2, 9), st.integers(0, 5), st.integers(1, 2))
+def test_bridges_equal_opening_each_branch(seed, n, extra, n_slack):
+    rng = np.random.default_rng(seed)
+    starts = np.r_[1:n, rng.integers(n, size=extra)]
+    ends = np.r_[rng.integers(np.arange(1, n)), rng.integers(n, size=extra)]
+    slacks = rng.choice(n, n_slack, replace=False)
+    expected = [
+        not supplied_buses(n, np.delete(starts, k), np.delete(ends, k), slacks).all()
+        for k in range(len(starts))
+    ]
+    assert bridges(n, starts, ends, slacks).tolist() == expected
