@@ -10,7 +10,7 @@ from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.contracts import eligible_types
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.contract_offers import ChoiceParams, Offers, OfferSource, PostedMenus
-from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
+from ilmgym.envs.market import Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class ContractChoice(Market[Customer]):
 
     Params = ChoiceParams
     params: ChoiceParams
-    reference = "analytic"
+    reference: Reference = "analytic"
     recipe = Recipe(steps=200_000, settings={"ent_coef": 0.003})
 
     def __init__(self, params: ChoiceParams) -> None:

@@ -111,7 +111,10 @@ class PeakDispatch(Market[Period]):
         self._called_mw = self.budgets.subsets @ self.customers.mw
         self._covered_cost = self._costs(np.arange(len(self._supply_cost)), np.zeros(1))
         self._payoff_without_calls = -self._covered_cost[:, 0]
-        self._fines = tuple(params.period_hours * x for x in (params.penalty_per_mwh, all_payments))
+        self._fines = (
+            params.period_hours * params.penalty_per_mwh,
+            params.period_hours * all_payments,
+        )
         self._scale = 0.1 * self._fines[0] * (float(self.customers.mw.sum()) or 1.0)
         self._later: dict[int, Floats] = {}
         self.action_space = spaces.MultiBinary(len(self.customers))

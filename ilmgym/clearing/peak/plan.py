@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -124,7 +124,8 @@ def _propose(
         milp.solve(cp.HIGHS, mip_rel_gap=0, mip_abs_gap=enough, mip_max_nodes=_MOST_NODES)
     if called.value is None:
         return None, -np.inf, False
-    bound = problem.period_hours * (base.sum() + milp.solver_stats.extra_stats.mip_dual_bound)
+    highs: Any = milp.solver_stats.extra_stats
+    bound = problem.period_hours * (base.sum() + highs.mip_dual_bound)
     return called.value > 0.5, bound, milp.status == cp.OPTIMAL
 
 

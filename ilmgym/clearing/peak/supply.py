@@ -92,8 +92,8 @@ class Supply:
         """Each branch's flow over its rating, by a power flow at the dispatch."""
         from ilmgym.physics.ac_flow import power_flow
 
-        set_points = {"gen_mw": dispatch.gen_mw, "gen_vm": dispatch.vm[self.net.gen_bus]}
-        return power_flow(self.net, **self.loads(load_scale, called), **set_points).loading[0]
+        loads, gen_vm = self.loads(load_scale, called), dispatch.vm[self.net.gen_bus]
+        return power_flow(self.net, **loads, gen_mw=dispatch.gen_mw, gen_vm=gen_vm).loading[0]
 
     def loads(self, load_scale: float, called: Array) -> dict[str, Any]:
         relief_mw = np.bincount(self.customers.bus, self.customers.mw * called, self.net.n_bus)
