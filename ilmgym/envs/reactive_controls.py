@@ -15,7 +15,9 @@ from ilmgym.envs.reactive_hours import Hour
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
 from ilmgym.physics.ac_flow import power_flow
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow_inputs import Scenarios, frozen, own_scenario
+from ilmgym.physics.flow_result import PowerFlow, Solution
+from ilmgym.physics.flow_solver import solver_of
 from ilmgym.physics.network import Network
 
 # Where an Mvar control reaches Q_min, zero, zero, Q_GA, Q_GA and Q_GB. The optimum often sits on
@@ -47,35 +49,42 @@ class Controls:
         self.net = net.replace(
             gen_regulates=self.is_pilot, gen_mvar=neutral, gen_min_mvar=lowest, gen_max_mvar=np.inf
         )
+        self._options = power_flow(
+            self.net, q_limits=True, slack_q_limits=True, max_iterations=_MOST_ITERATIONS
+        ).options
         limits = net.vm_min[net.gen_bus], net.vm_max[net.gen_bus]
         self.low_vm, self.high_vm = np.clip(limits, *_WIDEST_SET_POINTS)
         circles = capability.rating_mva, capability.field_radius_mva, capability.field_offset_mvar
         self._constants = np.array([self.low_vm, self.high_vm, net.gen_vm, neutral, *circles])
 
+    def solve(self, hour: Hour, action: Array) -> tuple[Scenarios, Solution]:
+        """`power_flow` with Q limits, less its copying and checking of inputs that we have made."""
+        load_mw, load_mvar, scheduled_mw, branch_out, gen_out = hour.scenario
+        orders = _obey(
+            action, self.generators, self.is_pilot, self._constants, hour.edges, scheduled_mw
+        )
+        own, solver = own_scenario(self.net), solver_of(self.net)
+        frozen(orders)
+        scenarios = Scenarios(
+            load_mw=_as_input(load_mw),
+            load_mvar=_as_input(load_mvar),
+            gen_mw=orders[0],
+            gen_mvar=orders[1],
+            gen_vm=orders[2],
+            gen_min_mvar=own.gen_min_mvar,
+            gen_max_mvar=orders[3],
+            slack_share=own.slack_share,
+            tcsc_x=own.tcsc_x,
+            svc_b=own.svc_b,
+            branch_out=_as_input(branch_out),
+            gen_out=_as_input(gen_out),
+        )
+        solution = solver.solve(scenarios, self._options, solver.start, len(action), None)
+        return scenarios, solution
+
     def flow(self, hour: Hour, action: Array) -> PowerFlow:
-        scenario = hour.scenario
-        mw, mvar, vm = _obey(
-            action,
-            self.generators,
-            self.is_pilot,
-            self._constants,
-            hour.edges,
-            scenario.scheduled_mw,
-        )
-        return power_flow(
-            self.net,
-            scenario.load_mw,
-            scenario.load_mvar,
-            q_limits=True,
-            gen_mw=mw,
-            gen_mvar=mvar,
-            gen_vm=vm,
-            gen_max_mvar=hour.edges[:, _HEATING],
-            branch_out=scenario.branch_out,
-            gen_out=scenario.gen_out,
-            slack_q_limits=True,
-            max_iterations=_MOST_ITERATIONS,
-        )
+        scenarios, solution = self.solve(hour, action)
+        return PowerFlow(self.net, scenarios, self._options, {}, solution)
 
     def action(self, edges: Floats, gen_vm: Floats, mvar: Floats) -> Floats:
         """The action, in float32's precision, that asks for one hour's voltages and outputs."""
@@ -85,6 +94,10 @@ class Controls:
             on = abs(levels - mvar[g]) < EDGE_MVAR / 100
             action[g] = _KNOTS[on].mean() if on.any() else np.interp(mvar[g], levels, _KNOTS)
         return np.clip(action[self.generators], -1, 1).astype(np.float32).astype(float)
+
+
+def _as_input(array: Array) -> Array:
+    return frozen(np.ascontiguousarray(array).view())
 
 
 def _pilots(net: Network, contracts: Contracts, buses: tuple[int, ...]) -> Bools:
@@ -123,14 +136,16 @@ def _obey(
     constants: Floats,
     edges: Floats,
     scheduled_mw: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Each generator's MW, Mvar and voltage set point."""
+) -> Floats:
+    """Each generator's MW, Mvar, voltage set point and upper reactive limit, on the first axis."""
     low_vm, high_vm, usual_vm, neutral = constants[0], constants[1], constants[2], constants[3]
     rating, field_radius, field_offset = constants[4], constants[5], constants[6]
-    mw, mvar, vm = scheduled_mw.copy(), np.empty(scheduled_mw.shape), np.empty(scheduled_mw.shape)
+    orders = np.empty((4, len(action), len(neutral)))
+    mw, mvar, vm, most_mvar = orders[0], orders[1], orders[2], orders[3]
     for s in range(len(action)):
         for g in range(len(neutral)):
-            mvar[s, g], vm[s, g] = neutral[g], usual_vm[g]
+            mw[s, g], mvar[s, g], vm[s, g] = scheduled_mw[s, g], neutral[g], usual_vm[g]
+            most_mvar[s, g] = edges[s, _HIGHEST, g]
         for control, g in enumerate(generators):
             position = action[s, control]
             if is_pilot[g]:
@@ -146,4 +161,4 @@ def _obey(
             if q > own[_HEATING] + 1e-9:  # (5.10)
                 room = min(rating[g] ** 2 - q**2, field_radius[g] ** 2 - (q + field_offset[g]) ** 2)
                 mw[s, g] = min(np.sqrt(max(room, 0.0)), mw[s, g])
-    return mw, mvar, vm
+    return orders

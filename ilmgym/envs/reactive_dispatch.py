@@ -104,9 +104,8 @@ class ReactiveDispatch(Market[Hour]):
         self._penalties = Penalties(*(getattr(params, name) for name in Penalties._fields))
         load_mw = self._net.load_mw.sum()
         self._collapse_per_h = params.collapse_per_h or _COLLAPSE_PER_MW_OF_LOAD * load_mw
-        self._settlement = Settlement(
-            self._net, self._contracts, self._penalties, params.insecure_per_h, self._collapse_per_h
-        )
+        charges = self._penalties, params.insecure_per_h, self._collapse_per_h
+        self._settlement = Settlement(self._controls.net, self._contracts, *charges)
         self._usual_mvar = np.nan_to_num(power_flow(self._net).gen_mvar[0])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -120,7 +119,7 @@ class ReactiveDispatch(Market[Hour]):
         return state.observation
 
     def settle(self, state: Hour, action: Array) -> Outcome:
-        return self._settlement.outcome(state, self._controls.flow(state, action))
+        return self._settlement.outcome(state, *self._controls.solve(state, action))
 
     def optimum(self, state: Hour) -> Array:
         return np.array([self._best(take(state, [row])) for row in range(len(state.edges))])
@@ -156,7 +155,7 @@ class ReactiveDispatch(Market[Hour]):
         from ilmgym.envs.reactive_picture import draw_dispatch
 
         flow = self._controls.flow(state, action)
-        draw_dispatch(figure, self._contracts, state, flow, self._settlement.outcome(state, flow))
+        draw_dispatch(figure, self._contracts, state, flow, self.settle(state, action))
 
     def _best(self, hour: Hour) -> Floats:
         """Of the solutions of the dispatch model, the one that the power flow pays best."""

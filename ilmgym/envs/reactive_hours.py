@@ -54,29 +54,26 @@ class Hours:
         self._branch_out, self._gen_out = (np.array(each) for each in zip(*masks, strict=True))
         self._area = np.unique(net.area, return_inverse=True)[1] % _MOST_AREAS
         self._area_share = np.bincount(self._area, net.load_mw) / net.load_mw.sum()
+        self._flags = np.eye(1 + len(self.outages))[:, 1:]
         self.observed = 1 + len(self._area_share) + len(self.outages)
 
     def draw(self, chance: Chance) -> Hour:
         net, params, count = self.net, self.params, len(self.outages)
         position = self.load.draw(chance, 0.0, 1.0)
-        strays = chance.uniform(-1.0, 1.0, len(self._area_share))
-        outage = (
-            (chance.random() < params.outage_chance) * (1 + chance.integers(count)) * (count > 0)
-        )
+        luck = chance.random(len(self._area_share) + 2)
+        strays, outage = 2 * luck[:, :-2] - 1, np.ceil(luck[:, -1] * count).astype(np.int64)
+        outage *= luck[:, -2] < params.outage_chance
         level = params.least_load + (params.most_load - params.least_load) * position
         by_area = level[:, None] * (1 + params.area_spread * strays)
-        gen_out, by_bus = self._gen_out[outage], by_area[:, self._area]
+        gen_out, by_bus = self._gen_out[outage], by_area.take(self._area, axis=1)
         load_scale = (by_area * self._area_share).sum(axis=1)
-        mw = scheduled_mw(net, self.contracts.capability, load_scale, gen_out)
-        losses_mw = mw.sum(axis=1) - load_scale * net.load_mw.sum()
-        mw[:, net.slack_gen] -= (1 - params.loss_cover) * losses_mw
-        flags = outage[:, None] == np.arange(1, count + 1)
+        mw = scheduled_mw(net, self.contracts.capability, load_scale, gen_out, params.loss_cover)
+        seen = [2 * position[:, None] - 1, strays, self._flags[outage]]
+        loads = net.load_mw * by_bus, net.load_mvar * by_bus
         return Hour(
-            np.column_stack([2 * position - 1, strays, flags]),
-            Scenario(
-                net.load_mw * by_bus, net.load_mvar * by_bus, mw, self._branch_out[outage], gen_out
-            ),
-            np.stack(self.contracts.edges(mw, gen_out), axis=1),
+            np.concatenate(seen, axis=1),
+            Scenario(*loads, mw, self._branch_out[outage], gen_out),
+            np.array(self.contracts.edges(mw, gen_out)).swapaxes(0, 1).copy(),
             self.contracts.zonal_limit_mvar(mw, gen_out),
         )
 

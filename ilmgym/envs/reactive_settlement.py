@@ -7,7 +7,10 @@ from ilmgym.clearing.reactive.contracts import Contracts, Penalties
 from ilmgym.envs.market import Outcome
 from ilmgym.envs.reactive_hours import Hour
 from ilmgym.jit import kernel
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow_inputs import Scenarios
+from ilmgym.physics.flow_outputs import RATED, generation, measure_branches
+from ilmgym.physics.flow_result import Solution
+from ilmgym.physics.flow_setup import grid_of
 from ilmgym.physics.network import Network
 
 # Violations below these are what float32 actions cannot avoid.
@@ -35,28 +38,31 @@ class Settlement:
         insecure_per_h: float,
         collapse_per_h: float,
     ) -> None:
-        terms = contracts.terms
+        self._net, terms = net, contracts.terms
+        self._in_mva = RATED[net.rating_kind], np.full(net.n_branch, net.base_mva)
         energy = terms.up_per_mwh, terms.down_per_mwh, contracts.loss_per_mwh
         self._constants = (
             np.array(contracts.paid_prices),
             np.array([*energy, contracts.lost_output_per_mwh]),
             np.array([net.vm_min, net.vm_max]),
-            np.where(np.isfinite(net.rating_mva), net.rating_mva, 0.0),
+            net.rating_mva.copy(),
             contracts.zone_members,
             np.array([*penalties, insecure_per_h, collapse_per_h]),
         )
 
-    def outcome(self, hour: Hour, flow: PowerFlow) -> Outcome:
+    def outcome(self, hour: Hour, scenarios: Scenarios, solution: Solution) -> Outcome:
+        grid, voltage = grid_of(self._net), solution.voltage
         payoff, payments, faults, secure = _settle(
             hour.edges,
             hour.scenario.scheduled_mw,
             hour.zonal_limit_mvar,
-            flow.converged,
-            flow.scenarios.gen_mw,
-            flow.gen_mw,
-            flow.gen_mvar,
-            flow.vm,
-            flow.loading,
+            solution.converged,
+            scenarios.gen_mw,
+            generation(grid, scenarios, voltage, solution.imbalance, solution.at_q_limit),
+            solution.vm,
+            measure_branches(
+                grid.branches, scenarios.tcsc_x, scenarios.branch_out, voltage, *self._in_mva
+            ),
             *self._constants,
         )
         return Outcome(payoff, secure, _REASONS[faults], {"payments_per_h": payments})
@@ -69,10 +75,9 @@ def _settle(
     zonal_limit_mvar: Floats,
     converged: Bools,
     ordered_mw: Floats,
-    mw: Floats,
-    mvar: Floats,
+    outputs: Floats,
     vm: Floats,
-    loading: Floats,
+    flow_mva: Floats,
     prices: Floats,
     energy_prices: Floats,
     vm_limits: Floats,
@@ -80,10 +85,13 @@ def _settle(
     members: Floats,
     penalties: Floats,
 ) -> tuple[Floats, Floats, Ints, Bools]:
+    mw, mvar = outputs[0], outputs[1]
     per_pu, per_mw, per_mvar, insecure, collapse = penalties
     payoff, payments = np.full(len(vm), -collapse), np.zeros(len(vm))
     faults = np.full(len(vm), _NO_SOLUTION)
-    for s in np.flatnonzero(converged):
+    for s in range(len(vm)):
+        if not converged[s]:
+            continue
         cost = payments[s] = _payments(
             edges[s], scheduled_mw[s], ordered_mw[s], mw[s], mvar[s], prices, energy_prices
         )
@@ -91,7 +99,7 @@ def _settle(
         for bus in range(vm.shape[1]):
             outside += max(vm_limits[0, bus] - vm[s, bus], vm[s, bus] - vm_limits[1, bus], 0.0)
         for branch in range(len(ratings)):
-            over += max(loading[s, branch] - 1.0, 0.0) * ratings[branch]
+            over += max(flow_mva[s, branch] - ratings[branch], 0.0)
         for zone in range(len(members)):  # (5.15)
             used = 0.0
             for g in range(mvar.shape[1]):

@@ -18,25 +18,29 @@ def balanced(net: Network) -> Network:
 
 
 def scheduled_mw(
-    net: Network, capability: Capability, load_scale: Floats, gen_out: Bools | bool = False
+    net: Network,
+    capability: Capability,
+    load_scale: Floats,
+    gen_out: Bools | bool = False,
+    loss_cover: float = 1.0,
 ) -> Floats:
     """A schedule for each of a batch of load levels, made from the network's own.
 
-    Scheduled losses go with the square of the load. A fall is shared in proportion to output, and
-    a rise in proportion to the room below rated output. What is left falls to the slack.
+    Losses go with the square of the load. A fall is shared in proportion to output, and a rise in
+    proportion to the room below rated output. The slack takes what is left, less the share of the
+    losses that is beyond `loss_cover`.
     """
     load_mw = net.load_mw.sum()
-    needed = load_mw * load_scale + (net.gen_mw.sum() - load_mw) * load_scale**2
-    running = ~np.broadcast_to(gen_out, (len(needed), net.n_gen))
+    losses_mw = (net.gen_mw.sum() - load_mw) * load_scale**2
+    needed = load_mw * load_scale + losses_mw
+    running = np.logical_not(gen_out)
     mw = net.gen_mw * running
-    change = (needed - mw.sum(axis=1))[:, None]
-    limit = np.where(
-        change > 0, np.maximum(capability.rated_mw, mw), np.minimum(capability.min_mw, mw)
-    )
-    room = (limit - mw) * (running & net.gen_regulates)
+    change = (needed - mw.sum(axis=-1))[:, None]
+    above, below = np.maximum(capability.rated_mw - mw, 0), np.minimum(capability.min_mw - mw, 0)
+    room = np.where(change > 0, above, below) * (running & net.gen_regulates)
     total = room.sum(axis=1, keepdims=True)
     mw = mw + room * np.minimum(change / np.where(total == 0, np.inf, total), 1.0)
-    mw[:, net.slack_gen] += needed - mw.sum(axis=1)
+    mw[:, net.slack_gen] += needed - mw.sum(axis=1) - (1 - loss_cover) * losses_mw
     return mw
 
 
