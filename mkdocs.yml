@@ -2,7 +2,7 @@ site_name: ilmgym
 site_description: Electricity markets for reinforcement learning, with the optimum of every decision
 use_directory_urls: false
 exclude_docs: tools/
-hooks: [docs/tools/build.py]
+hooks: [docs/tools/pages.py]
 theme:
   name: material
   font: false
@@ -26,7 +26,7 @@ nav:
       - plugins.md
       - self-play.md
       - clusters.md
-  - Environments: []  # a page for each, made by docs/tools/build.py
+  - Environments: []  # a page for each, made by docs/tools/pages.py
   - Markets:
       - reserve.md
       - contracts.md

@@ -129,7 +129,8 @@ class RunFolder:
 
 def model_bytes(model: Any) -> bytes:
     buffer = io.BytesIO()
-    model.save(buffer)
+    # The schedule is a closure, whose bytecode another version of Python could not load.
+    model.save(buffer, exclude=["lr_schedule"])
     return buffer.getvalue()
 
 

@@ -1,4 +1,5 @@
 import json
+from shlex import split
 
 import pytest
 
@@ -23,16 +24,7 @@ def test_show(command):
 
 def test_train_then_compare(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    train = [
-        "train",
-        "ReserveBidding",
-        "--steps",
-        "4096",
-        "--episodes",
-        "3",
-        "--hyper",
-        "n_epochs=2",
-    ]
+    train = split("train ReserveBidding --steps 4096 --episodes 3 --hyper n_epochs=2")
     status, output, _ = command(*train)
     assert status == 0
     assert output.endswith("Report: runs/ReserveBidding-1/report.html\n")

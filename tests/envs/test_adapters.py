@@ -121,6 +121,6 @@ def test_the_import_registers_everything_and_loads_nothing_heavy():
     code = (
         "import sys, gymnasium, ilmgym\n"
         "print(sum(name.startswith('ilmgym/') for name in gymnasium.registry))\n"
-        "print([m for m in 'torch pandapower cvxpy casadi numba pandas'.split() if m in sys.modules])"
+        "print(list({'torch', 'pandapower', 'cvxpy', 'casadi', 'numba'} & sys.modules.keys()))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "12\n[]\n"

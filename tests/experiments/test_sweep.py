@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from shlex import split
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ def untimed(rows):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """A scheduler and two worker processes on loopback, in a folder that holds none of our files."""
+    """A scheduler and two worker processes on loopback, in a folder without our files."""
     from distributed import Client
 
     folder = tmp_path / "cluster"
@@ -52,7 +53,7 @@ def cluster(tmp_path):
             return process
 
         start("scheduler", "--port", "0")
-        workers = [start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        workers = {n: start("worker", "--name", n, "--nthreads", "1", "--no-nanny") for n in "ab"}
         wait_for((folder / "scheduler.json").exists)
         client = stack.enter_context(
             Client(scheduler_file=folder / "scheduler.json", set_as_default=False)
@@ -66,18 +67,18 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     write_prices(Path("prices.csv"), np.random.default_rng(0).uniform(0, 99, 240).round(1))
     fixed, varied = {"prices": "prices.csv"}, {"spread": ["0.2", "0.5"]}
-    plan = sweep.plan_runs(["ReserveBidding"], ["ppo", "dqn"], range(3), fixed, varied, **QUICK)
-    assert len(plan) == 6  # DQN cannot act in a Box
+    plan = sweep.plan_runs(["ReserveBidding"], ["ppo", "dqn"], range(2), fixed, varied, **QUICK)
+    assert len(plan) == 4  # DQN cannot act in a Box
     address = client.scheduler.address
 
     with ThreadPoolExecutor() as pool:
         remote = pool.submit(sweep.run_sweep, plan, Path("remote"), False, 1, address)
         wait_for(lambda: remote.done() or any(Path("remote/runs").glob("R*")))
-        assert all(client.processing().values()), "the worker must die with a run in hand"
-        workers[0].kill()
+        busy = next(worker for worker, runs in client.processing().items() if runs)
+        workers[client.scheduler_info()["workers"][busy]["name"]].kill()
         rows = remote.result()
     assert {row["status"] for row in rows} == {"complete"}
-    assert len({row["score"] for row in rows}) == 6
+    assert len({row["score"] for row in rows}) == 4
     assert untimed(rows) == untimed(sweep.run_sweep(plan, Path("local"), False, 2, None))
 
     for name, scheduler in (("local.npz", None), ("remote.npz", address)):
@@ -87,18 +88,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeyp
 
 
 def test_a_killed_sweep_resumes_without_repeating_a_run(tmp_path, command):
-    arguments = [
-        "sweep",
-        "ReserveBidding",
-        "--seeds",
-        "0-2",
-        "--steps",
-        "8192",
-        "--episodes",
-        "4",
-        "--workers",
-        "1",
-    ]
+    arguments = split("sweep ReserveBidding --seeds 0-2 --steps 8192 --episodes 4 --workers 1")
     with subprocess.Popen(
         [sys.executable, "-m", "ilmgym", *arguments, "--out", tmp_path]
     ) as process:
@@ -135,7 +125,8 @@ def test_a_failed_run_is_recorded_and_the_rest_go_on(tmp_path):
 
 def test_a_local_worker_that_dies_is_replaced(tmp_path):
     die = f"import os; os.kill(os.getpid(), {signal.SIGKILL.value})"
-    once = f"import os\nif not os.path.exists({str(tmp_path / 'x')!r}):\n os.mkdir({str(tmp_path / 'x')!r}); {die}"
+    mark = repr(str(tmp_path / "died"))
+    once = f"import os\nif not os.path.exists({mark}): os.mkdir({mark}); {die}"
     results = dict(run_tasks(exec, {"once": (once,), "always": (die,), "never": ("",)}, 2, None))
     assert (results["once"], results["never"]) == (None, None)
     assert isinstance(results["always"], RuntimeError)

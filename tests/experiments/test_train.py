@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from shlex import split
 
 import numpy as np
 import pytest
@@ -92,18 +93,7 @@ def test_a_run_of_another_market_is_refused(run):
 
 
 def test_a_killed_run_resumes_to_the_same_model(run, tmp_path):
-    arguments = [
-        "train",
-        "ReserveBidding",
-        "--steps",
-        "50000",
-        "--episodes",
-        "20",
-        "--seed",
-        "3",
-        "--set",
-        "spread=0.4",
-    ]
+    arguments = split("train ReserveBidding --steps 50000 --episodes 20 --seed 3 --set spread=0.4")
     with subprocess.Popen(
         [sys.executable, "-m", "ilmgym", *arguments, "--out", tmp_path]
     ) as process:
