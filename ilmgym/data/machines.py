@@ -40,7 +40,8 @@ def read_machines(source: str | Path, net: Network) -> Machines:
         )
     buses, machine = np.unique(positions, return_inverse=True)
     susceptance = np.bincount(machine, 1 / table["xd_prime_pu"])
-    return Machines(buses, np.bincount(machine, table["h_s"]), 1 / susceptance)
+    h_s = np.bincount(machine, table["h_s"]).astype(float)
+    return Machines(buses, h_s, 1 / susceptance)
 
 
 def is_new_england(net: Network) -> bool:

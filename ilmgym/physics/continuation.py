@@ -83,8 +83,9 @@ def find_noses(
         for i in range(len(islands)):
             point.growth[i] = growth[s, i]
         pinned = _FAILED
-        for retreat in _RETREATS:
-            if _settle(pattern, point, start[s], -retreat * path.whole_load[s]):
+        for attempt in range(2 * len(_RETREATS)):
+            level = -_RETREATS[attempt // 2] * path.whole_load[s]
+            if _settle(pattern, point, start[s], level, attempt % 2 == 1):
                 pinned = _follow(pattern, point, path.reach, path.highest_level[s], path.trace)
                 break
         noses.level[s] = np.nan if pinned == _FAILED else min(point.level[0], path.highest_level[s])
@@ -95,27 +96,36 @@ def find_noses(
 
 
 @inner_kernel
-def _settle(pattern: Pattern, point: Point, start: Complexes, level: float) -> bool:
-    """Solve the power flow at `level` with every generator within its limits."""
+def _settle(pattern: Pattern, point: Point, start: Complexes, level: float, singly: bool) -> bool:
+    """Solve the power flow at `level` with every generator within its limits.
+
+    To switch every bus that should is quick, but may leave too few to hold the voltage. `singly`,
+    only the one furthest beyond its limit switches in a round.
+    """
     schedule, limit = point.schedule, point.limit
     point.level[0] = level
     for i in range(len(start)):
         limit[i], point.voltage[i] = 0, start[i]
         point.vm[i] = np.sqrt(start[i].real ** 2 + start[i].imag ** 2)
-    for _ in range(MOST_SWITCHING_ROUNDS):
+    for _ in range(MOST_SWITCHING_ROUNDS + singly * len(start)):
         for i in range(len(start)):
             if schedule[i].regulated and not limit[i]:
                 hold_set_point(point, i)
         if not correct(pattern, point, LEVEL):
             return False
-        settled = True
+        worst, worst_limit, worst_excess = _NONE, 0, 0.0
         for i in range(len(start)):
-            if schedule[i].regulated:
-                q = point.power[i].imag - level * point.growth[i].imag
-                wanted = next_q_limit(schedule[i], limit[i], q, point.vm[i], True, _CLOSED)
-                settled, limit[i] = settled and wanted == limit[i], wanted
-        if settled:
+            bus, q = schedule[i], point.power[i].imag - level * point.growth[i].imag
+            wanted = next_q_limit(bus, limit[i], q, point.vm[i], True, _CLOSED)
+            if bus.regulated and wanted != limit[i]:
+                excess = max(q - bus.q_max, bus.q_min - q) if wanted else np.inf
+                if excess > worst_excess:
+                    worst, worst_limit, worst_excess = i, wanted, excess
+                if not singly:
+                    limit[i] = wanted
+        if worst == _NONE:
             return True
+        limit[worst] = worst_limit
     return False
 
 

@@ -31,8 +31,8 @@ class Stress(NamedTuple):
     """(scenario, bus): each bus's share in supplying added load. The slack gives the rest."""
 
     def take(self, rows: Ints) -> "Stress":
-        arrays = self.voltage, self.total_load_mw, self.supply
-        return Stress(self.net, self.scenarios.take(rows), *(each[rows] for each in arrays))
+        given, voltage = self.scenarios.take(rows), self.voltage[rows]
+        return Stress(self.net, given, voltage, self.total_load_mw[rows], self.supply[rows])
 
 
 class Margin(NamedTuple):
@@ -67,7 +67,7 @@ def stress(flow: PowerFlow, gen_weights: Floats, slack_q_limits: bool) -> Stress
     if gen_weights.any():
         weights = gen_weights * ~flow.given("gen_out")
         shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-        np.add.at(supply, (slice(None), net.gen_bus), shares)
+        np.add.at(supply.T, net.gen_bus, shares.T)
     return Stress(net, given, flow.voltage.copy(), flow.load_mw.sum(axis=1), supply)
 
 

@@ -1,7 +1,7 @@
 """Classical machines, and the network that they see during and after a fault (Wu 2008, 7.2.1)."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from ilmgym.physics.jacobian import bus_powers, fill_admittances
 from ilmgym.physics.lanes import LANES, as_pairs
 from ilmgym.physics.network import Network
 
-FAULTED, CLEARED = np.arange(2)  # numba would compile a callee again for each plain int
+FAULTED: Any = np.int64(0)  # numba would compile a callee again for each plain int
+CLEARED: Any = np.int64(1)
 NO_TRIP = -1
 TYPICAL_H_S, TYPICAL_XD_PRIME_PU = 4.0, 0.3
 """On a machine's own rating."""

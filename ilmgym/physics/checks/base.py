@@ -156,6 +156,6 @@ def central_differences(
             nudge = step * (chosen[:, None] == np.arange(n_control))
             inputs = np.hsplit(controls + np.vstack([nudge, -nudge]), splits)
             nudged = one.resolve(**dict(zip(_CONTROLS, inputs, strict=True)), start=one.voltage)
-            above, below = np.split(measure(nudged, scenario), 2)
+            above, below = np.split(measure(nudged, int(scenario)), 2)
             slopes[scenario][:, chosen] = np.nan_to_num((above - below).T / (2 * step))
     return Sensitivity(*np.split(slopes, splits, axis=2))

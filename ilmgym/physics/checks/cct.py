@@ -28,6 +28,7 @@ from ilmgym.physics.swing_trials import OUT_OF_STEP, simulate
 from ilmgym.physics.topology import islands
 
 _MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once
+_SURVIVAL_S = 5.0
 _TIME_STEP_S = 1e-6
 _LINEAR_RADIANS = 0.02
 
@@ -166,15 +167,17 @@ class CriticalClearingTime(Check):
         return net.bus_index(first_end if fault is None else fault, "fault"), trip
 
     def _default_disturbance(self) -> tuple[int, int]:
-        """A fault at the sending end of the busiest branch that can be opened."""
-        net = self.network
-        sent_mw = np.nan_to_num(power_flow(net).from_mw[0])
-        busiest = np.argsort(-abs(sent_mw), kind="stable")
-        trip = next((k for k in busiest if not self._parts_machines(k) and sent_mw[k]), NO_TRIP)
-        sending = (net.branch_from if sent_mw[trip] > 0 else net.branch_to)[trip]
-        fault = net.slack_bus if trip == NO_TRIP else sending
+        """A fault at the sending end of the busiest branch whose loss the machines can survive."""
+        net, flow = self.network, power_flow(self.network)
         self.remarks += ("The fault is assumed. Give yours as fault=BUS and trip=FROM-TO.",)
-        return int(fault), int(trip)
+        sent_mw = flow.from_mw[0]
+        for trip in np.argsort(-abs(sent_mw), kind="stable") if flow.solved[0] else ():
+            if not self._parts_machines(trip):
+                fault = (net.branch_from if sent_mw[trip] > 0 else net.branch_to)[[trip]]
+                swings = swing_equations(flow, self.machines, 60.0, fault, np.array([trip]))
+                if _excess(swings, np.zeros(1), _SURVIVAL_S)[0] < 0:
+                    return int(fault[0]), int(trip)
+        return net.slack_bus, NO_TRIP
 
     def _parts_machines(self, trip: int) -> bool:
         net = self.network

@@ -120,7 +120,7 @@ class VoltageStabilityMargin(Check):
         by_injection = mw_per_level * nose.by_injection
         if self.params.vsm_direction == "closest" and (turned := nose.level > 0).any():
             rows = np.flatnonzero(turned)
-            found = Margin(*(each[rows] for each in nose))
+            found = Margin._make(each[rows] for each in nose)
             by_injection[rows] = self._closest_slopes(case.take(rows), found)
         by_load = -by_injection - (nose.added_mw / case.total_load_mw)[:, None]
         if self.params.vsm_direction == "proportional":
