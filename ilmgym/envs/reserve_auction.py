@@ -12,7 +12,7 @@ from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.call_option import CallOption, utility_parabola
 from ilmgym.clearing.reserve.auction import Method, clear_reserve
 from ilmgym.clearing.reserve.book import Book, read_offers, read_requirements, wu_offers
-from ilmgym.clearing.reserve.load_bids import Rules, clear_auctions, joint_book
+from ilmgym.clearing.reserve.load_bids import Rules, SupplyCurves, clear_auctions, joint_book
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.game import Game
 from ilmgym.envs.market import Outcome, Recipe, take, unit_box
@@ -99,8 +99,9 @@ class ReserveAuction(Game[Hour]):
 
     ## Observation
 
-    From -1 to 1: the spot price, the load's type, the requirements and, unless `hide_rivals`, each
-    generator's prices, in the order of their names.
+    From -1 to 1: the spot price, the load's type and the requirements. Then, unless `hide_rivals`,
+    each generator's prices, in the order of their names, and for each strike the requirement that
+    their offers up to that price leave uncovered, as the square root of a share of `max_offer_mw`.
 
     ## Reward
 
@@ -122,7 +123,17 @@ class ReserveAuction(Game[Hour]):
 
     Params = AuctionParams
     params: AuctionParams
-    recipe = Recipe(steps=1_000_000, episodes=60, fit_steps=200_000)
+    recipe = Recipe(
+        steps=1_500_000,
+        settings={
+            "ent_coef": 0.1,  # or the policy gives up on most strikes before it has learnt them
+            "n_epochs": 4,
+            "batch_size": 512,
+            "policy_kwargs": {"activation_fn": "ReLU", "net_arch": {"pi": [128, 64], "vf": [32]}},
+        },
+        episodes=60,
+        fit_steps=200_000,
+    )
 
     def __init__(self, params: AuctionParams) -> None:
         super().__init__(params)
@@ -131,10 +142,12 @@ class ReserveAuction(Game[Hour]):
         self._requirement_mw = read_requirements(params.requirements)
         self.bidders = tuple(f"load_{index}" for index in range(params.bidders))
         self.reference = "bound" if params.hide_rivals else "exact"
-        self.observation_space = unit_box(3 + (0 if params.hide_rivals else len(book.suppliers)))
         ticks = params.max_offer_mw / params.mw_tick, params.price_cap / params.price_tick
         self._choices = [int(count + 1e-9) + 1 for count in ticks]
         self.action_space = spaces.MultiDiscrete(self._choices)
+        self._supply = SupplyCurves(self._rules(1), self._choices[1])
+        about_rivals = 0 if params.hide_rivals else len(book.suppliers) + self._choices[1]
+        self.observation_space = unit_box(3 + about_rivals)
         self._scale = params.exercise_probability * params.max_offer_mw * params.price_cap / 2
 
     def draw(self, chance: Chance) -> Hour:
@@ -152,10 +165,13 @@ class ReserveAuction(Game[Hour]):
         _, slope, curvature = utility_parabola(option)
         seen = np.empty((chance.size, p.bidders, *self.observation_space.shape))
         seen[..., 0], seen[..., 1], seen[..., 2] = spot, types, requirement
-        if not p.hide_rivals:
-            seen[..., 3:] = rivals[:, None]
+        price_factors = 1 + p.rival_spread * rivals
         requirement_mw = self._requirement_mw * (1 + p.requirement_spread * requirement)
-        return Hour(1 + p.rival_spread * rivals, requirement_mw, slope, curvature, seen)
+        if not p.hide_rivals:
+            supply_mw = self._supply.at(price_factors)
+            residual = (requirement_mw.sum(1, keepdims=True) - supply_mw) / p.max_offer_mw
+            seen[..., 3:] = np.hstack([rivals, 2 * np.sqrt(residual.clip(0, 1)) - 1])[:, None]
+        return Hour(price_factors, requirement_mw, slope, curvature, seen)
 
     def observe(self, state: Hour) -> Array:
         return state.observations[:, 0]

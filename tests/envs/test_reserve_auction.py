@@ -104,6 +104,12 @@ def test_equal_loads_that_bid_alike_share_what_one_would_get():
     assert shares == pytest.approx(market.settle(state, action).payoff[:, None].repeat(3, 1) / 3)
 
 
+def test_the_residual_demand_is_wus_500_mw_less_the_offers_up_to_each_strike():
+    market, state = market_and_state(1, **STILL, price_tick=100, max_offer_mw=400)
+    residual_mw = ((market.observe(state)[0, 7:] + 1) / 2) ** 2 * 400
+    assert residual_mw == pytest.approx([400, 400, 240, 180, 20, 0, 0])
+
+
 def test_hidden_rivals_make_the_reference_a_bound():
     market, state = market_and_state(2, hide_rivals=True)
     assert market.reference == "bound" and market.observe(state).shape == (2, 3)

@@ -112,3 +112,25 @@ def _insert(
         quantity_mw,
         price,
     )
+
+
+class SupplyCurves:
+    """The MW that generators offer, of all products together, up to each tick of price."""
+
+    def __init__(self, rules: Rules, ticks: int) -> None:
+        self._offers, self._price_tick, self._ticks = rules.offers, rules.price_tick, ticks
+        self._added_mw = np.empty(len(rules.offers.supplier))
+        left_mw = rules.capacity_mw.copy()
+        for offer in np.argsort(rules.offers.price_per_mwh):  # no factor reorders a generator's own
+            supplier = rules.offers.supplier[offer]
+            self._added_mw[offer] = min(rules.offers.quantity_mw[offer], left_mw[supplier])
+            left_mw[supplier] -= self._added_mw[offer]
+
+    def at(self, price_factors: Floats) -> Floats:
+        """(batch, tick), from `price_factors` of shape (batch, generator)."""
+        batch, width = len(price_factors), self._ticks + 1  # the last holds all dearer offers
+        prices = self._offers.price_per_mwh * price_factors[:, self._offers.supplier]
+        tick = np.minimum(np.ceil(prices / self._price_tick), self._ticks).astype(np.int64)
+        cells = (tick + width * np.arange(batch)[:, None]).ravel()
+        added_mw = np.bincount(cells, np.tile(self._added_mw, batch), batch * width)
+        return added_mw.reshape(batch, width)[:, :-1].cumsum(1)
