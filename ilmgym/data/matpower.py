@@ -187,7 +187,7 @@ def _costs(cost: _Columns, gen: _Columns, remarks: list[str]) -> Floats:
     cost.refuse(~np.isin(count, range(width)), "has n = {}, which does not fit its row", count)
     used = (count * np.where(model == _PIECEWISE, 2, 1)).astype(int)
     cost.refuse(4 + used > width, "has n = {}, which does not fit its row", count)
-    cost.refuse(~(abs(cost.values[:, 4:]) < 1e30).all(axis=1), "has a value that is not finite")
+    cost.refuse(np.any(~(abs(cost.values[:, 4:]) < 1e30), axis=1), "has a value that is not finite")
     if np.any(cost.values[n_gen:, 4:]):
         remarks.append("the costs of reactive power in mpc.gencost are not used")
     result, fitted = np.zeros((n_gen, 3)), []

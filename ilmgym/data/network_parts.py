@@ -44,7 +44,7 @@ def quadratic_fit(mw: Floats, cost: Floats) -> Floats:
     sampled = np.interp(grid, mw, cost)
     for degree in (2, 1):
         powers = np.polynomial.Polynomial.fit(grid, sampled, degree).convert().coef
-        fit = np.pad(powers, (0, 3 - len(powers)))[::-1]
+        fit = np.pad(powers, (0, 3 - len(powers)))[::-1].astype(float)
         if fit[0] >= 0 and len(mw) > 2:
             break
     return fit

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ilmgym.arrays import Floats
+from ilmgym.arrays import Array, Floats
 from ilmgym.errors import InputError
 from ilmgym.physics.flow_inputs import Options, as_rows, frozen, gather
 from ilmgym.physics.flow_result import PowerFlow
@@ -65,7 +65,8 @@ def power_flow(
     if not tolerance > 0 or (threads is not None and threads < 1):
         raise InputError(f"tolerance and threads must be positive, not {tolerance} and {threads}")
     solver = solver_of(net)
-    guess, asked = solver.start, {}
+    guess = solver.start
+    asked: dict[str, Array] = {}
     if start is not None:
         guess = asked["start"] = solver.completed(as_rows(net, "start", start, guess))
     given = (load_mw, load_mvar, gen_mw, gen_mvar, gen_vm, gen_min_mvar, gen_max_mvar)

@@ -68,7 +68,7 @@ def dc_flow(
     model = _Model(net, branch_out)
     given, batch = gather(net, (load_mw, None, gen_mw))
     injection_mw = np.zeros((batch, net.n_bus)) - given.load_mw - net.shunt_mw
-    np.add.at(injection_mw, (slice(None), net.gen_bus), given.gen_mw)
+    np.add.at(injection_mw.T, net.gen_bus, given.gen_mw.T)
     fixed = np.zeros(net.n_bus)
     fixed[net.slack_buses] = net.va_start[net.slack_buses]
     forced = model.flows @ fixed - model.susceptance * net.shift

@@ -27,7 +27,7 @@ class Scenarios(NamedTuple):
     gen_out: Bools
 
     def take(self, rows: Array) -> "Scenarios":
-        return Scenarios(*(each if len(each) == 1 else frozen(each[rows]) for each in self))
+        return Scenarios._make(each if len(each) == 1 else frozen(each[rows]) for each in self)
 
 
 class Options(NamedTuple):
@@ -39,7 +39,7 @@ class Options(NamedTuple):
 
 
 def frozen(array: Array) -> Array:
-    array.setflags(False)
+    array.setflags(write=False)
     return array
 
 
@@ -65,7 +65,7 @@ def own_scenario(net: Network) -> Scenarios:
 
 def gather(net: Network, given: tuple[Any, ...], batch: int = 1) -> tuple[Scenarios, int]:
     """Copies of the `given` inputs (None for the network's own), and the size of their batch."""
-    arrays = list(own_scenario(net))
+    arrays: list[Array] = list(own_scenario(net))
     for index, value in enumerate(given):
         if value is not None:
             name = Scenarios._fields[index]

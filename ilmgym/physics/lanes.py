@@ -26,6 +26,7 @@ LANES = 4
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _FUSED = ("contract",)  # a * b + c may be one instruction
+_intrinsic: Any = intrinsic  # its own type counts `context`, which callers do not pass
 
 
 class Lanes(types.Type):
@@ -122,19 +123,19 @@ def _view(array: Any, width: int) -> Any:
     return view(array), build
 
 
-@intrinsic
+@_intrinsic
 def as_numbers(context: Any, array: Any) -> Any:
     """An argument of shape (n,) or (n, LANES) as n numbers."""
     return _view(array, 1)
 
 
-@intrinsic
+@_intrinsic
 def as_pairs(context: Any, array: Any) -> Any:
     """An argument of shape (n, 2) or (n, 2, LANES), or n complex values, as n pairs."""
     return _view(array, 2)
 
 
-@intrinsic
+@_intrinsic
 def as_blocks(context: Any, array: Any) -> Any:
     """An argument of shape (n, 4) or (n, 4, LANES) as n blocks of 2 by 2, row by row."""
     return _view(array, 4)

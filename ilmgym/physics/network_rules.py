@@ -59,7 +59,8 @@ _COUNTED_BY = {"bus": "bus_ids", "generator": "gen_bus", "branch": "branch_from"
 
 def checked_fields(given: dict[str, Any]) -> dict[str, Any]:
     """The fields of a network as read-only arrays, or an `InputError` that names the fault."""
-    fields = dict(given, base_mva=float(given["base_mva"]), remarks=tuple(given["remarks"]))
+    fields = dict(given)
+    fields["base_mva"], fields["remarks"] = float(given["base_mva"]), tuple(given["remarks"])
     fields["fused_buses"] = tuple((int(a), int(b)) for a, b in given["fused_buses"])
     name = fields["name"]
     limits.require_at_most(np.size(given["bus_ids"]), limits.BUSES, "buses", name)
