@@ -184,9 +184,12 @@ def _check_game(game: Game[Any], state: Any, seed: int) -> None:
 
 def _check_values_add_up(market: Market[Any], episodes: int, seed: int) -> None:
     """Under optimal play, an episode's payoffs must average to the value of its first action."""
-    played = play(market, benchmarks.optimal(market), first_episodes(seed, max(16, episodes)))
-    surplus = played.payoffs.sum(axis=0) - market.value(played.states[0], played.actions[0])
-    luck = 5 * surplus.std(ddof=1) / len(surplus) ** 0.5 + market.tolerance * market.horizon
+    for count in (max(16, episodes), max(256, episodes)):  # a few may miss a rare, dear event
+        played = play(market, benchmarks.optimal(market), first_episodes(seed, count))
+        surplus = played.payoffs.sum(axis=0) - market.value(played.states[0], played.actions[0])
+        luck = 5 * surplus.std(ddof=1) / len(surplus) ** 0.5 + market.tolerance * market.horizon
+        if abs(surplus.mean()) <= luck:
+            break
     _require(
         abs(surplus.mean()) <= luck,
         f"value disagrees with the payoffs of optimal play, by {surplus.mean():.6g} $ an episode",
