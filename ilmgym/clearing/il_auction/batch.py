@@ -7,13 +7,8 @@ import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.clearing.il_auction.auction import MEASURES, Auction, Objective
-from ilmgym.clearing.il_auction.search import (
-    best_awards,
-    compromise_scales,
-    measure,
-    objective,
-    unrelieved_mw,
-)
+from ilmgym.clearing.il_auction.ranking import compromise_scales, measure, objective, unrelieved_mw
+from ilmgym.clearing.il_auction.search import best_awards
 from ilmgym.clearing.il_auction.solve import KERNEL_WORK, clear
 from ilmgym.jit import kernel
 
@@ -73,12 +68,12 @@ def _clear_rows(
         if goal == _COMPROMISE:
             ideals = np.empty(3)
             for each in range(3):
-                awarded_mw, is_proved = best_awards(auction, alone[each], fewest, work)
+                awarded_mw, unsearched = best_awards(auction, alone[each], fewest, work)
                 ideals[each] = objective(alone[each], *measure(auction, awarded_mw))
-                proved[row] &= is_proved
+                proved[row] &= unsearched == np.inf
             fewest, scales = round(ideals[0]), compromise_scales(weights, ideals)
-        awarded_mw, is_proved = best_awards(auction, scales, fewest, work)
-        proved[row] &= is_proved
+        awarded_mw, unsearched = best_awards(auction, scales, fewest, work)
+        proved[row] &= unsearched == np.inf
         for offer in range(awarded_mw.size):
             awards.awarded_mw[row, offer] = awarded_mw[offer]
         awards.price_per_mwh[row] = measure(auction, awarded_mw)[2]
