@@ -1,5 +1,7 @@
 """Every bidder of a `Game` at once: what the PettingZoo adapter and self-play share."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,12 +64,17 @@ class AllBidders(Market[Any]):
 
     def exploitability(self, state: Any, bids: Array) -> Floats:
         """(batch, bidder): the dollars that each would gain if it alone made its best response."""
-        gains = -self.settle(state, bids).payoff.astype(float)
+        best = self.payoffs_alone(state, bids, partial(self.best_response, state, bids))
+        return best - self.settle(state, bids).payoff
+
+    def payoffs_alone(self, state: Any, bids: Array, instead: Callable[[int], Array]) -> Floats:
+        """(batch, bidder): each one's payoff if it alone bid `instead(bidder)`."""
+        payoffs = np.empty((len(bids), self.count))
         for bidder in range(self.count):
             deviation = bids.copy()
-            deviation[:, bidder] = self.best_response(state, bids, bidder)
-            gains[:, bidder] += self.settle(state, deviation).payoff[:, bidder]
-        return gains
+            deviation[:, bidder] = instead(bidder)
+            payoffs[:, bidder] = self.settle(state, deviation).payoff[:, bidder]
+        return payoffs
 
     def plot(self, figure: "Figure", state: Any, action: Array) -> None:
         outcome = self.settle(state, action)

@@ -85,9 +85,7 @@ class ILAuction(Game[Hour]):
 
     Params = ILAuctionParams
     params: ILAuctionParams
-    recipe = Recipe(
-        steps=1_500_000, layers=(128, 64), settings={"ent_coef": 0.01}, fit_steps=400_000
-    )
+    recipe = Recipe(steps=400_000, layers=(128, 64), settings={"ent_coef": 0.01}, fit_steps=400_000)
 
     def __init__(self, params: ILAuctionParams) -> None:
         super().__init__(params)
@@ -110,14 +108,16 @@ class ILAuction(Game[Hour]):
         congestion, sellers = self.congestion, len(self.congestion.sellers)
         position = self._load_level.draw(chance, 0.0, 1.0)
         outage = chance.choice(self._outage_weights)
-        cost_tick, offer_tick = self.ticks.draw(chance, sellers)
+        for_cost, for_markup, for_share, lot = chance.random((4, sellers)).transpose(1, 0, 2)
+        cost_tick, offer_tick = self.ticks.scripted(for_cost, for_markup)
+        least_share, most_share = self.params.offer_share
         load_mw = congestion.level(position)[:, None] * congestion.seller_load_mw
         auction = Auctions(
             topology=outage,
             need_mw=congestion.need_mw(outage, position),
             price_per_mwh=self.ticks.prices[offer_tick],
-            quantity_mw=load_mw * chance.uniform(*self.params.offer_share, sellers),
-            lot=chance.random(sellers),
+            quantity_mw=load_mw * (least_share + (most_share - least_share) * for_share),
+            lot=lot.copy(),
         )
         return Hour(
             auction, offer_tick, cost_tick, position, chance.daily.integers(len(self._seats))

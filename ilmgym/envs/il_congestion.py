@@ -142,7 +142,7 @@ class Congestion:
         """Limit three lines to what they carry when the helpful sellers give 60 % of their offers.
 
         The first is the line on which sellers compete most: the relief on offer is greatest once
-        the largest seller is left out. The others are those that the same interruption unloads most.
+        the largest seller is left out. The others are those that the same MW unload most.
         """
         flow, effects = self.at(Outage())
         relief_mw = -np.sign(flow.flow_mw)[:, None] * effects.flow_change * self._typical_mw

@@ -5,8 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from ilmgym.arrays import Ints
-from ilmgym.envs.chance import Chance
+from ilmgym.arrays import Floats, Ints
 from ilmgym.params import Params, param
 
 _MOST_TICKS = 1000
@@ -52,12 +51,11 @@ class Ticks:
         self.distinct_bids = every_bid[(every_bid[:, 1] > 0) | (every_bid[:, 0] == 0)]
         """Every action, but for those that offer nothing at a price above the lowest."""
 
-    def draw(self, chance: Chance, sellers: int) -> tuple[Ints, Ints]:
-        """Each seller's cost, and the price of its scripted offer, as ticks."""
-        cost = self.cost_ticks[0] + chance.integers(len(self.cost_ticks), sellers)
-        return cost, np.minimum(
-            cost + chance.integers(self._markups, sellers), len(self.prices) - 1
-        )
+    def scripted(self, for_cost: Floats, for_markup: Floats) -> tuple[Ints, Ints]:
+        """From uniform draws, each seller's cost and the price of its scripted offer, as ticks."""
+        cost = self.cost_ticks[0] + (for_cost * len(self.cost_ticks)).astype(np.int64)
+        markup = (for_markup * self._markups).astype(np.int64)
+        return cost, np.minimum(cost + markup, len(self.prices) - 1)
 
     def truthful(self, cost_tick: Ints) -> Ints:
         """The actions that offer everything at these costs."""
