@@ -53,7 +53,7 @@ class Hours:
         self.binds = bool((least < 0).any())
         varying = np.flatnonzero((least < _NEAR) & (np.ptp(margins, axis=0) > 1e-9))
         watched = np.sort(varying[np.argsort(least[varying], kind="stable")[:_MOST_WATCHED]])
-        n_labels = max(len(security.labels), 1)
+        n_labels = len(security.labels)
         if params.mode == "preventive":
             watched = watched[_telling(margins[:, watched], watched // n_labels, sample)]
         self._states, self._labels = np.divmod(watched, n_labels)

@@ -1,7 +1,7 @@
 """CongestionRelief: curtail load and redispatch generation so that the network survives outages."""
 
 import warnings
-from collections.abc import Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.clearing.congestion.fast_programme import solve_quickly
-from ilmgym.clearing.congestion.iteration import Point, Task, minimise
+from ilmgym.clearing.congestion.iteration import Task, minimise
 from ilmgym.clearing.congestion.problem import Conditions
 from ilmgym.clearing.congestion.security import INTACT
 from ilmgym.envs.chance import Chance
@@ -29,8 +29,7 @@ PPO_SETTINGS = {
     "n_epochs": 4,
     "policy_kwargs": {"log_std_init": -2.0},
 }
-_DETAILS = ("curtailed_mw", "redispatched_mw", "fines")
-_SETTLED_BY = slice(2, 8)  # the fields of a decision from `states` to `upper_mw`
+_terms_of = attrgetter("states", "fine", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw")
 
 
 class Decision(NamedTuple):
@@ -191,14 +190,15 @@ class CongestionRelief(Market[Decision]):
         solved = False
         if self._thermal is not None and len(action) <= MOST_ROWS:
             schedule, _, price = state.conditions
-            given = (self.relief.costs.k1, *schedule, price, *state[_SETTLED_BY], action)
+            given = (self.relief.costs.k1, *schedule, price, *_terms_of(state), action)
             solved, *results = thermal_step(*self._thermal, *given)
-        payoff, secure, reason, *details = results if solved else self._step(state, action)
-        return Outcome(
-            payoff, secure, self._reasons[reason], dict(zip(_DETAILS, details, strict=True))
-        )
+        if not solved:
+            results = self._step(state, action)
+        payoff, secure, reason, curtailed_mw, moved_mw, fines = results
+        details = {"curtailed_mw": curtailed_mw, "redispatched_mw": moved_mw, "fines": fines}
+        return Outcome(payoff, secure, self._reasons[reason], details)
 
-    def _step(self, state: Decision, action: Array) -> Sequence[Any]:
+    def _step(self, state: Decision, action: Array) -> list[Any]:
         moves_mw, conditions = self._moves_mw(state, action), state.conditions
         cost, curtailed_mw, redispatched_mw = costs_of(
             moves_mw, self.relief.costs.k1, state.marginal_per_mwh, conditions.redispatch_per_mwh
@@ -207,7 +207,7 @@ class CongestionRelief(Market[Decision]):
         margins = self.security.margins(conditions.schedule, state.made_mw + moves_mw, states)
         shortfall, secure, reason = violations_of(margins, state.states)
         fines = state.fine * shortfall
-        return -cost - fines, secure, reason, curtailed_mw, redispatched_mw, fines
+        return [-cost - fines, secure, reason, curtailed_mw, redispatched_mw, fines]
 
     def optimum(self, state: Decision) -> Array:
         moves_mw = np.zeros_like(state.lower_mw)
@@ -220,7 +220,7 @@ class CongestionRelief(Market[Decision]):
                 task = self.relief.joint_task(one.conditions, outage_states)
             else:
                 task = self.relief.preventive_task(one.conditions, one.states[0])
-            moves_mw[row] = self._minimise(task).plan[0]
+            moves_mw[row] = minimise(task, solve_quickly, self.starts).plan[0]
         return action_of(moves_mw, state.lower_mw, state.upper_mw, self._n)
 
     def value(self, state: Decision, action: Array) -> Floats:
@@ -239,9 +239,6 @@ class CongestionRelief(Market[Decision]):
         task = self.relief.corrective_task(one.conditions, int(one.states[0, 0]), one.made_mw[0])
         terms = task.terms._replace(lower_mw=one.lower_mw, upper_mw=one.upper_mw)
         return task._replace(terms=terms, prices=one.fine)
-
-    def _minimise(self, task: Task) -> Point:
-        return minimise(task, solve_quickly, self.starts)
 
     def _moves_mw(self, state: Decision, action: Array) -> Floats:
         return moves_of(action, state.lower_mw, state.upper_mw, self._n)

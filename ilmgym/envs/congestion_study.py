@@ -82,6 +82,8 @@ def build_study(params: StudyParams, redispatch_share: float = 1.0) -> Study:
         outage_weights=outage_weights(params, case, len(outages)),
         fine=params.fine or case.fine or _fine(network, costs, case),
     )
+    if not relief.security.labels:
+        raise InputError(f"checks: {', '.join(checks)} set no limit on {network.name}; add another")
     price = np.array(case.redispatch_prices[1:])
     return Study(relief, Conditions(schedule, customers.types[None], price), case, tuple(remarks))
 
@@ -111,8 +113,10 @@ def _ratings_and_outages(
     if params.outages is None and case.outages == ():
         names = ("intact",)
     screened = cache(lambda: screening.screen(own))
-    asks = params.ratings == "auto" and "thermal" in params.checks and case.customers is None
-    if params.ratings == "derived" or (asks and (screened().worst_mva <= own.rating_mva).all()):
+    lacking = np.isinf(own.rating_mva).all()
+    if params.ratings == "auto" and "thermal" in params.checks and case.customers is None:
+        lacking = (screened().worst_mva <= own.rating_mva).all()
+    if params.ratings == "derived" or (lacking and "thermal" in params.checks):
         network = own.replace(rating_mva=screening.derived_ratings_mva(screened()))
         remarks.append(f"The ratings of {own.name} are derived from its flows.")
     if names == ("all",):

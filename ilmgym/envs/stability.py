@@ -3,9 +3,12 @@
 from typing import Any, Literal
 
 from ilmgym.envs.congestion_params import ReliefParams
-from ilmgym.envs.congestion_relief import CongestionRelief
+from ilmgym.envs.congestion_relief import PPO_SETTINGS, CongestionRelief
 from ilmgym.envs.market import Recipe
 from ilmgym.params import param
+
+# Here a step costs more than learning from it, so each is used for more updates.
+_THRIFTY = PPO_SETTINGS | {"batch_size": 128, "n_epochs": 6, "learning_rate": 2e-3}
 
 
 def _with_default(name: str, default: Any, **bounds: Any) -> Any:
@@ -64,7 +67,7 @@ class VoltageStability(CongestionRelief):
     """
 
     Params = VoltageParams
-    recipe = Recipe(steps=200_000, episodes=8, fit_steps=20_000)
+    recipe = Recipe(steps=100_000, n_envs=64, settings=_THRIFTY, episodes=10, fit_steps=15_000)
 
 
 class TransientStability(CongestionRelief):
@@ -103,4 +106,4 @@ class TransientStability(CongestionRelief):
     """
 
     Params = TransientParams
-    recipe = Recipe(steps=200_000, episodes=8, fit_steps=20_000)
+    recipe = Recipe(steps=150_000, n_envs=64, settings=_THRIFTY, episodes=6, fit_steps=20_000)

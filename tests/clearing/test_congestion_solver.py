@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from grids import two_buses
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -121,14 +122,9 @@ def test_a_shadow_price_is_what_a_higher_limit_saves():
 
 
 def test_a_state_without_a_power_flow_is_rescued_from_another_start():
-    study = study_of(
-        network="ne39_wu",
-        outages="intact",
-        checks="voltage",
-        load_level=1.2,
-        min_voltage_pu=0.9,
-        max_voltage_pu=1.1,
-    )
-    security, idle_mw = study.relief.security, np.zeros((1, study.relief.security.n_moves))
-    assert security.margins(study.conditions.schedule, idle_mw, np.array([[0]])).max() <= -1
-    assert clear(study.relief, study.conditions).secure.all()
+    # The line can deliver 500 MW at most. At its 450 MVA, the sine of its angle is 0.45.
+    network = two_buses(load_mw=[0, 300], rating_mva=450)
+    study = study_of(network=network, outages="intact", marginal_type=0, load_level=2)
+    dispatch = clear(study.relief, study.conditions)
+    assert dispatch.secure.all()
+    assert dispatch.curtailed_mw == pytest.approx([600 - 450 * (1 - 0.45**2) ** 0.5], abs=1e-3)

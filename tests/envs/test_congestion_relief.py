@@ -24,7 +24,7 @@ def as_float32(actions):
     "params",
     [
         {"mode": "corrective", "load_levels": (0.99, 1.02)},
-        {"mode": "both", "corrective_share": 0.2, "outages": "2-5", "load_levels": (0.9, 1)},
+        {"mode": "both", "outages": "2-5", "outage_probability": 0.4, "load_levels": (0.9, 1)},
         {"checks": "thermal,voltage", "min_voltage_pu": 0.97, "outages": "2-5"},
         {"network": "ieee14_liao", "ratings": "derived"},
     ],

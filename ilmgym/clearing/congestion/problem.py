@@ -53,8 +53,9 @@ class Relief:
         """The least and the greatest total moves (5.11, 5.13-5.15), as (batch, moves)."""
         security, schedule = self.security, conditions.schedule
         eligible = conditions.types > self.marginal_type + 1e-9
-        load_mw = np.maximum(schedule.load_mw[:, security.customers], 0)
-        gen_mw = schedule.gen_mw[:, security.generators]
+        # `take` keeps C order, where an index would not. Kernels are compiled anew for each order.
+        load_mw = np.maximum(schedule.load_mw.take(security.customers, axis=1), 0)
+        gen_mw = schedule.gen_mw.take(security.generators, axis=1)
         down = np.minimum(np.maximum(gen_mw - self.gen_min_mw, 0), self.max_redispatch_mw)
         up = np.minimum(np.maximum(self.gen_max_mw - gen_mw, 0), self.max_redispatch_mw)
         curtailable = eligible * self.curtailable_share * load_mw

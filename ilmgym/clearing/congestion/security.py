@@ -99,7 +99,7 @@ class Security:
             return np.concatenate([self.margins(schedule, moves_mw, one) for one in each], axis=1)
         flows = {kind: self.flow(schedule, moves_mw, states, kind) for kind in self._kinds}
         tables = [_margins(check, flows[check.needs_q_limits]) for check in self.checks.values()]
-        margins = tables[0] if len(tables) == 1 else np.hstack(tables)
+        margins = np.ascontiguousarray(tables[0] if len(tables) == 1 else np.hstack(tables))
         return margins.reshape(len(moves_mw), states.shape[1], len(self.labels))
 
     def slopes(self, schedule: Schedule, moves_mw: Floats, states: Ints) -> Floats:
