@@ -74,7 +74,7 @@ def _add_pv_curves(
         for axes in panels:
             axes.axvline(check.params.required_vsm_percent, color=_RED, ls="--", label="required")
             axes.set_xlabel("Load added (% of total)")
-            axes.legend(fontsize=8, loc="lower left")
+            axes.legend(fontsize=8, loc="best")
 
 
 def _add_swings(

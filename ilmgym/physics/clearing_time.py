@@ -18,7 +18,8 @@ LONGEST_SWING_S = 10.0
 
 _TOLERANCE_S = 1e-7
 _FIRST_SWING_TOLERANCE_S = 5e-5
-_HYBRID_BRACKET_S = 0.012
+_HYBRID_BRACKET_S = 0.01
+_HYBRID_STRIDE = 1.5  # an estimate to a few ms can take longer steps than the ground truth
 
 
 def bisected_s(swings: Swings, horizon_s: float) -> Floats:
@@ -64,6 +65,7 @@ def hybrid_s(swings: Swings) -> Floats:
     gives the next time by 7.7, and a stable one corrects it by 7.8. Wu stops there, which can be
     80 ms short. So 7.8 is repeated until a stable and an unstable trial are close.
     """
+    swings = swings._replace(step_s=_HYBRID_STRIDE * swings.step_s)
     rows, n = _connected(swings), len(swings.angle)
     result, time_s = np.full(n, np.nan), boundary_crossing_s(swings, LONGEST_CLEARING_S)[rows]
     stable_s, stable_energy, unstable_energy = np.zeros((3, n))
