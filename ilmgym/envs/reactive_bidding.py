@@ -36,7 +36,7 @@ class BiddingParams(AuctionParams, LoadParams):
     )
     outages: tuple[str, ...] = param(("none",), "Branches whose loss each season studies, or all")
     least_cost: float = param(0.5, "The least private cost, over the listed offers", gt=0)
-    most_cost: float = param(3.0, "The most private cost, over the listed offers", gt=0)
+    most_cost: float = param(5.0, "The most private cost, over the listed offers", gt=0)
 
     @field_validator("ladder", "seasons")
     @classmethod

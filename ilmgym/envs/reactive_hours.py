@@ -32,7 +32,9 @@ class HourParams(LoadParams):
         None, "What may be out: branches as 4031-4032, generators as 1022"
     )
     outage_chance: float = param(0.5, "The chance that one of them is out", ge=0, le=1)
-    loss_cover: float = param(0.9, "The share of the usual losses that is scheduled", ge=0, le=2)
+    loss_cover: float | None = param(
+        None, "The share of the usual losses that is scheduled: 0.9 on cigre32, or 0.5", ge=0, le=2
+    )
 
 
 class Hour(NamedTuple):
@@ -54,6 +56,9 @@ class Hours:
         self._branch_out, self._gen_out = (np.array(each) for each in zip(*masks, strict=True))
         self._area = np.unique(net.area, return_inverse=True)[1] % _MOST_AREAS
         self._area_share = np.bincount(self._area, net.load_mw) / net.load_mw.sum()
+        # Below any losses that a dispatch reaches, since waste would pay otherwise.
+        usual_cover = 0.9 if is_thesis_network(net) else 0.5
+        self._loss_cover = usual_cover if params.loss_cover is None else params.loss_cover
         self._flags = np.eye(1 + len(self.outages))[:, 1:]
         self.observed = 1 + len(self._area_share) + len(self.outages)
 
@@ -67,7 +72,7 @@ class Hours:
         by_area = level[:, None] * (1 + params.area_spread * strays)
         gen_out, by_bus = self._gen_out[outage], by_area.take(self._area, axis=1)
         load_scale = (by_area * self._area_share).sum(axis=1)
-        mw = scheduled_mw(net, self.contracts.capability, load_scale, gen_out, params.loss_cover)
+        mw = scheduled_mw(net, self.contracts.capability, load_scale, gen_out, self._loss_cover)
         seen = [2 * position[:, None] - 1, strays, self._flags[outage]]
         loads = net.load_mw * by_bus, net.load_mvar * by_bus
         return Hour(

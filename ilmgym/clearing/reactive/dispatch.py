@@ -36,6 +36,8 @@ class Dispatch:
     """Zero unless the limits are soft and some are broken."""
     solution: Solution
     solves: int
+    gap_per_h: float
+    """What branches that were left unsearched, after `MOST_SOLVES`, might still save."""
 
 
 class Dispatcher:
@@ -90,7 +92,10 @@ class Dispatcher:
             children = self._branch(found, edges, knee, least, most)
             open_nodes += [(found.objective, child) for child in children]
             best = best if children else found
-        return None if best is None else self._result(best, edges, solves)
+        if best is None:
+            return None
+        gap_per_h = max([0.0, *(best.objective - bound for bound, _ in open_nodes)])
+        return self._result(best, edges, solves, gap_per_h)
 
     def _inputs(
         self, scenario: Scenario, edges: Edges, knee: Floats, vm_range: Span | None
@@ -129,7 +134,7 @@ class Dispatcher:
         lost_mw = self.contracts.capability.lost_mw(found["scheduled_mw"], mvar)
         return lost_mw * (mvar > edges.heating + 1e-6) * (edges.highest > edges.heating)
 
-    def _result(self, found: Solution, edges: Edges, solves: int) -> Dispatch:
+    def _result(self, found: Solution, edges: Edges, solves: int, gap_per_h: float) -> Dispatch:
         mvar = np.clip(found["gen_mvar"], edges.lowest, edges.highest)
         for edge in edges:  # an interior-point solver stops just short of each
             mvar = np.where(abs(mvar - edge) < 1e-6, edge, mvar)
@@ -151,4 +156,5 @@ class Dispatcher:
             penalty_per_h=found.objective - payments,
             solution=found,
             solves=solves,
+            gap_per_h=gap_per_h,
         )

@@ -58,9 +58,10 @@ def run(settings: Settings) -> Cleared:
         "loss_mw": dispatch.loss_mw,
         "scheduled_loss_mw": float(loss_schedule_mw),
         "lost_opportunity_mw": float(dispatch.lost_mw.sum()),
-        "voltage_violation_pu": max(round(float(outside.max()), 7), 0.0),
+        "voltage_violation_pu": max(0.0, round(float(outside.max()), 7)),
         "overload_mw": 0.0 if penalties is None else _overload_mw(net, dispatch),
         "solves": dispatch.solves,
+        "gap_per_h": dispatch.gap_per_h,
     }
     tables = {
         "awards": _awards(net, contracts, scenario, dispatch),
