@@ -17,6 +17,7 @@ from ilmgym.envs.facts_controls import Controls
 from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
 from ilmgym.errors import InputError
 from ilmgym.params import param
+from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network
 
@@ -134,7 +135,7 @@ class FactsDispatch(Market[Scenario]):
 
         chance = Chance.of_seed(0, _SAMPLED_HOURS)
         sample = self._scenarios(chance.uniform(params.min_load, params.max_load), chance)
-        loading = np.nan_to_num(self._at_rest(sample.hour).flow.loading).max(axis=0)
+        loading = np.nan_to_num(self._at_rest(sample.hour).loading).max(axis=0)
         self._seen = np.sort(np.argsort(-loading, kind="stable")[:_MOST_SEEN_BRANCHES])
         readings = np.ma.masked_invalid(self._readings(sample.hour))
         self._usual = readings.mean(axis=0).filled(0.0)
@@ -169,11 +170,11 @@ class FactsDispatch(Market[Scenario]):
         scaled = (self._readings(state.hour) - self._usual) / self._unusual
         return np.hstack([state.drawn, np.fmax(np.fmin(scaled, 1.0), -1.0)])  # 1 if diverged
 
-    def _at_rest(self, hour: Hour) -> Account:
-        return self._settle(hour, self._controls.idle(hour.schedule_mw))
+    def _at_rest(self, hour: Hour) -> PowerFlow:
+        return self._settle.flow(hour, self._controls.idle(hour.schedule_mw))
 
     def _readings(self, hour: Hour) -> Floats:
-        flow = self._at_rest(hour).flow
+        flow = self._at_rest(hour)
         loss_mw = flow.gen_mw.sum(axis=1) - hour.load_mw.sum(axis=1)
         return np.column_stack([flow.loading[:, self._seen], flow.vm.min(axis=1), loss_mw])
 
@@ -231,7 +232,7 @@ class FactsDispatch(Market[Scenario]):
         from ilmgym.envs.facts_picture import draw_decision
 
         decision = self._controls.decision(state.hour.schedule_mw, action)
-        draw_decision(figure, self.case, state.hour, decision, self._account(state, action))
+        draw_decision(figure, self.case, state.hour, decision)
 
 
 def _case(net: Network, params: FactsParams) -> Case:

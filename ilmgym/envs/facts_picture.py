@@ -5,17 +5,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ilmgym.clearing.facts.case import Case, Hour
-from ilmgym.clearing.facts.settlement import REASONS, Account, Decision
+from ilmgym.clearing.facts.settlement import REASONS, Decision, Settlement
 from ilmgym.physics.drawing import draw_network
+from ilmgym.physics.flow_result import PowerFlow
 
 _CALLED, _OFFERED, _UP, _DOWN = "#1b9e77", "#e3e7eb", "#4585b8", "#f08c1e"
 _MOST_BARS = 12
 
 
-def draw_decision(
-    figure: Figure, case: Case, hour: Hour, decision: Decision, account: Account
-) -> None:
+def draw_decision(figure: Figure, case: Case, hour: Hour, decision: Decision) -> None:
     """The network's loading, the blocks that were called and the generators' moves."""
+    settle = Settlement(case)
+    account, flow = settle(hour, decision), settle.flow(hour, decision)
     panels = figure.subplot_mosaic("ab\nac", width_ratios=[2, 1])
     settings = list(zip(case.devices, decision.setting_pu[0], strict=True))
     svcs = {each.place: f"SVC {pu:+.3f}" for each, pu in settings if each.kind == "svc"}
@@ -23,14 +24,14 @@ def draw_decision(
     draw_network(
         panels["a"],
         case.net,
-        account.flow.loading[0],
+        flow.loading[0],
         marks={"demand response": case.blocks.buses[decision.counts[0] > 0], "SVC": list(svcs)},
         labels=svcs,
         branch_labels=tcscs,
         title=f"Cost ${account.total[0]:,.0f}: {REASONS[account.fault[0]] or 'secure'}",
     )
     _draw_blocks(panels["b"], case, hour, decision)
-    _draw_moves(panels["c"], case, hour, account)
+    _draw_moves(panels["c"], case, hour, flow)
     for axes in (panels["b"], panels["c"]):
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
@@ -51,8 +52,8 @@ def _draw_blocks(axes: Axes, case: Case, hour: Hour, decision: Decision) -> None
     axes.set_title("Blocks by bus, MW at $/MWh: called in green", fontsize=9, parse_math=False)
 
 
-def _draw_moves(axes: Axes, case: Case, hour: Hour, account: Account) -> None:
-    move_mw = np.nan_to_num(account.flow.gen_mw[0] - hour.schedule_mw[0])
+def _draw_moves(axes: Axes, case: Case, hour: Hour, flow: PowerFlow) -> None:
+    move_mw = np.nan_to_num(flow.gen_mw[0] - hour.schedule_mw[0])
     shown = np.sort(np.argsort(-abs(move_mw), kind="stable")[:_MOST_BARS])
     colours = np.where(move_mw[shown] > 0, _UP, _DOWN).tolist()
     axes.bar(range(len(shown)), move_mw[shown], color=colours)

@@ -110,7 +110,7 @@ def _segments(network: Network, points: Floats) -> Floats:
 
 def _symbol_size(axes: "Axes", points: Floats) -> float:
     """The width of a bus in points: a part of the room that each one has."""
-    room = axes.get_window_extent().size * 72 / axes.figure.dpi
+    room = np.array(axes.get_window_extent().size) * 72 / axes.figure.dpi
     branch_length = (room / (np.ptp(points, axis=0) + 1)).min()
     return float(
         np.clip(min(0.42 * branch_length, 0.4 * np.sqrt(room.prod() / len(points))), 1, 14)

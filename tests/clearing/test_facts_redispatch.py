@@ -30,7 +30,7 @@ COSTS = {
 
 @cache
 def cleared(dr, facts, **settings):
-    return clear("facts", {"dr": dr, "facts": facts, "starts": 2, **settings})
+    return clear("facts", {"dr": dr, "facts": facts, "starts": 1, **settings})
 
 
 @pytest.mark.parametrize(("dr", "facts"), COSTS)

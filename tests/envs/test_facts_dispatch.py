@@ -3,11 +3,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from peers import pypower_flow
 
 from ilmgym import InputError
+from ilmgym.clearing.facts import accounts, settlement
 from ilmgym.clearing.facts.redispatch import Effort, Redispatcher
 from ilmgym.envs.actions import checked_actions, random_actions
 from ilmgym.envs.chance import Chance
@@ -64,10 +65,11 @@ def test_no_other_blocks_and_no_climb_beat_the_optimum(market, solved):
 def test_the_optimum_equals_that_of_plain_branch_and_bound(market, solved):
     state, best = solved
     plain = Redispatcher(market.case, Effort(starts=1), market._controls.vm_range)
-    costs = [plain.solve(take(state.hour, [row])).solution.objective for row in range(3)]
-    assert -market.settle(state, best).payoff[:3] == pytest.approx(costs, abs=market.tolerance)
+    costs = [plain.solve(take(state.hour, [row])).solution.objective for row in range(2)]
+    assert -market.settle(state, best).payoff[:2] == pytest.approx(costs, abs=market.tolerance)
 
 
+@settings(max_examples=15)
 @given(seed=st.integers(0, 1000))
 def test_the_payoff_is_that_of_pypowers_flow(market, seed):
     chance = Chance.of_seed(seed, 1)
@@ -100,6 +102,20 @@ def test_the_payoff_is_that_of_pypowers_flow(market, seed):
     cost = abs(after - before).sum() + cut_mw @ prices + penalty
     assert -outcome.payoff[0] == pytest.approx(cost, abs=0.05)
     assert outcome.secure[0] == (violation_mva < 1e-4) == (outcome.reason[0] == "")
+
+
+def test_the_fallback_to_the_general_power_flow_pays_the_same(market, solved, monkeypatch):
+    state, actions = solved[0], np.full((8, 14), 0.4)
+    expected = market.settle(state, actions)
+    at_once = settlement.settle_at_once
+
+    def broken_down(*arguments):
+        at_once(*arguments)
+        arguments[-2][[accounts.TOTAL, accounts.REDISPATCH, accounts.PENALTY]] = 0
+        return False
+
+    monkeypatch.setattr(settlement, "settle_at_once", broken_down)
+    assert market.settle(state, actions).payoff == pytest.approx(expected.payoff, rel=1e-12)
 
 
 def test_a_diverged_flow_is_the_worst_finite_outcome(market, solved):

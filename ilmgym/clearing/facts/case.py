@@ -159,7 +159,7 @@ def _with_offers(net: Network, bids: Bids) -> tuple[Network, list[str]]:
         raise InputError(f"{net.name} has no load, so there is no market to clear")
     widest = _WIDEST_OUTPUT * (abs(net.load_mw).sum() + bids.max_mw.sum())
     least, most = net.gen_min_mw.clip(-widest, widest), net.gen_max_mw.clip(-widest, widest)
-    unpriced = np.isnan(net.gen_cost).any(axis=1)
+    unpriced = np.isnan(net.gen_cost.sum(axis=1))
     fixed = unpriced & ~net.gen_regulates
     least, most = np.where(fixed, net.gen_mw, least), np.where(fixed, net.gen_mw, most)
     least = np.where(unpriced & ~fixed, least.clip(np.minimum(0, most)), least)

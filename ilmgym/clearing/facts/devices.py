@@ -47,17 +47,6 @@ class Device(NamedTuple):
         return vm * (1 + self.slope_pu * grid_pu)
 
 
-def placement(net: Network, devices: tuple[Device, ...]) -> tuple[Floats, Floats]:
-    """Matrices that turn a row of settings into `tcsc_x` and into `svc_b`."""
-    at = {
-        "tcsc": np.zeros((len(devices), net.n_branch)),
-        "svc": np.zeros((len(devices), net.n_bus)),
-    }
-    for index, device in enumerate(devices):
-        at[device.kind][index, device.place] = 1.0
-    return at["tcsc"], at["svc"]
-
-
 def grid_ranges(devices: tuple[Device, ...]) -> Floats:
     """The least settings, and the greatest."""
     return np.array([device.grid_range_pu for device in devices]).reshape(-1, 2).T

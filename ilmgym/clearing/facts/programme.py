@@ -3,9 +3,9 @@
 import casadi as ca
 import numpy as np
 
-from ilmgym.arrays import Bools, Floats
+from ilmgym.arrays import Bools
 from ilmgym.clearing.facts.case import Case
-from ilmgym.clearing.facts.devices import grid_ranges, placement
+from ilmgym.clearing.facts.devices import grid_ranges
 from ilmgym.clearing.facts.settlement import mva_per_voltage_pu
 from ilmgym.physics.opf import (
     Expression,
@@ -41,10 +41,8 @@ def redispatch_programme(case: Case, branches: Bools, buses: Bools) -> Problem:
 
     cut_mw = size_mw * model.variable("taken", len(blocks.bus), 0, 1)
     output_mw, beyond_mw = _outputs(model, case, schedule_mw)  # (21)
-    setting = model.variable(  # (19), (20)
-        "setting_pu", len(case.devices), *grid_ranges(case.devices), scale=_SETTING_PU
-    )
-    tcsc_x, svc_b = (_placed(setting, where) for where in placement(net, case.devices))
+    least, most = grid_ranges(case.devices)  # (19), (20)
+    setting = model.variable("setting_pu", len(case.devices), least, most, scale=_SETTING_PU)
     lacking_mvar, beyond_mvar = _reactive_shortfall(model, case)
     grid = add_grid(  # (17), (18)
         model,
@@ -52,8 +50,8 @@ def redispatch_programme(case: Case, branches: Bools, buses: Bools) -> Problem:
         gen_mw=output_mw,
         injection_mw=scatter(cut_mw, blocks.bus, net.n_bus),
         injection_mvar=scatter(cut_mw * mvar_per_mw, blocks.bus, net.n_bus) + lacking_mvar,
-        tcsc_x=tcsc_x,
-        svc_b=svc_b,
+        tcsc_x=_placed(case, setting, "tcsc", net.n_branch),
+        svc_b=_placed(case, setting, "svc", net.n_bus),
         branch_limits="soft",
         voltage_limits="off",
     )
@@ -94,9 +92,9 @@ def _reactive_shortfall(model: Model, case: Case) -> tuple[Expression, Expressio
     return scatter(above - below, buses, net.n_bus), above + below
 
 
-def _placed(setting: Expression, where: Floats) -> Expression:
-    devices, places = np.nonzero(where)
-    return scatter(pick(setting, devices), places, where.shape[1])
+def _placed(case: Case, setting: Expression, kind: str, size: int) -> Expression:
+    chosen = [index for index, device in enumerate(case.devices) if device.kind == kind]
+    return scatter(pick(setting, chosen), [case.devices[index].place for index in chosen], size)
 
 
 def _magnitude(model: Model, case: Case, change: Expression) -> Expression:

@@ -89,9 +89,10 @@ class Redispatcher:
         if not self._wastes(best):  # else that has been done
             best = _best_side_of_devices(*instance, bounds | {"taken": (taken, taken)}, best)
         counts = np.bincount(blocks.owner[taken], minlength=len(blocks.buses))
-        chosen = counts, best["gen_mw"], best["vm"][case.net.gen_bus], best["setting_pu"]
+        gen_vm = best["vm"][None, case.net.gen_bus]
+        decision = Decision(counts[None], best["gen_mw"][None], gen_vm, best["setting_pu"][None])
         gap = best.objective - unexamined if unexamined < best.objective - GAP else 0.0
-        return Redispatch(Decision(*(each[None] for each in chosen)), best, gap, search.solves)
+        return Redispatch(decision, best, gap, search.solves)
 
     def _solve(
         self,
@@ -146,7 +147,7 @@ def _best_side_of_devices(
         far = side[abs(side[:, device] - setting[device]).argmax(), device]
         side[:, device] = sorted([far, (far + setting[device]) / 2])
         setting[device] = far
-        rival = problem.solve(parameters, bounds=bounds | {"setting_pu": side}, start=start)
+        rival = problem.solve(parameters, bounds=bounds | {"setting_pu": tuple(side)}, start=start)
         if rival.ok and rival.objective < best.objective - GAP:
             freed = problem.solve(parameters, bounds=bounds, start=rival)
             best = freed if freed.ok and freed.objective < rival.objective + GAP else rival

@@ -115,7 +115,7 @@ class BlockSearch:
     def _list(self, node: _Node, concavity: float) -> None:
         spans = node.most - node.fewest + 1
         counts = np.tile(node.fewest, (spans.prod(), 1))
-        counts[:, spans > 1] += np.indices(spans[spans > 1]).reshape(-1, len(counts)).T
+        counts[:, spans > 1] += np.indices(spans[spans > 1].tolist()).reshape(-1, len(counts)).T
         choices = self._taken(counts).astype(float)
         bounds, nearest, used = np.full(len(counts), -np.inf), np.zeros(len(counts), int), 0
         while True:

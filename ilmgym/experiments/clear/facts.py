@@ -12,11 +12,12 @@ import pandas as pd
 from ilmgym.clearing.facts.case import PAPER_NETWORK, Case, CaseParams, make_case
 from ilmgym.clearing.facts.files import read_bids
 from ilmgym.clearing.facts.redispatch import Effort, Redispatch, Redispatcher
-from ilmgym.clearing.facts.settlement import REASONS, Account, Settlement
+from ilmgym.clearing.facts.settlement import REASONS, Settlement
 from ilmgym.clearing.facts.welfare import NO_BIDS, Bids, fuel_cost
 from ilmgym.errors import InputError
 from ilmgym.experiments.clear.result import Cleared
 from ilmgym.params import param
+from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.plugins.networks import load_network
 
 _BINDING_LOADING = 0.999
@@ -39,9 +40,11 @@ def run(settings: Settings) -> Cleared:
             f"{net.name}: no start found an AC solution for the schedule; lower the load, "
             "raise regulation or starts, or widen the SVCs' reference range"
         )
-    account = Settlement(case)(case.hour, found.decision)
+    settle = Settlement(case)
+    account, flow = settle(case.hour, found.decision), settle.flow(case.hour, found.decision)
     market_cost = float(fuel_cost(case.net, case.net.gen_mw).sum())
     cost = float(account.redispatch[0] + account.demand_response[0])
+    penalty = float(account.penalty[0]) if account.fault[0] else 0.0
     facts = {
         "secure": bool(account.fault[0] == 0),
         "reason": str(REASONS[account.fault[0]]),
@@ -50,23 +53,23 @@ def run(settings: Settings) -> Cleared:
         "welfare": float(case.schedule.bought_mw[0] @ bids.price_per_mwh) - market_cost,
         "redispatch_cost": float(account.redispatch[0]),
         "dr_cost": float(account.demand_response[0]),
-        "penalty": float(account.penalty[0]) if account.fault[0] else 0.0,
+        "penalty": penalty,
         "total_cost": market_cost + cost,
         "dr_mw": float(account.cut_mw[0]),
-        "loss_mw": float(account.flow.loss_mw[0]),
+        "loss_mw": float(flow.loss_mw[0]),
         "gap": found.gap if np.isfinite(found.gap) else None,
         "assumptions": "; ".join(case.assumptions),
     }
     tables = {
         "awards": _awards(case, found),
-        "generators": _generators(case, found, account),
-        "devices": _devices(case, found, account),
-        "congestion": _congestion(case, found, account),
-        "prices": _prices(case, found, account),
+        "generators": _generators(case, flow),
+        "devices": _devices(case, found, flow),
+        "congestion": _congestion(case, found, flow),
+        "prices": _prices(case, found, flow),
     }
     if len(bids.bus):
         tables["bids"] = _bids(case, bids)
-    return Cleared(cost + facts["penalty"], "$/h", "local", tables, facts)
+    return Cleared(cost + penalty, "$/h", "local", tables, facts)
 
 
 def _awards(case: Case, found: Redispatch) -> pd.DataFrame:
@@ -79,8 +82,8 @@ def _awards(case: Case, found: Redispatch) -> pd.DataFrame:
     )
 
 
-def _generators(case: Case, found: Redispatch, account: Account) -> pd.DataFrame:
-    net, flow = case.net, account.flow
+def _generators(case: Case, flow: PowerFlow) -> pd.DataFrame:
+    net = case.net
     change = fuel_cost(net, flow.gen_mw[0]) - fuel_cost(net, net.gen_mw)
     return pd.DataFrame(
         {
@@ -88,25 +91,25 @@ def _generators(case: Case, found: Redispatch, account: Account) -> pd.DataFrame
             "schedule_mw": net.gen_mw,
             "change_mw": (flow.gen_mw[0] - net.gen_mw).round(6) + 0.0,
             "output_mw": flow.gen_mw[0],
-            "output_mvar": found.solution["gen_mvar"] if not account.fault[0] else flow.gen_mvar[0],
+            "output_mvar": flow.gen_mvar[0],
             "vm_pu": flow.vm[0, net.gen_bus],
             "paid": (change if case.params.payment == "signed" else abs(change)).round(4) + 0.0,
         }
     )
 
 
-def _devices(case: Case, found: Redispatch, account: Account) -> pd.DataFrame:
+def _devices(case: Case, found: Redispatch, flow: PowerFlow) -> pd.DataFrame:
     """An SVC's reference is its voltage. A TCSC's is its reactance (A.1)."""
     rows = []
     for device, pu in zip(case.devices, found.decision.setting_pu[0], strict=True):
         is_svc = device.kind == "svc"
-        reference = device.reference_pu(pu, account.flow.vm[0, device.place]) if is_svc else pu
+        reference = device.reference_pu(pu, flow.vm[0, device.place]) if is_svc else pu
         rows.append((device.name(case.net), device.own_setting_pu(pu), reference))
     return pd.DataFrame(rows, columns=["device", "setting_pu", "reference_pu"])
 
 
-def _congestion(case: Case, found: Redispatch, account: Account) -> pd.DataFrame:
-    loading = account.flow.loading[0]
+def _congestion(case: Case, found: Redispatch, flow: PowerFlow) -> pd.DataFrame:
+    loading = flow.loading[0]
     full = np.flatnonzero(loading > _BINDING_LOADING)
     return pd.DataFrame(
         {
@@ -118,14 +121,14 @@ def _congestion(case: Case, found: Redispatch, account: Account) -> pd.DataFrame
     )
 
 
-def _prices(case: Case, found: Redispatch, account: Account) -> pd.DataFrame:
+def _prices(case: Case, found: Redispatch, flow: PowerFlow) -> pd.DataFrame:
     """Step 1's price, and what one more MW of unscheduled load would add to the cost of step 2."""
     return pd.DataFrame(
         {
             "bus": case.net.bus_ids,
             "energy_per_mwh": case.price_per_mwh,
             "relief_per_mwh": found.solution.dual("balance_mw"),
-            "vm_pu": account.flow.vm[0],
+            "vm_pu": flow.vm[0],
         }
     )
 

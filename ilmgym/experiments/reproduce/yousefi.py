@@ -62,7 +62,7 @@ def _demand_response(case: Case) -> Iterator[Figure]:
         f"{_PAPER}, Table 8",
         "cuts within the capacity that eq. 11 gives",
         2 * count,
-        np.sum(np.array([*_TABLE_8.values()]) <= capacity_mw),
+        int(np.sum(np.array([*_TABLE_8.values()]) <= capacity_mw)),
         0,
         "With Table 3's self-elasticity, at the price of step 1; the paper gives no price.",
     )
