@@ -13,7 +13,7 @@ from ilmgym.clearing.reactive.files import is_thesis_network
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.days import LoadLevel, LoadParams
 from ilmgym.envs.game import Game
-from ilmgym.envs.market import Outcome, Recipe, unit_box
+from ilmgym.envs.market import Outcome, Recipe, take, unit_box
 from ilmgym.envs.reactive_clearings import Clearings
 from ilmgym.errors import InputError
 from ilmgym.params import param
@@ -201,7 +201,7 @@ class ReactiveBidding(Game[Round]):
         count = len(self._ladder)
         tries = np.repeat(bids, count, axis=0)
         tries[:, bidder] = np.tile(np.arange(count), len(bids))
-        repeated = Round(*(np.repeat(each, count, axis=0) for each in state))
+        repeated = take(state, np.arange(len(bids)).repeat(count))
         return self.settle_bids(repeated, tries).payoff[:, bidder].reshape(-1, count)
 
 

@@ -6,7 +6,7 @@ rows are matched to them in the network's order.
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from ilmgym.data.tables import Column, Table, bundled, integer, number, read_tab
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 
-Source = str | Path | pd.DataFrame
+Source: TypeAlias = str | Path | pd.DataFrame
 
 TERMINAL_VM = 1.05
 _DEFAULT_XS_ON_OWN_RATING = 1.8

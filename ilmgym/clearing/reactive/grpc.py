@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym import limits
-from ilmgym.arrays import Floats, Ints
+from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.clearing.reactive.advantage import Auction, Dispatched, Subproblem
 from ilmgym.clearing.reactive.capability import EDGE_MVAR, Region
 
@@ -138,7 +138,7 @@ class Search:
         return promise
 
 
-def _moved(regions: Ints, generators: object, region: int) -> Ints:
+def _moved(regions: Ints, generators: int | Bools, region: int | np.integer) -> Ints:
     moved = regions.copy()
-    moved[generators] = region  # type: ignore[call-overload]
+    moved[generators] = region
     return moved

@@ -102,8 +102,8 @@ class LoadabilityStudy:
         ceiling[net.gen_bus[not_above]] = net.gen_vm[not_above]
         least = np.where(modes == AT_MAX, net.gen_max_mvar, net.gen_min_mvar)
         most = np.where(modes == AT_MIN, net.gen_min_mvar, net.gen_max_mvar)
-        mvar = tuple(np.where(net.gen_regulates, side, net.gen_mvar) for side in (least, most))
-        bounds = {"vm": (floor, ceiling), "gen_mvar": mvar}
+        least, most = np.where(net.gen_regulates, [least, most], net.gen_mvar)
+        bounds = {"vm": (floor, ceiling), "gen_mvar": (least, most)}
         return self._problem.solve(self._outage(outage), bounds=bounds, start=start)
 
     def _outage(self, outage: int | None) -> dict[str, Floats]:

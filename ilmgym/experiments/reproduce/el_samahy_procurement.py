@@ -31,7 +31,7 @@ THESIS = "El-Samahy 2008"
 _WORST_OUTAGE = "4031-4032"
 _NO_LOAD = "The case's load is not given. This is the auction at the operating point of Table 4.1."
 _TIMES_100 = "availability at 100 times its price for all 20 generators"
-_PRICES = {  # rho0 to rho3 by zone; None where not contracted
+_PRICES: dict[str, dict[str, tuple[float | None, ...]]] = {  # rho0 to rho3 by zone
     "4.3": {
         "a": (0.78, 0.59, 0.74, None),
         "b": (0.92, 0.91, 0.86, None),
