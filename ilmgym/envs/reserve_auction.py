@@ -217,9 +217,8 @@ class ReserveAuction(Game[Hour]):
             gains[rows, quantity, strike] = gain[:, bidder]
             accepted = award_mw[:, bidder] > 0
             rows, quantity = rows[accepted], quantity[accepted]
-        gains = gains.reshape(len(bids), -1)
-        among_best = gains >= gains.max(1, keepdims=True) - self.tolerance / 10
-        return np.column_stack(np.divmod(among_best.argmax(1), strikes))
+        among_best = gains >= gains.max((1, 2), keepdims=True) - self.tolerance / 10
+        return np.column_stack(np.divmod(among_best.reshape(len(bids), -1).argmax(1), strikes))
 
     def truthful_bids(self, state: Hour) -> Array:
         p, (quantities, strikes) = self.params, self._choices

@@ -101,6 +101,21 @@ def test_the_kernel_equals_the_milp_on_a_thousand_books(first_seed):
     assert tied > 25 and 50 < short < 200 and substituted > 50
 
 
+@pytest.mark.parametrize("seed", range(15))
+def test_the_kernel_equals_the_milp_where_everyone_offers_everything(seed):
+    rng = np.random.default_rng(seed)
+    supplier, product = np.divmod(np.arange(24), 4)
+    offers = Offers(supplier, product, rng.uniform(10, 100, 24), 1.0 * rng.integers(5, 15, 24))
+    book, requirement_mw = (
+        Book(tuple("abcdef"), rng.uniform(40, 150, 6), offers),
+        rng.uniform(40, 140, 4),
+    )
+    clearing = clear_reserve(book, requirement_mw, solver="kernel")
+    assert_keeps_the_rules(book, requirement_mw, clearing)
+    _, least = solve_milp(book, np.cumsum(requirement_mw - clearing.shortage_mw))
+    assert clearing.payment == pytest.approx(least, abs=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(1, 13))
 def test_shortage_cost_and_ties_against_trying_every_price(seed):
     book, requirement_mw = random_market(seed, most_offers=9)

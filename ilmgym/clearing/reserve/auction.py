@@ -77,11 +77,11 @@ def clear_reserve(
     awards_mw = award(offers, capacity_mw, totals_mw, limits, method == "rational")
 
     prices = clearing_prices(offers, awards_mw)
-    bought_mw = np.bincount(offers.product, awards_mw, len(PRODUCTS))
+    bought_mw = np.bincount(offers.product, awards_mw, len(PRODUCTS)).astype(float)
     covered_mw = np.diff(needed_mw, prepend=0.0) if method == "rational" else bought_mw
     shortage_mw = requirement_mw - covered_mw
     shortage_mw[shortage_mw <= 1e-10 * requirement_mw.sum()] = 0.0
-    payment = prices @ bought_mw
+    payment = float(prices @ bought_mw)
     gap = 1 - bound / payment if bound < payment * (1 - _PROVED_GAP) else 0.0
     part = book.offers.quantity_mw / np.where(offers.quantity_mw > 0, offers.quantity_mw, 1)[place]
     return Clearing(awards_mw[place] * part, bought_mw, prices, shortage_mw, shortage_per_mwh, gap)

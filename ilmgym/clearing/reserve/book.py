@@ -93,7 +93,7 @@ def read_requirements(source: str | Path | pd.DataFrame | None = None) -> Floats
     table = read_table(source, [text("product"), number("requirement_mw", ge=0, le=_MOST_MW)])
     product = _products(table)
     table.require(~pd.Series(product).duplicated().to_numpy(), "product", "is listed twice")
-    return np.bincount(product, table["requirement_mw"], len(PRODUCTS))
+    return np.bincount(product, table["requirement_mw"], len(PRODUCTS)).astype(float)
 
 
 def wu_offers(with_load: bool) -> Book:

@@ -1,6 +1,7 @@
 """The rational buyer as a mixed-integer programme."""
 
 import warnings
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -46,8 +47,8 @@ def solve_milp(
     with warnings.catch_warnings(action="ignore"):  # that time ran out, which the bound shows
         problem.solve(cp.HIGHS, mip_rel_gap=0.0, mip_feasibility_tolerance=1e-9, time_limit=seconds)
 
-    report = problem.solver_stats.extra_stats
-    if not np.isfinite(report.objective_function_value):
+    report: Any = problem.solver_stats.extra_stats
+    if reached.value is None or not np.isfinite(report.objective_function_value):
         return None, max(0.0, report.mip_dual_bound)
     prices = np.zeros(len(PRODUCTS))
     np.maximum.at(prices, level_product, level_price * (reached.value > 0.5))
