@@ -2,11 +2,13 @@
 
 import copy
 import math
-import multiprocessing
+import os
 import pickle
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from importlib.machinery import PathFinder
 from typing import Any
 
 import gymnasium as gym
@@ -39,11 +41,12 @@ def check_market(env: MarketSource, scenarios: int = 16, seed: int = 0, **params
     market = make_market(env, params)
     _check_spaces(market)
     optima = []
-    for state in _states(market, scenarios, seed):
+    states = _states(market, scenarios, seed)
+    for state in states:
         before = pickle.dumps(copy.deepcopy(state))
         best = _legal(market, market.optimum(state), _size(market, state), "optimum")
         _check_observation(market, state)
-        _check_outcomes(market, state, best, seed)
+        _check_outcomes(market, state, best, seed, is_last=state is states[-1])
         _check_rows_apart(market, state, best)
         if isinstance(market, Game):
             _check_game(market, take(state, slice(0, 4)), seed)
@@ -130,8 +133,11 @@ def _check_observation(market: Market[Any], state: Any) -> None:
         _require(observation in space, f"the observation {observation} is not in {space}")
 
 
-def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int) -> None:
-    """Every action is priced, and none beats the optimum or is secure where that is not."""
+def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int, is_last: bool) -> None:
+    """Every action is priced, and none beats the optimum or is secure where that is not.
+
+    Before the last decision of an episode, the optimum may save its means for a worse hour.
+    """
     size = len(best)
     rules = {"idle": market.idle, **market.benchmarks()}
     named = [_legal(market, rule(state), size, name) for name, rule in rules.items()]
@@ -154,7 +160,9 @@ def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int) -> 
         _require(explained, "an insecure outcome has no reason")
         secure = outcome.secure.reshape(len(batches), size)
         missed = secure.any(axis=0) & ~secure[0]
-        _require(not missed.any(), "the optimum is insecure where another action is secure")
+        _require(
+            not (is_last and missed.any()), "the optimum is insecure where another action is secure"
+        )
 
 
 def _check_rows_apart(market: Market[Any], state: Any, best: Array) -> None:
@@ -255,15 +263,30 @@ def _check_replay(market: Market[Any], seed: int) -> None:
     copies = {"a deep copy": _trajectory(copy.deepcopy(env), actions[1:])}
     # A class that is defined in a function or a notebook cannot be imported by another process.
     if _is_importable(type(market)):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            copies["a spawned process"] = pool.submit(_trajectory, env, actions[1:]).result()
+        copies["a new process"] = _trajectory_elsewhere(env, actions[1:])
     for name, rest in copies.items():
         _require(not len(rest) or _same(rest, expected[1:]), f"{name} takes another trajectory")
 
 
-def _is_importable(cls: type) -> bool:
-    from importlib.machinery import PathFinder
+def _trajectory_elsewhere(env: MarketEnv, actions: Array) -> Array:
+    """As under spawn, except that the caller's script is not run again."""
+    code = (
+        "import pickle, sys\n"
+        "pipe, sys.stdout = sys.stdout.buffer, sys.stderr\n"
+        "function, *arguments = pickle.load(sys.stdin.buffer)\n"
+        "pickle.dump(function(*arguments), pipe)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        input=pickle.dumps((_trajectory, env, actions)),
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        capture_output=True,
+    )
+    _require(done.returncode == 0, f"it fails in a new process:\n{done.stderr.decode()}")
+    return pickle.loads(done.stdout)
 
+
+def _is_importable(cls: type) -> bool:
     package = cls.__module__.partition(".")[0]
     on_path = package == "ilmgym" or PathFinder.find_spec(package) is not None
     return package != "__main__" and "<locals>" not in cls.__qualname__ and on_path

@@ -12,31 +12,47 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ilmgym.arrays import Floats, Ints
+from ilmgym.jit import kernel
 
 Keys = NDArray[np.uint64]
 Shape = int | tuple[int, ...]
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+@kernel
+def _hashed(key: np.uint64, count: int) -> np.uint64:
+    """Output number `count` of the SplitMix64 stream `key` (Steele, Lea and Flood 2014)."""
+    bits = key + np.uint64(count + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
 
 
-def _split(keys: Keys, counts: ArrayLike) -> Keys:
-    """Output number `counts` of the SplitMix64 streams `keys` (Steele, Lea and Flood 2014)."""
-    bits = keys + (np.atleast_1d(counts).astype(np.uint64) + np.uint64(1)) * _GOLDEN
-    bits ^= bits >> np.uint64(30)
-    bits *= np.uint64(0xBF58476D1CE4E5B9)
-    bits ^= bits >> np.uint64(27)
-    bits *= np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    return bits
+@kernel
+def _split(keys: Keys, counts: Ints) -> Keys:
+    children = np.empty_like(keys)
+    for row in range(len(keys)):
+        children[row] = _hashed(keys[row], counts[row])
+    return children
+
+
+@kernel
+def _uniforms(keys: Keys, first: int, count: int) -> Floats:
+    numbers = np.empty((len(keys), count))
+    for row in range(len(keys)):
+        for column in range(count):
+            bits = _hashed(keys[row], first + column) >> np.uint64(12)
+            numbers[row, column] = (np.int64(bits) + 0.5) * 2.0**-52
+    return numbers
 
 
 def seed_keys(seeds: Iterable[int]) -> Keys:
-    return _split(np.array([int(seed) % 2**64 for seed in seeds], dtype=np.uint64), 0)
+    return episode_keys(np.array([int(seed) % 2**64 for seed in seeds], dtype=np.uint64), 0)
 
 
-def episode_keys(keys: Keys, episode: ArrayLike) -> Keys:
+def episode_keys(keys: Keys, episode: int | Ints) -> Keys:
     """The keys of episode number `episode` after seeding. The two arguments broadcast."""
-    return _split(keys, episode)
+    episodes = np.zeros(len(keys), np.int64) + episode
+    return _split(np.full(len(episodes), keys), episodes)
 
 
 class Chance:
@@ -64,9 +80,9 @@ class Chance:
     def random(self, shape: Shape = ()) -> Floats:
         """Uniform numbers strictly between 0 and 1."""
         shape = shape if isinstance(shape, tuple) else (shape,)
-        first, self._drawn = self._drawn, self._drawn + math.prod(shape)
-        bits = _split(self._keys[:, None], np.arange(first, self._drawn)) >> np.uint64(12)
-        return ((bits.view(np.int64) + 0.5) * 2.0**-52).reshape(self.size, *shape)
+        numbers = _uniforms(self._keys, self._drawn, math.prod(shape))
+        self._drawn += numbers.shape[1]
+        return numbers.reshape(self.size, *shape)
 
     def uniform(self, low: float | Floats, high: float | Floats, shape: Shape = ()) -> Floats:
         return low + (high - low) * self.random(shape)
@@ -88,5 +104,4 @@ class Chance:
 
     def generators(self) -> list[np.random.Generator]:
         """An ordinary generator for each row, for code that is not batched."""
-        self._drawn += 1
-        return [np.random.default_rng(int(key)) for key in _split(self._keys, self._drawn - 1)]
+        return [np.random.default_rng(int(number * 2**53)) for number in self.random()]
