@@ -8,7 +8,8 @@ from ilmgym.clearing.facts.devices import grid_ranges
 from ilmgym.clearing.facts.settlement import Decision
 from ilmgym.jit import kernel
 
-DEAD_BAND = 0.25
+# Beyond it a move grows as the square, since most that are needed are small.
+DEAD_BAND = 0.15
 
 
 class Controls:
@@ -54,7 +55,7 @@ class Controls:
         blocks = (2 * decision.counts + 1) / (self._most_blocks + 1) - 1
         move_mw = (decision.gen_mw - schedule_mw)[:, self.movable]
         share = move_mw / self._limits_mw[2, self.movable]
-        moves = np.where(abs(share) > 1e-9, np.sign(share) * DEAD_BAND + (1 - DEAD_BAND) * share, 0)
+        moves = np.sign(share.round(9)) * (DEAD_BAND + (1 - DEAD_BAND) * np.sqrt(abs(share)))
         spans = np.tile(self._at_rest, (len(blocks), 1))
         spans[:, : self._devices] = decision.setting_pu
         if self._moves_voltages and decision.gen_vm is not None:
@@ -86,7 +87,7 @@ def _decode(
             counts[s, i] = min(int((action[s, i] + 1) / 2 * (most + 1)), most)
         for i, g in enumerate(movable):
             value = action[s, first_move + i]
-            share = np.sign(value) * max(abs(value) - DEAD_BAND, 0.0) / (1 - DEAD_BAND)
+            share = np.sign(value) * (max(abs(value) - DEAD_BAND, 0.0) / (1 - DEAD_BAND)) ** 2
             wanted_mw = gen_mw[s, g] + share * limits_mw[2, g]
             gen_mw[s, g] = min(max(wanted_mw, limits_mw[0, g]), limits_mw[1, g])
         for i in range(len(middle)):

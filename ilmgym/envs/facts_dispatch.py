@@ -78,8 +78,8 @@ class FactsDispatch(Market[Scenario]):
     From -1 to 1, in this order:
 
     - for each DR bus, how many blocks: equal parts of the range stand for none, one, two, ...;
-    - for each generator but the slack, its move: none within 0.25 of zero, and `regulation` of
-      its range at either end, as far as its limits allow;
+    - for each generator but the slack, its move: none within 0.15 of zero, then growing as the
+      square to `regulation` of its range at either end, as far as its limits allow;
     - for each device, its setting across its range;
     - with `voltage_range_pu`, each generator bus's set-point.
 
@@ -112,7 +112,12 @@ class FactsDispatch(Market[Scenario]):
     Params = FactsParams
     params: FactsParams
     reference = "local"
-    recipe = Recipe(steps=1_500_000, episodes=12, fit_steps=400_000)
+    recipe = Recipe(
+        steps=1_600_000,
+        settings={"ent_coef": 0.002, "policy_kwargs": {"log_std_init": -1.2}},
+        episodes=12,
+        fit_steps=400_000,
+    )
 
     def __init__(self, params: FactsParams) -> None:
         super().__init__(params)

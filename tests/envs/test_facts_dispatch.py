@@ -80,7 +80,8 @@ def test_the_payoff_is_that_of_pypowers_flow(market, seed):
     blocks, moves, (tcsc, svc) = np.split(action[0], [7, 12])
     cut_mw = size_mw * (blocks[:, None] >= [-1 / 3, 1 / 3]).ravel()
     left = 1 - np.bincount(market.case.blocks.bus, cut_mw, 30) / load_mw.clip(1e-9)
-    shares = np.r_[0, np.interp(moves, [-1, -0.25, 0.25, 1], [-0.2, 0, 0, 0.2])]
+    beyond = np.r_[0, np.interp(moves, [-1, -0.15, 0.15, 1], [-1, 0, 0, 1])]
+    shares = 0.2 * beyond * abs(beyond)
     flow = pypower_flow(
         net,
         load_mw=left * load_mw,
