@@ -2,7 +2,7 @@
 
 import warnings
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -95,7 +95,7 @@ class CongestionRelief(Market[Decision]):
     `optimal` is the thesis's iterated quadratic programme, a local optimum. `idle` does nothing.
     """
 
-    Params = ReliefParams
+    Params: ClassVar[type[ReliefParams]] = ReliefParams
     params: ReliefParams
     reference = "local"
     tolerance = 0.01

@@ -67,7 +67,7 @@ class VoltageStability(CongestionRelief):
     """
 
     Params = VoltageParams
-    recipe = Recipe(steps=100_000, n_envs=64, settings=_THRIFTY, episodes=10, fit_steps=15_000)
+    recipe = Recipe(steps=80_000, n_envs=64, settings=_THRIFTY, episodes=10, fit_steps=15_000)
 
 
 class TransientStability(CongestionRelief):
