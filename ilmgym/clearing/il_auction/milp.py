@@ -6,7 +6,7 @@ the search grows too large.
 
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +18,7 @@ from ilmgym.clearing.il_auction.ranking import SMALLEST_IDEAL
 PROVED_GAP = 1e-7
 _SLACK = 1e-8  # what an earlier optimum may give up, so that the solver can find it again
 _SOLVER_NOISE_MW = 1e-4
+_FEASIBLE = 2  # HiGHS's kSolutionStatusFeasible
 _EXACT = {"mip_rel_gap": 0.0, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-8}
 
 
@@ -118,13 +119,14 @@ class ReliefModel:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the gap says so
             problem.solve(cp.HIGHS, time_limit=seconds, **_EXACT)
-        report = problem.solver_stats.extra_stats
-        if problem.status not in cp.settings.SOLUTION_PRESENT or report.primal_solution_status < 2:
+        report: Any = problem.solver_stats.extra_stats
+        has_solution = problem.status in cp.settings.SOLUTION_PRESENT
+        if not has_solution or report.primal_solution_status != _FEASIBLE:
             return None
         if problem.is_mixed_integer():
             return float(report.mip_dual_bound)
         return float(problem.value) if problem.status == cp.OPTIMAL else 0.0
 
     def _awarded_mw(self) -> Floats:
-        awarded = np.minimum(self.awarded.value, self.auction.quantity_mw)
+        awarded = np.minimum(np.asarray(self.awarded.value), self.auction.quantity_mw)
         return np.where(awarded > _SOLVER_NOISE_MW, awarded, 0.0)

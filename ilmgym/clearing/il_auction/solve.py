@@ -104,12 +104,16 @@ def _minimise(
     if solution.awarded_mw is not None:
         found.insert(0, solution.awarded_mw)
     found = [_trimmed(auction, each) for each in (*found, model.relieving_mw)]
-    for key in (value, np.sum):  # the MILP's own awards stand unless its time ran out
+    for key in (value, _total_mw):  # the MILP's own awards stand unless its time ran out
         least = min(map(key, found))
         found = [each for each in found if key(each) <= least * (1 + PROVED_GAP)]
     reached = value(found[0])
     gap = 1 - max(lower_bound, solution.lower_bound) / reached if reached else 0.0
     return _Optimum(found[0], reached, gap if gap > 10 * PROVED_GAP else 0.0, True)
+
+
+def _total_mw(awarded_mw: Floats) -> float:
+    return float(awarded_mw.sum())
 
 
 def _fits_kernel(auction: Auction) -> bool:
