@@ -9,6 +9,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,7 +18,6 @@ from filelock import FileLock
 from platformdirs import user_cache_path
 from pydantic import BaseModel
 
-from ilmgym import __version__
 from ilmgym.files import write_atomically
 from ilmgym.progress import track
 
@@ -70,7 +70,14 @@ def digest(inputs: Any) -> str:
 
 def _path(kind: str, inputs: Any) -> Path:
     folder = Path(os.environ.get("ILMGYM_CACHE") or user_cache_path("ilmgym"))
-    return folder / kind / f"{digest((__version__, inputs))}.pickle"
+    return folder / kind / f"{digest((_source_digest(), inputs))}.pickle"
+
+
+@cache
+def _source_digest() -> str:
+    """A corrected solver must never be answered with the results of the old one."""
+    layers = [Path(__file__).with_name(name) for name in ("physics", "clearing", "envs")]
+    return digest([file.read_bytes() for layer in layers for file in sorted(layer.rglob("*.py"))])
 
 
 def _read(path: Path) -> Any:

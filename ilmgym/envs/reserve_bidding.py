@@ -97,7 +97,8 @@ class ReserveBidding(Market[Hour]):
 
     The payoff is $U$ in dollars. With `settlement="sampled"` the three prices and the call are
     drawn and the risk term stays, so the mean is still $U$; regret is always in $U$. The reward
-    is the gain over offering nothing, as a share of the most that the offer can move $U$.
+    is the gain over offering nothing, as a share of the most that the offer can move $U$. At Wu's
+    risk aversion the variance term outweighs the benefit, so $U$ is millions below zero.
 
     ## Episode
 
