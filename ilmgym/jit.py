@@ -1,6 +1,7 @@
-"""The one way in which kernels are compiled."""
+"""How kernels are compiled."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast, overload
 
 import numba
@@ -28,6 +29,31 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     return compile_lazily if function is None else compile_lazily(function)
 
 
-inner_kernel = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-"""For one that only kernels call and that allocates nothing. With no entry from Python and no
-counting of references to its arrays, it compiles and runs faster."""
+# Numba's counting of references costs as much as a small power flow. These kinds go without it.
+lean = kernel(_nrt=False, no_cfunc_wrapper=True)
+"""For a kernel that makes no array."""
+
+inlined = kernel(_nrt=False, no_cfunc_wrapper=True, forceinline=True)
+"""The same for one that is small, or takes large tuples."""
+
+inner = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+"""A lean one that only kernels call. It has no entry from Python, so it compiles sooner."""
+
+inner_inlined = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
+"""Both of those."""
+
+
+def with_fixed_types(function: Any) -> Callable[..., Any]:
+    """A kernel that works out its argument types at the first call only.
+
+    The caller must pass arrays of the same dtype, dimensions and C order every time.
+    """
+    compiled = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            compiled = function.compile(tuple(map(numba.typeof, arguments)))
+        return compiled(*arguments)
+
+    return wraps(function, updated=())(call)  # other kernels call its `__wrapped__`

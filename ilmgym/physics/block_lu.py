@@ -7,9 +7,9 @@ of `LANES` for several scenarios.
 from typing import Any
 
 from ilmgym.arrays import Floats
+from ilmgym.jit import lean
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.lanes import as_blocks, as_pairs
-from ilmgym.physics.lean import lean
 
 BREAKDOWN = 1e16
 """A growth from `factorise` that is not below this means that a pivot has all but vanished."""

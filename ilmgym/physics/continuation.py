@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats
-from ilmgym.jit import inner_kernel, kernel
+from ilmgym.jit import inner, kernel
 from ilmgym.physics.block_lu import solve_transposed
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_inputs import Scenarios
@@ -95,7 +95,7 @@ def find_noses(
             _fill_gradient(pattern, point, pinned, noses.gradient[s])
 
 
-@inner_kernel
+@inner
 def _settle(pattern: Pattern, point: Point, start: Complexes, level: float, singly: bool) -> bool:
     """Solve the power flow at `level` with every generator within its limits.
 
@@ -174,7 +174,7 @@ def _follow(pattern: Pattern, point: Point, reach: float, highest: float, trace:
     return _FAILED
 
 
-@inner_kernel
+@inner
 def _step(pattern: Pattern, point: Point, rise: float, lead: int, closing: int) -> bool:
     """Predict and correct. If a gap is `closing`, end where it is zero."""
     predict(point, rise)
@@ -189,7 +189,7 @@ def _step(pattern: Pattern, point: Point, rise: float, lead: int, closing: int) 
     return found
 
 
-@inner_kernel
+@inner
 def _switch(pattern: Pattern, point: Point, closed: int, rates: Floats) -> bool:
     """Switch the bus of a closed gap. Returns True, leaving it at its limit, if the curve ends."""
     bus, side = closed // 2, 1 - 2 * (closed % 2)
@@ -202,7 +202,7 @@ def _switch(pattern: Pattern, point: Point, closed: int, rates: Floats) -> bool:
     return True
 
 
-@inner_kernel
+@inner
 def _saddle_node(
     pattern: Pattern, point: Point, voltage: Complexes, vm: Floats, lead: int, speed: float
 ) -> int:
@@ -226,7 +226,7 @@ def _saddle_node(
     return _FAILED
 
 
-@inner_kernel
+@inner
 def _fill_gradient(pattern: Pattern, point: Point, pinned: int, gradient: Complexes) -> None:
     """Equations 6.9 and 6.10. At a saddle node, `left` is the Jacobian's left null vector."""
     find_tangent(pattern, point)
@@ -239,7 +239,7 @@ def _fill_gradient(pattern: Pattern, point: Point, pinned: int, gradient: Comple
         gradient[i] = scale * complex(left[i, 0] * free[i, 0], left[i, 1] * free[i, 1])
 
 
-@inner_kernel
+@inner
 def _first_to_close(gaps: Floats, rates: Floats, rise: float) -> tuple[float, int]:
     """The rise at which the tangent first closes a gap, if that is less, and which gap."""
     closing = _NONE
@@ -249,7 +249,7 @@ def _first_to_close(gaps: Floats, rates: Floats, rise: float) -> tuple[float, in
     return rise, closing
 
 
-@inner_kernel
+@inner
 def _first_overrun(before: Floats, after: Floats) -> tuple[float, int]:
     """The part of a step that closes no gap, and the gap to aim for next."""
     part, overrun = 1.0, _NONE
@@ -262,7 +262,7 @@ def _first_overrun(before: Floats, after: Floats) -> tuple[float, int]:
     return part, overrun
 
 
-@inner_kernel
+@inner
 def _leading(tangent: Floats) -> int:
     """The coordinate that moves fastest."""
     lead = 0
@@ -272,7 +272,7 @@ def _leading(tangent: Floats) -> int:
     return lead
 
 
-@inner_kernel
+@inner
 def _moved(point: Point, voltage: Complexes, vm: Floats, coordinate: int) -> float:
     """How far a coordinate of `point` is from its value in `voltage`."""
     bus = coordinate // 2
@@ -280,7 +280,7 @@ def _moved(point: Point, voltage: Complexes, vm: Floats, coordinate: int) -> flo
     return np.log(point.vm[bus] / vm[bus]) if coordinate % 2 else np.arctan2(turn.imag, turn.real)
 
 
-@inner_kernel
+@inner
 def _copy(
     voltage: Complexes,
     vm: Floats,

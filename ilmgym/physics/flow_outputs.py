@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_inlined, kernel, with_fixed_types
 from ilmgym.physics.flow_inputs import Scenarios
 from ilmgym.physics.flow_setup import Grid, row, series_admittance
-from ilmgym.physics.lean import inner, with_fixed_types
 
 MVA, MW, CURRENT, SERIES_CURRENT, FROM_CURRENT, TO_CURRENT, LOSS = range(7)
 RATED = {"mva": MVA, "mw": MW, "current": CURRENT, "series_current": SERIES_CURRENT}
 
 
-@inner
+@inner_inlined
 def branch_currents(
     branch: Any, tcsc_x: float, out: bool, v_from: complex, v_to: complex
 ) -> tuple[complex, complex, complex]:
@@ -27,7 +26,7 @@ def branch_currents(
     return series, into_from, branch.y_to * v_to - series
 
 
-@inner
+@inner_inlined
 def squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
@@ -114,7 +113,7 @@ def generation(
     return result
 
 
-@inner
+@inner_inlined
 def _generation_needed(
     grid: Grid, scenarios: Scenarios, s: int, voltage: Complexes, needed: Complexes
 ) -> None:
@@ -135,7 +134,7 @@ def _generation_needed(
         needed[i] = drawn + complex(load_mw[i], load_mvar[i])
 
 
-@inner
+@inner_inlined
 def _share_reactive(
     gens: Array,
     regulating: Bools,

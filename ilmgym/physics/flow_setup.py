@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inlined, kernel, lean
 from ilmgym.physics.flow_inputs import Scenarios
-from ilmgym.physics.lean import inlined, lean
 from ilmgym.physics.network import Network, once_per_network
 
 LOWEST_VM = 0.01

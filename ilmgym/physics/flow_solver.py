@@ -11,11 +11,11 @@ import numpy as np
 
 from ilmgym.arrays import Complexes
 from ilmgym.errors import InputError
+from ilmgym.jit import with_fixed_types
 from ilmgym.physics.elimination import pattern_of
 from ilmgym.physics.flow_inputs import Options, Scenarios, frozen, own_scenario
 from ilmgym.physics.flow_result import Solution
 from ilmgym.physics.flow_setup import grid_of
-from ilmgym.physics.lean import with_fixed_types
 from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.newton import BROKE_DOWN, solve_scenarios
 

@@ -11,10 +11,10 @@ shape (n_bus, 2). For lanes, all have the shape (n, 2, LANES).
 from typing import Any
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats
+from ilmgym.jit import inner_inlined, lean
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_setup import Grid, pi_model
 from ilmgym.physics.lanes import as_blocks, as_numbers, as_pairs
-from ilmgym.physics.lean import inner, lean
 
 
 @lean
@@ -113,11 +113,11 @@ def take_step(step: Floats, voltage: Array, vm: Floats) -> None:
         magnitudes[i] *= 1.0 + stretch
 
 
-@inner
+@inner_inlined
 def _plus_product(total: Any, a: Any, b: Any) -> Any:
     return total[0] + a[0] * b[0] - a[1] * b[1], total[1] + a[0] * b[1] + a[1] * b[0]
 
 
-@inner
+@inner_inlined
 def _times_conjugate(a: Any, b: Any) -> Any:
     return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import inner_kernel, kernel
+from ilmgym.jit import inner, kernel
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.block_lu import factorise, solve
 from ilmgym.physics.elimination import Pattern, pattern_of
@@ -142,7 +142,7 @@ def _reduce_all(
                 coupling[s, CLEARED, 0, 0] = np.nan
 
 
-@inner_kernel
+@inner
 def _centre(emf: Complexes, inertia: Floats, angle: Floats) -> None:
     """The angles from the centre of inertia, taken so that none wraps at 180 degrees."""
     mean, centre, total = 0j, 0.0, 0.0
@@ -156,7 +156,7 @@ def _centre(emf: Complexes, inertia: Floats, angle: Floats) -> None:
         angle[j] = angle[j] - centre / total if inertia[j] else 0.0
 
 
-@inner_kernel
+@inner
 def _reduce(
     pattern: Pattern,
     y: Complexes,
@@ -190,7 +190,7 @@ def _reduce(
                 coupling[i, j] = magnitude[i] * magnitude[j] * inner_y[i] * drop
 
 
-@inner_kernel
+@inner
 def _put(blocks: Array, block: int, value: complex) -> None:
     k = np.int64(block)
     blocks[k, 0] = blocks[k, 3] = value.real

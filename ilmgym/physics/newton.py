@@ -8,7 +8,7 @@ factorised once. Either way, a scenario passes through the same arithmetic where
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_inlined, kernel
 from ilmgym.physics.block_lu import BREAKDOWN, factorise, solve
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_inputs import Options, Scenarios
@@ -16,7 +16,6 @@ from ilmgym.physics.flow_result import Solution
 from ilmgym.physics.flow_setup import LOWEST_VM, MOST_SWITCHING_ROUNDS, Grid
 from ilmgym.physics.jacobian import active_change, bus_powers, fill_jacobian, take_step
 from ilmgym.physics.lanes import LANES, as_numbers, as_pairs
-from ilmgym.physics.lean import inner
 from ilmgym.physics.newton_lanes import (
     COLLAPSE,
     DISTRIBUTED,
@@ -56,7 +55,7 @@ def solve_scenarios(
     )
 
 
-@inner
+@inner_inlined
 def _iterate(
     grid: Grid,
     pattern: Pattern,
@@ -121,7 +120,7 @@ def _iterate(
     return broken
 
 
-@inner
+@inner_inlined
 def _find_mismatch(pattern: Pattern, slack: int, work: Work) -> None:
     """Fill `work.step` with the mismatch, and note its largest and any collapsed voltage."""
     bus_powers(pattern, work.y, work.voltage, work.power)
@@ -138,7 +137,7 @@ def _find_mismatch(pattern: Pattern, slack: int, work: Work) -> None:
     totals[MISMATCH], totals[COLLAPSE] = largest, collapse
 
 
-@inner
+@inner_inlined
 def _step(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
     solve(pattern, blocks, work.step)
     for lane in range(LANES):
@@ -148,7 +147,7 @@ def _step(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
     take_step(work.step, work.voltage, work.vm)
 
 
-@inner
+@inner_inlined
 def _distribute(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
     """Add to the step the change of shared generation that also meets the slack's P equation."""
     share, free, totals = as_numbers(work.share), as_pairs(work.free), as_numbers(work.totals)

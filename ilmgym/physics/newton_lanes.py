@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inner_inlined, kernel
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_inputs import Options, Scenarios
 from ilmgym.physics.flow_result import Solution
@@ -20,7 +20,6 @@ from ilmgym.physics.flow_setup import (
 )
 from ilmgym.physics.jacobian import fill_admittances
 from ilmgym.physics.lanes import LANES
-from ilmgym.physics.lean import inner
 
 MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED = range(5)
 
@@ -70,12 +69,12 @@ def new_work(pattern: Pattern) -> Work:
     )
 
 
-@inner
+@inner_inlined
 def grids_differ(scenarios: Scenarios) -> bool:
     return len(scenarios.branch_out) + len(scenarios.tcsc_x) + len(scenarios.svc_b) > 3
 
 
-@inner
+@inner_inlined
 def load(
     grid: Grid,
     pattern: Pattern,
@@ -116,7 +115,7 @@ def load(
     work.totals[DISTRIBUTED, lane] = distributed
 
 
-@inner
+@inner_inlined
 def switch_limits(work: Work, lane: int, options: Options, at_q_limit: Array) -> bool:
     """Move a converged lane's buses between holding a voltage and holding a reactive limit."""
     switched = False
@@ -137,7 +136,7 @@ def switch_limits(work: Work, lane: int, options: Options, at_q_limit: Array) ->
     return switched
 
 
-@inner
+@inner_inlined
 def store(work: Work, lane: int, converged: bool, s: int, solution: Solution) -> None:
     """Copy a finished lane into row `s` of `solution`."""
     schedule, voltage, vm = work.schedules[lane], solution.voltage[s], solution.vm[s]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import inner_kernel
+from ilmgym.jit import inner
 from ilmgym.physics.block_lu import factorise, solve
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_setup import LOWEST_VM, SCHEDULE
@@ -62,7 +62,7 @@ def empty_point(pattern: Pattern) -> Point:
     )
 
 
-@inner_kernel
+@inner
 def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     """Newton's method with one coordinate pinned. Returns whether it converged."""
     step, tangent = point.step, point.tangent
@@ -84,7 +84,7 @@ def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     return False
 
 
-@inner_kernel
+@inner
 def _fill_mismatch(point: Point) -> float:
     """Fill `step` with the mismatch and return its largest, or infinity after a collapse."""
     schedule, limit, step, vm = point.schedule, point.limit, point.step, point.vm
@@ -100,7 +100,7 @@ def _fill_mismatch(point: Point) -> float:
     return largest
 
 
-@inner_kernel
+@inner
 def find_tangent(pattern: Pattern, point: Point) -> None:
     """Factorise the Jacobian into `blocks` and fill `tangent`, given `power`."""
     schedule, limit, growth = point.schedule, point.limit, point.growth
@@ -114,7 +114,7 @@ def find_tangent(pattern: Pattern, point: Point) -> None:
     solve(pattern, point.blocks, tangent)
 
 
-@inner_kernel
+@inner
 def predict(point: Point, rise: float) -> None:
     """Move along the tangent until the level has risen by `rise`."""
     step, tangent = point.step, point.tangent
@@ -124,13 +124,13 @@ def predict(point: Point, rise: float) -> None:
     point.level[0] += rise
 
 
-@inner_kernel
+@inner
 def hold_set_point(point: Point, bus: int) -> None:
     point.voltage[bus] *= point.schedule[bus].vm / point.vm[bus]
     point.vm[bus] = point.schedule[bus].vm
 
 
-@inner_kernel
+@inner
 def fill_gaps(point: Point, gaps: Floats) -> None:
     """How far each bus is from switching: entry 2 * bus at its upper limit, the next at its lower.
 
@@ -149,7 +149,7 @@ def fill_gaps(point: Point, gaps: Floats) -> None:
             gaps[2 * i + (limit[i] < 0)] = limit[i] * (bus.vm - vm[i])
 
 
-@inner_kernel
+@inner
 def fill_gap_rates(pattern: Pattern, point: Point, rates: Floats) -> None:
     """The derivative of each finite gap by the level, along the tangent."""
     y, voltage, tangent, n = point.y, point.voltage, point.tangent, len(point.vm)
@@ -173,7 +173,7 @@ def fill_gap_rates(pattern: Pattern, point: Point, rates: Floats) -> None:
         rates[2 * i], rates[2 * i + 1] = -rising, rising
 
 
-@inner_kernel
+@inner
 def _reactive_rate(own: complex, y: complex, other: complex, turn: float, stretch: float) -> float:
     """The change in a bus's Q from turning and stretching the voltage behind admittance `y`."""
     return (own * (y * other * complex(stretch, turn)).conjugate()).imag

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.jit import inner_kernel, kernel
+from ilmgym.jit import inner, kernel
 from ilmgym.physics.lanes import LANES, as_numbers, as_pairs
 from ilmgym.physics.machines import Swings
 
@@ -69,7 +69,7 @@ def load(swings: Swings, rows: Ints, first: int, rotors: Rotors) -> None:
         rotors.lightness[m, lane] = 1 / total
 
 
-@inner_kernel
+@inner
 def _accelerate(
     coupling: Any, mechanical: Any, inertia: Any, lightness: Any, phasor: Any, result: Any
 ) -> None:
@@ -114,7 +114,7 @@ def advance(rotors: Rotors, network: int) -> None:
         speed[i] += h * (1 / 6) * (start[i] + 4.0 * middle[i] + end[i])
 
 
-@inner_kernel
+@inner
 def power_into_rotors(rotors: Rotors, network: int, result: Floats) -> None:
     """Fill `result`, (1, lane), with the sum of f times speed: the rate of gain of 7.5."""
     coupling, mechanical = as_pairs(rotors.coupling[network]), as_numbers(rotors.mechanical)
@@ -127,7 +127,7 @@ def power_into_rotors(rotors: Rotors, network: int, result: Floats) -> None:
     as_numbers(result)[0] = total
 
 
-@inner_kernel
+@inner
 def _turn(phasor: Any, angle: Any) -> Any:
     """Taylor's series, good to 3e-7 for a turn of one radian and 1e-12 for a usual one."""
     s = angle * angle

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.jit import inner_kernel, kernel
+from ilmgym.jit import inner, kernel
 from ilmgym.physics.lanes import LANES, as_numbers
 from ilmgym.physics.machines import CLEARED, FAULTED, Swings
 from ilmgym.physics.swing import Rotors, advance, empty_rotors, load, power_into_rotors
@@ -118,7 +118,7 @@ def _find_crossings(swings: Swings, rows: Ints, rotors: Rotors, times: Floats) -
                     times[first + lane], left_s[lane] = now_s, 0.0
 
 
-@inner_kernel
+@inner
 def _next_step(left_s: Floats, longest_s: float, step_s: Floats) -> bool:
     """Take each lane's step from its time left. Returns whether any lane moves."""
     moving = False
@@ -129,7 +129,7 @@ def _next_step(left_s: Floats, longest_s: float, step_s: Floats) -> bool:
     return moving
 
 
-@inner_kernel
+@inner
 def _observe(rotors: Rotors, rest: Floats, seen: Floats) -> None:
     """The spread of the angles, the kinetic energy, and the momentum and force away from `rest`."""
     angles, speeds = as_numbers(rotors.angle), as_numbers(rotors.speed)

@@ -6,13 +6,12 @@ import numba
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import kernel, with_fixed_types
 from ilmgym.physics import flow_outputs
 from ilmgym.physics.elimination import Pattern
 from ilmgym.physics.flow_inputs import Options, Scenarios
 from ilmgym.physics.flow_result import Solution
 from ilmgym.physics.flow_setup import Grid
-from ilmgym.physics.lean import with_fixed_types
 from ilmgym.physics.newton import solve_scenarios
 
 TOTAL, REDISPATCH, DEMAND_RESPONSE, PENALTY, CUT_MW = range(5)

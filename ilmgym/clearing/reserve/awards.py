@@ -13,10 +13,9 @@ from ilmgym.clearing.reserve.totals import (
     RELATIVE_MW,
     deliverable,
     gather_offers,
-    leaf,
     spread_over_sets,
 )
-from ilmgym.jit import kernel
+from ilmgym.jit import inlined, kernel
 
 
 class _Supply(NamedTuple):
@@ -79,7 +78,7 @@ def award(
     return awards_mw
 
 
-@leaf
+@inlined
 def _end_of_tie(price_of: Floats, start: int, last: int) -> int:
     end = start + 1
     while end <= last and price_of[end] == price_of[start]:
@@ -87,13 +86,13 @@ def _end_of_tie(price_of: Floats, start: int, last: int) -> int:
     return end
 
 
-@leaf
+@inlined
 def _idle_mw(supply: _Supply, supplier: int, products: int) -> float:
     """The capacity that a supplier would have left if all its offers of `products` were taken."""
     return max(0.0, supply.left_mw[supplier] - supply.offered_mw[supplier, products])
 
 
-@leaf
+@inlined
 def _most_to_take(supply: _Supply, supplier: int, later_sets: range) -> float:
     """The supplier's capacity, or 0 if later products cannot do without any of it."""
     tolerance_mw = supply.tolerance_mw
@@ -103,7 +102,7 @@ def _most_to_take(supply: _Supply, supplier: int, later_sets: range) -> float:
     return supply.left_mw[supplier] if usable else 0.0
 
 
-@leaf
+@inlined
 def _safe_share(
     supply: _Supply, later: int, share: float, tied: range, supplier_of: Ints, room_mw: Floats
 ) -> float:
@@ -122,7 +121,7 @@ def _safe_share(
         share = allowed_mw / slope_mw
 
 
-@leaf
+@inlined
 def _take(supply: _Supply, supplier: int, taken_mw: float, later_sets: range) -> None:
     for later in later_sets:
         supply.spare_mw[later] -= max(0.0, taken_mw - _idle_mw(supply, supplier, later))

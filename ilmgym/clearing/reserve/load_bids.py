@@ -17,8 +17,8 @@ from ilmgym.clearing.reserve.search import (
     cheapest_purchase,
     product_ranges,
 )
-from ilmgym.clearing.reserve.totals import COUNT, leaf
-from ilmgym.jit import kernel
+from ilmgym.clearing.reserve.totals import COUNT
+from ilmgym.jit import inlined, kernel
 
 LOAD_PRODUCTS = (2, 3)
 
@@ -95,7 +95,7 @@ def joint_book(rules: Rules, price_factors: Floats, bids: Ints) -> tuple[Offers,
     return offers, capacity_mw
 
 
-@leaf
+@inlined
 def _insert(
     offers: Offers, count: int, supplier: int, product: int, quantity_mw: float, price: float
 ) -> None:

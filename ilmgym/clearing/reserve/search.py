@@ -18,9 +18,8 @@ from ilmgym.clearing.reserve.totals import (
     cheapest_totals,
     deliverable,
     gather_offers,
-    leaf,
 )
-from ilmgym.jit import kernel
+from ilmgym.jit import inlined, kernel
 
 UNLIMITED = 2**62
 _RELATIVE_COST = 1e-11  # costs closer than this are tied
@@ -102,12 +101,12 @@ def cheapest_purchase(
     return best_mw, best_prices, best_cost
 
 
-@leaf
+@inlined
 def _frozen(corner: Ints) -> tuple[int, int, int, int]:
     return corner[0], corner[1], corner[2], corner[3]
 
 
-@leaf
+@inlined
 def _loosest_product(price_of: Floats, low: Ints, high: Ints, bought_mw: Floats) -> int:
     """The product whose cost the bound may understate most, or -1 if the bound is attained."""
     loosest, widest = -1, 0.0
@@ -119,7 +118,7 @@ def _loosest_product(price_of: Floats, low: Ints, high: Ints, bought_mw: Floats)
     return loosest
 
 
-@leaf
+@inlined
 def _first_of_dearer_half(price_of: Floats, low: int, high: int) -> int:
     """An offer near the middle that is dearer than the one before it, so that ties stay whole."""
     middle = (low + high + 1) // 2
@@ -129,7 +128,7 @@ def _first_of_dearer_half(price_of: Floats, low: int, high: int) -> int:
     return middle
 
 
-@leaf
+@inlined
 def _wins_tie(bought_mw: Floats, prices: Floats, best_mw: Floats, best_prices: Floats) -> bool:
     """More of the better products wins, and then lower prices for them."""
     tolerance_mw = RELATIVE_MW * bought_mw[ALL]

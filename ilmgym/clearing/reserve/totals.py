@@ -13,18 +13,15 @@ import numpy as np
 
 from ilmgym.arrays import Floats, Ints
 from ilmgym.clearing.reserve.book import Offers
-from ilmgym.jit import kernel
+from ilmgym.jit import inlined
 
 COUNT = 4
 ALL = 2**COUNT - 1
 RELATIVE_MW = 1e-11
 """The share of the requirement that counts as rounding error."""
 
-leaf = kernel(forceinline=True, _nrt=False)
-"""For kernels that allocate nothing: they are quicker without counting references."""
 
-
-@leaf
+@inlined
 def spread_over_sets(by_set: Floats) -> None:
     """Fill in each set's sum from the entries of the single products."""
     first, second, third, fourth = by_set[1], by_set[2], by_set[4], by_set[8]
@@ -34,7 +31,7 @@ def spread_over_sets(by_set: Floats) -> None:
         by_set[products] = better + worse
 
 
-@leaf
+@inlined
 def gather_offers(offers: Offers, first: Ints, last: Ints, offered_mw: Floats) -> None:
     """Set `offered_mw[supplier, set]` from each product's offers `first` to `last`, inclusive."""
     for supplier in range(len(offered_mw)):
@@ -47,7 +44,7 @@ def gather_offers(offers: Offers, first: Ints, last: Ints, offered_mw: Floats) -
         spread_over_sets(offered_mw[supplier])
 
 
-@leaf
+@inlined
 def deliverable(offered_mw: Floats, capacity_mw: Floats, most_mw: Floats) -> None:
     """Set `most_mw[set]` to the most that suppliers can deliver of those products together."""
     for products in range(ALL + 1):
@@ -57,7 +54,7 @@ def deliverable(offered_mw: Floats, capacity_mw: Floats, most_mw: Floats) -> Non
             most_mw[products] += min(own_mw, offered_mw[supplier, products])
 
 
-@leaf
+@inlined
 def cap_by_quality(most_mw: Floats, needed_mw: Floats) -> bool:
     """Add eq. 3.2-3.5 to `most_mw`, and say whether they can be met.
 
@@ -75,7 +72,7 @@ def cap_by_quality(most_mw: Floats, needed_mw: Floats) -> bool:
     return feasible
 
 
-@leaf
+@inlined
 def cheapest_totals(
     prices: Floats, most_mw: Floats, cutoff: float, bought_mw: Floats, edges: Floats
 ) -> float:
@@ -106,7 +103,7 @@ def cheapest_totals(
             bought_mw[1 << product] += excess_mw * edges[edge, product]
 
 
-@leaf
+@inlined
 def _buy_cheapest_first(prices: Floats, most_mw: Floats, bought_mw: Floats, edges: Floats) -> None:
     for product in range(COUNT):
         cheaper, place = 0, 0
@@ -120,7 +117,7 @@ def _buy_cheapest_first(prices: Floats, most_mw: Floats, bought_mw: Floats, edge
             edges[edge, product] = (place == edge + 1) - (place == edge)
 
 
-@leaf
+@inlined
 def _pivot(prices: Floats, edges: Floats, broken: int) -> int:
     """Make the row `broken` binding. Returns the edge that takes one MW off it most cheaply."""
     best = -1
@@ -139,7 +136,7 @@ def _pivot(prices: Floats, edges: Floats, broken: int) -> int:
     return best
 
 
-@leaf
+@inlined
 def _relief(edges: Floats, edge: int, products: int) -> float:
     relief = 0.0
     for product in range(COUNT):
@@ -147,7 +144,7 @@ def _relief(edges: Floats, edge: int, products: int) -> float:
     return relief
 
 
-@leaf
+@inlined
 def _is_cheaper(prices: Floats, edges: Floats, edge: int, other: int) -> bool:
     dearer_by, scale, better_by = 0.0, 0.0, 0.0
     for product in range(COUNT):
