@@ -1,7 +1,9 @@
 """Parameters with units, checked alike whether they come from Python or from `--set`."""
 
 import json
+import math
 from collections.abc import Mapping
+from numbers import Real
 from types import UnionType
 from typing import Any, Self, Union, get_args, get_origin
 
@@ -13,6 +15,15 @@ from ilmgym.errors import InputError, unknown
 def param(default: Any, description: str, unit: str = "", **bounds: Any) -> Any:
     """Declare a field of a `Params` class. `bounds` are pydantic's: `ge`, `gt`, `le`, `lt`."""
     return Field(default, description=description, json_schema_extra={"unit": unit}, **bounds)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """A count or a seed as a plain int. It may be given as 1e5, or as one of numpy's."""
+    if not (isinstance(value, Real) and float(value).is_integer()):
+        raise InputError(f"{name}={value!r}: must be a whole number")
+    if (number := math.floor(value)) < least:
+        raise InputError(f"{name}={number}: must be at least {least}")
+    return number
 
 
 class Params(BaseModel):

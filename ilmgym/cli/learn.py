@@ -1,9 +1,10 @@
 """`ilmgym train` and `compare`."""
 
 import json
+import shlex
 import sys
+from contextlib import redirect_stdout
 from dataclasses import asdict
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -46,24 +47,30 @@ def train(
     from ilmgym.experiments.task import task_class
 
     out = out or _default_folder(market_name(env), reuse_last=resume or overwrite)
+    before = _last_written(out)
     try:
-        results = training.train(
-            env,
-            out,
-            parse_pairs(settings),
-            seed=seed,
-            algorithm=algorithm,
-            steps=steps,
-            n_envs=n_envs,
-            episodes=episodes,
-            pretrain=pretrain,
-            self_play=self_play,
-            settings={k: _literal(v) for k, v in parse_pairs(hyper, "--hyper").items()},
-            resume=resume,
-            overwrite=overwrite,
-        )
+        with redirect_stdout(sys.stderr if as_json else sys.stdout):  # SB3 or a plugin may print
+            results = training.train(
+                env,
+                out,
+                parse_pairs(settings),
+                seed=seed,
+                algorithm=algorithm,
+                steps=steps,
+                n_envs=n_envs,
+                episodes=episodes,
+                pretrain=pretrain,
+                self_play=self_play,
+                settings={k: _literal(v) for k, v in parse_pairs(hyper, "--hyper").items()},
+                resume=resume,
+                overwrite=overwrite,
+            )
     except KeyboardInterrupt:
-        print(f"Stopped. To continue: ilmgym train {env} --out {out} --resume", file=sys.stderr)
+        # Until the folder holds this run's settings, a bare --resume would train something else.
+        advice = "run the same command again"
+        if _last_written(out) not in (before, None):
+            advice = f"ilmgym train {env} --out {shlex.quote(str(out))} --resume"
+        print(f"Stopped. To continue: {advice}", file=sys.stderr)
         raise
     if as_json:
         return print_json(results)
@@ -95,7 +102,8 @@ def compare(
     from ilmgym.experiments.evaluation import compare_policies
     from ilmgym.experiments.formatting import comparison_table
 
-    results = compare_policies(env, policy, episodes, seed, parse_pairs(settings))
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        results = compare_policies(env, policy, episodes, seed, parse_pairs(settings))
     rows = [asdict(result) for result in results]
     if as_json:
         return print_json(rows)
@@ -107,8 +115,16 @@ def compare(
 
 
 def _default_folder(name: str, reuse_last: bool) -> Path:
-    free = next(number for number in count(1) if not Path("runs", f"{name}-{number}").exists())
-    return Path("runs", f"{name}-{max(1, free - 1) if reuse_last else free}")
+    endings = [path.name.removeprefix(f"{name}-") for path in Path("runs").glob("*-*")]
+    last = max((int(ending) for ending in endings if ending.isdecimal()), default=0)
+    return Path("runs", f"{name}-{max(1, last) if reuse_last else last + 1}")
+
+
+def _last_written(out: Path) -> int | None:
+    from ilmgym.experiments.runs import RunFolder
+
+    folder = RunFolder(out)
+    return folder.record_file.stat().st_mtime_ns if folder.exists() else None
 
 
 def _literal(text: str) -> Any:

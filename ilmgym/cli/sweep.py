@@ -44,6 +44,8 @@ def sweep(
     from ilmgym.experiments.sweep_report import summary_table
 
     names = split_commas(envs)
+    if not names and any((algorithms, seeds, vary, settings, steps, episodes, pretrain)):
+        raise InputError("name the environments that these options apply to, also with --resume")
     values = {
         name: [value.strip() for value in text.split(";" if ";" in text else ",")]
         for name, text in parse_pairs(vary, "--vary").items()

@@ -59,10 +59,13 @@ class Days:
         self.test_rows = np.flatnonzero(day >= len(dates) - held_out)
         choices = {"train": self.training_rows, "test": self.test_rows, "all": np.arange(len(day))}
         self.rows = choices[params.days]
-        self.summary = (
-            f"{series.name} from {Path(place).name}: {len(dates) - held_out} days for training, "
-            f"and {held_out} from {str(dates[-held_out])[:10]} on for evaluation"
-        )
+        last = f"{held_out} from {str(dates[-held_out])[:10]} on"
+        uses = {
+            "train": f"{len(dates) - held_out} days for training, and {last} for evaluation",
+            "test": f"of {len(dates)} days, only the {last}",
+            "all": f"all {len(dates)} days, with none held out",
+        }
+        self.summary = f"{series.name} from {Path(place).name}: {uses[params.days]}"
 
     def draw(self, chance: Chance) -> Ints:
         first = chance.daily.integers(len(self.rows))

@@ -15,7 +15,8 @@ def market_class(market: MarketSource) -> type[Market[Any]]:
         return type(market)
     found = load("markets", market_name(market)) if isinstance(market, str) else market
     if not (isinstance(found, type) and issubclass(found, Market)):
-        raise InputError(f"{market!r} is not a subclass of ilmgym.Market")
+        advice = "" if isinstance(market, str) else "; give an environment's name or its market"
+        raise InputError(f"{market!r} is not a subclass of ilmgym.Market{advice}")
     return found
 
 

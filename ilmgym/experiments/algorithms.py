@@ -94,6 +94,8 @@ def _require_like(setting: str, value: Any, usual: Any) -> None:
         raise InputError(f"{setting}={value!r}: must be a whole number")
     if type(usual) is float and not isinstance(value, int | float):
         raise InputError(f"{setting}={value!r}: must be a number")
+    if setting.endswith("_kwargs") and not isinstance(value, Mapping):
+        raise InputError(f'{setting}={value!r}: must be a dict, in JSON such as {{"name": 1}}')
     if setting in ("learning_rate", "n_steps", "n_epochs", "batch_size") and not value > 0:
         raise InputError(f"{setting}={value!r}: must be above 0")
 

@@ -16,6 +16,7 @@ from ilmgym.errors import InputError
 from ilmgym.experiments.play import Play, first_episodes, play
 from ilmgym.experiments.policies import as_policy, benchmark_names
 from ilmgym.experiments.runs import RunFolder
+from ilmgym.params import whole_number
 from ilmgym.progress import track
 
 Interval = tuple[float, float]
@@ -50,10 +51,9 @@ class Bench:
 
     def __init__(self, market: Market[Any], episodes: int | None, seed: int) -> None:
         self.market = market
-        self.episodes = market.recipe.episodes if episodes is None else episodes
-        if self.episodes < 1 or seed < 0:
-            raise InputError(f"episodes={episodes} must be at least 1, and seed={seed} at least 0")
-        self._keys = first_episodes(seed, self.episodes)
+        wanted = market.recipe.episodes if episodes is None else episodes
+        self.episodes = whole_number("episodes", wanted, 1)
+        self._keys = first_episodes(whole_number("seed", seed, 0), self.episodes)
         self._benchmarks: dict[str, Play] = {}
 
     def play(self, policy: Any) -> Play:
@@ -159,12 +159,15 @@ def compare_policies(
     params: Mapping[str, Any],
 ) -> list[Evaluation]:
     """`compare`, for parameters whose names may be those of its arguments."""
+    if isinstance(policies, str) or not isinstance(policies, Iterable | None):
+        policies = [policies]
     chosen = list(policies.values() if isinstance(policies, Mapping) else policies or ())
     market = evaluation_market(env, _trained_params(env, chosen, params))
     chosen = chosen or benchmark_names(market)
     names = list(policies) if policies and isinstance(policies, Mapping) else map(_name, chosen)
     # Load them all first, so that a misspelt name is reported before the long work starts.
-    ready = [p if p in benchmark_names(market) else as_policy(market, p) for p in chosen]
+    known = benchmark_names(market)
+    ready = [p if isinstance(p, str) and p in known else as_policy(market, p) for p in chosen]
     bench = Bench(market, episodes, seed)
     return [bench.evaluate(policy, name) for policy, name in zip(ready, names, strict=True)]
 
@@ -197,7 +200,7 @@ def _trained_params(
         spec = folder.spec()
         if market_class(spec.env) is not market_class(env):
             raise InputError(f"{folder.path}: this run was trained on {spec.env}")
-        trained.append({k: v for k, v in spec.params.items() if k not in given and k != "days"})
+        trained.append(folder.local_params(without={*given, "days"}))
     for name in {name for params in trained for name in params}:
         if any(params.get(name) != trained[0].get(name) for params in trained):
             raise InputError(f"the runs were trained with different {name}; set it to compare them")

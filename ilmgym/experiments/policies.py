@@ -1,13 +1,16 @@
 """Anything that a user calls a policy, as one that can be played."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
+from ilmgym.envs.episodes import Episodes
 from ilmgym.envs.market import Market
 from ilmgym.errors import InputError, unknown
 from ilmgym.experiments.play import BatchPolicy
 from ilmgym.experiments.runs import RunFolder
 from ilmgym.plugins import registry
+from ilmgym.plugins.loader import one_line
 
 
 def benchmark_names(market: Market[Any]) -> list[str]:
@@ -19,7 +22,18 @@ def policy_names(market: Market[Any]) -> list[str]:
     """The benchmarks, and the policies of plugins that can play this market."""
     names = benchmark_names(market)
     others = [name for name in registry.names("policies") if name not in names]
-    return names + [name for name in others if registry.load("policies", name)(market)]
+    return names + [name for name in others if _can_play(name, market)]
+
+
+def _can_play(name: str, market: Market[Any]) -> bool:
+    """A policy that fails is reported and left out, since it must not stop the others."""
+    try:
+        return registry.load("policies", name)(market) is not None
+    except Exception as error:
+        provider = registry.registry().entries("policies")[name].provider
+        cause = one_line(error.__cause__ or error)
+        warnings.warn(f"plugin {provider}: the policy {name!r} failed: {cause}", stacklevel=1)
+        return False
 
 
 def as_policy(market: Market[Any], policy: Any) -> BatchPolicy:
@@ -29,14 +43,25 @@ def as_policy(market: Market[Any], policy: Any) -> BatchPolicy:
     if isinstance(policy, BatchPolicy):
         return policy
     if hasattr(policy, "predict"):
-        _require_same_spaces(market, policy)
-        return BatchPolicy(lambda run: policy.predict(run.observation, deterministic=True)[0])
+        return _of_model(market, policy)
     if callable(policy):
         return BatchPolicy(lambda run: [policy(seen) for seen in run.observation.copy()])
     raise InputError(
         "a policy is a benchmark's name, a run folder, an SB3 model or a function of the "
         f"observation, not {type(policy).__name__}"
     )
+
+
+def _of_model(market: Market[Any], model: Any) -> BatchPolicy:
+    """A model that was trained inside `VecNormalize` sees its observations scaled as then."""
+    _require_same_spaces(market, model)
+    scaler = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
+
+    def act(run: Episodes) -> Any:
+        seen = run.observation if scaler is None else scaler.normalize_obs(run.observation)
+        return model.predict(seen, deterministic=True)[0]
+
+    return BatchPolicy(act)
 
 
 def _by_name(market: Market[Any], name: str | Path) -> Any:

@@ -4,13 +4,13 @@
 is replaced atomically, so a kill at any moment leaves a folder that can be resumed.
 """
 
-import hashlib
 import io
 import json
+import pickle
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 
 from ilmgym.errors import InputError
 from ilmgym.experiments.algorithms import algorithm_class
+from ilmgym.experiments.run_inputs import found_again, networks_in, with_networks_described
 from ilmgym.files import read_json, to_json, write_atomically
 
 FORMAT_VERSION = 1
@@ -43,19 +44,8 @@ class RunSpec:
 
     def plain(self) -> dict[str, Any]:
         """As it reads back from JSON."""
-        return json.loads(to_json(asdict(self)))
-
-
-def input_files(params: Mapping[str, Any]) -> dict[str, Path]:
-    """The parameters that name a file, with its path less any `?option=value`."""
-    texts = {name: str(value) for name, value in params.items() if isinstance(value, str | Path)}
-    paths = ((name, Path(p)) for name, text in texts.items() for p in (text.split("?")[0], text))
-    return {name: path for name, path in paths if path.is_file()}
-
-
-def file_digests(params: Mapping[str, Any]) -> dict[str, str]:
-    files = input_files(params)
-    return {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
+        described = replace(self, params=with_networks_described(self.params))
+        return json.loads(to_json(asdict(described)))
 
 
 def versions() -> dict[str, str]:
@@ -96,6 +86,7 @@ class RunFolder:
         self.record_file = self.path / "run.json"
         self.model_file = self.path / "model.zip"
         self.report_file = self.path / "report.html"
+        self.networks_file = self.path / "networks.pickle"
         self.checkpoint_file = self.path / "checkpoint.pickle"
 
     def exists(self) -> bool:
@@ -103,7 +94,8 @@ class RunFolder:
 
     def files(self) -> list[Path]:
         """Those that a run writes, in the order that is safe for removing them."""
-        return [self.checkpoint_file, self.record_file, self.model_file, self.report_file]
+        later = [self.networks_file, self.model_file, self.report_file]
+        return [self.checkpoint_file, self.record_file, *later]
 
     def record(self) -> dict[str, Any]:
         if not self.exists():
@@ -113,8 +105,35 @@ class RunFolder:
     def write_record(self, record: Mapping[str, Any]) -> None:
         write_atomically(self.record_file, to_json({"format_version": FORMAT_VERSION, **record}))
 
+    def keep_networks(self, params: Mapping[str, Any]) -> None:
+        """Save the networks that were given as objects, since no path leads back to them."""
+        if networks := networks_in(params):
+            write_atomically(self.networks_file, pickle.dumps(networks))
+
     def spec(self) -> RunSpec:
-        return RunSpec(**self.record()["spec"])
+        record = self.record()
+        spec = RunSpec(**record["spec"])
+        if not record.get("networks"):
+            return spec
+        try:
+            return replace(spec, params=spec.params | pickle.loads(self.networks_file.read_bytes()))
+        except Exception as error:
+            raise InputError(f"{self.networks_file}: missing or damaged") from error
+
+    def local_params(self, without: Container[str] = ()) -> dict[str, Any]:
+        """The parameters, with paths that lead from here to the very files that were trained on."""
+        record = self.record()
+        params = {name: value for name, value in self.spec().params.items() if name not in without}
+        directories = [record.get("directory", ""), *self.path.absolute().parents]
+        for name in params.keys() & record.get("files_sha256", {}).keys():
+            found = found_again(params[name], record["files_sha256"][name], directories)
+            if found is None:
+                raise InputError(
+                    f"{params[name]}: gone or changed since {self.path} was started; put it back, "
+                    f"or, to evaluate on another file, set {name}"
+                )
+            params[name] = found
+        return params
 
     def load_model(self) -> Any:
         record = self.record()

@@ -15,7 +15,8 @@ from ilmgym.envs.make import make_market
 from ilmgym.errors import InputError
 from ilmgym.experiments import train
 from ilmgym.experiments.algorithms import ALGORITHMS, algorithms_for, full_recipe
-from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, file_digests, read_versioned
+from ilmgym.experiments.run_inputs import file_digests
+from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, read_versioned
 from ilmgym.experiments.sweep_report import write_results
 from ilmgym.experiments.workers import Parcel, run_tasks
 from ilmgym.files import to_json, write_atomically
@@ -110,8 +111,13 @@ def _stored_plan(plan: Mapping[str, RunSpec], file: Path, resume: bool) -> Mappi
         raise InputError(f"{file.parent}: holds files that a sweep would replace; change --out")
     for name, spec in plan.items():
         entry = {"spec": spec.plain(), "files_sha256": file_digests(spec.params)}
-        if runs.setdefault(name, entry)["spec"] != entry["spec"]:
-            raise InputError(f"{file}: {name} was planned with other settings; change --out")
+        # Seeds are averaged, so they too must agree in all else.
+        first = next((other for other in runs if _less_seed(other) == _less_seed(name)), name)
+        runs.setdefault(name, entry)
+        if runs[first]["spec"] | {"seed": spec.seed} != entry["spec"]:
+            raise InputError(
+                f"{file}: {first} was planned with other settings; repeat them, or change --out"
+            )
     stored = {name: RunSpec(**entry["spec"]) for name, entry in runs.items()}
     for name, spec in stored.items():
         finished = RunFolder(file.parent / "runs" / name).exists()
@@ -119,6 +125,10 @@ def _stored_plan(plan: Mapping[str, RunSpec], file: Path, resume: bool) -> Mappi
             raise InputError(f"{file}: a file of {name} has gone or changed since it was planned")
     write_atomically(file, to_json({"format_version": FORMAT_VERSION, "runs": runs}))
     return stored
+
+
+def _less_seed(name: str) -> str:
+    return name.rpartition("-seed")[0] or name
 
 
 def _train_apart(spec: RunSpec, parcel: Parcel) -> dict[str, bytes]:

@@ -11,9 +11,16 @@ from ilmgym.envs.market import Market, Recipe
 from ilmgym.errors import InputError
 from ilmgym.experiments.algorithms import full_recipe
 from ilmgym.experiments.evaluation import evaluation_market
-from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, file_digests, model_bytes, versions
+from ilmgym.experiments.run_inputs import (
+    file_digests,
+    networks_in,
+    with_networks_described,
+    with_networks_read,
+)
+from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, model_bytes, versions
 from ilmgym.experiments.task import task_class
 from ilmgym.files import write_atomically
+from ilmgym.params import whole_number
 from ilmgym.plugins.registry import market_id, market_name
 
 _LEAST = {"seed": 0, "steps": 0, "n_envs": 1, "episodes": 1, "pretrain": 0}
@@ -40,8 +47,13 @@ def train(
     `params` are the environment's, and `settings` the algorithm's. What is left out comes from the
     run that is resumed, or else from the market's recipe.
     """
+    if not isinstance(env, str):
+        raise InputError(
+            "train needs an environment's name, which its folder records; name a market of your "
+            "own with ilmgym.register(markets={NAME: CLASS})"
+        )
     choices: dict[str, Any] = {
-        "params": params or None,
+        "params": with_networks_read(params) if params else None,
         "seed": seed,
         "algorithm": algorithm and algorithm.lower(),
         "steps": steps,
@@ -52,16 +64,19 @@ def train(
         "settings": settings or None,
     }
     choices = {name: value for name, value in choices.items() if value is not None}
+    choices |= {k: whole_number(k, v, _LEAST[k]) for k, v in choices.items() if k in _LEAST}
     spec, folder = RunSpec(market_name(env), **choices), RunFolder(out)
+    local = spec.params
     if resume and overwrite:
         raise InputError("choose one of --resume and --overwrite")
     if resume and folder.exists():
         spec = _resumed_spec(folder, spec, ["env", *choices])
+        local = {} if folder.record()["status"] == "complete" else folder.local_params()
     elif not overwrite and any(file.exists() for file in folder.files()):
         raise InputError(
             f"{out}: holds a run already; add --resume or --overwrite, or change --out"
         )
-    record = run(spec, spec.params, folder, overwrite)
+    record = run(spec, local, folder, overwrite)
     return summary(record) | {"folder": str(folder.path), "report": str(folder.report_file)}
 
 
@@ -74,9 +89,6 @@ def summary(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def prepare(spec: RunSpec, params: Mapping[str, Any]) -> tuple[Market[Any], Recipe]:
     """The training market and the full recipe, or an InputError."""
-    for name, least in _LEAST.items():
-        if (value := getattr(spec, name)) is not None and value < least:
-            raise InputError(f"{name}={value}: must be at least {least}")
     market = make_market(spec.env, params)
     if spec.self_play and not isinstance(market, Game):
         raise InputError(f"{spec.env} has a single agent, so it cannot be trained by self-play")
@@ -91,8 +103,9 @@ def run(
     spec: RunSpec, params: Mapping[str, Any], folder: RunFolder, overwrite: bool = False
 ) -> dict[str, Any]:
     """Carry a run to its end and return its record. `params` are the spec's, with local paths."""
-    if folder.exists() and not overwrite and folder.record()["status"] == "complete":
-        return folder.record()
+    begun = folder.record() if folder.exists() and not overwrite else {}
+    if begun.get("status") == "complete":
+        return begun
     market, recipe = prepare(spec, params)
     examined = market if market.days is None else evaluation_market(spec.env, params)
     task = task_class(spec.self_play)(market, examined, recipe.episodes)
@@ -103,7 +116,9 @@ def run(
         "reference": market.reference,
         "days": market.days and market.days.summary,
         "spec": replace(spec, **filled).plain(),
-        "params": dict(market.params) | dict(spec.params),
+        "params": with_networks_described(dict(market.params) | dict(spec.params)),
+        "networks": list(networks_in(spec.params)),
+        "directory": begun.get("directory", Path.cwd()),
         "files_sha256": file_digests(params),
         "recipe": asdict(recipe),
         "versions": versions(),
@@ -115,8 +130,14 @@ def run(
     with claimed(folder.path):
         for file in folder.files() if overwrite else ():
             file.unlink(missing_ok=True)
+        folder.keep_networks(spec.params)
         folder.write_record(record)
-        model, history = learn(task, market, spec, recipe, folder.checkpoint_file)
+        try:
+            model, history = learn(task, market, spec, recipe, folder.checkpoint_file)
+        except InputError:  # if nothing was learnt, the repaired command may use the same folder
+            for file in () if begun or folder.checkpoint_file.exists() else folder.files():
+                file.unlink(missing_ok=True)
+            raise
         write_atomically(folder.model_file, model_bytes(model))
         seconds = {"train_seconds": history.seconds, "train_cpu_seconds": history.cpu_seconds}
         record |= {
@@ -140,11 +161,4 @@ def _resumed_spec(folder: RunFolder, asked: RunSpec, given: list[str]) -> RunSpe
                 f"{folder.path}: was started with {name}={started!r}, not {wanted[name]!r}; "
                 "leave that out to resume, or use --overwrite"
             )
-    spec = folder.spec()
-    digests = file_digests(spec.params)
-    for name, digest in record["files_sha256"].items() if record["status"] != "complete" else ():
-        if digests.get(name) != digest:
-            raise InputError(
-                f"{spec.params[name]}: gone or changed since {folder.path} was started"
-            )
-    return spec
+    return folder.spec()
