@@ -29,7 +29,9 @@ def read_machines(source: str | Path, net: Network) -> Machines:
     known = np.r_[net.bus_ids, [fused for fused, _ in net.fused_buses]]
     table.require(np.isin(table["bus"], known), "bus", f"is not a bus of {net.name}")
     positions = net.bus_indices(table["bus"])
-    table.require(np.isin(positions, net.gen_bus), "bus", f"has no generator in {net.name}")
+    table.require(
+        np.isin(positions, net.gen_bus), "bus", f"has no generator in service in {net.name}"
+    )
     missing = net.bus_ids[np.setdiff1d(net.gen_bus[net.gen_regulates], positions)]
     if len(missing):
         named = ", ".join(map(str, missing[:_MOST_BUSES_NAMED]))

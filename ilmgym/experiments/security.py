@@ -12,6 +12,7 @@ from ilmgym.errors import InputError
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.base import Assessment, Check
 from ilmgym.physics.checks.cct import CriticalClearingTime
+from ilmgym.physics.clearing_time import LONGEST_CLEARING_S
 from ilmgym.physics.contingencies import after_outages
 from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.physics.network import Network
@@ -40,6 +41,8 @@ class Security:
         if not all(flow.solved[0] for flow in self.flows.values()):
             own.insert(0, "The power flow of the intact network has no solution, or has islands.")
         for name, verdict in self.verdicts.items():
+            if "first_swing_s" in verdict and np.isclose(verdict["value"], LONGEST_CLEARING_S):
+                own.append(f"{name}: at least {LONGEST_CLEARING_S:g} s; no longer fault is tried.")
             if "first_swing_s" in verdict and verdict["first_swing_s"] < verdict["value"] - 0.001:
                 own.append(
                     f"{name}: a fault longer than {verdict['first_swing_s']:.3f} s loses "

@@ -53,12 +53,20 @@ def test_a_network_with_no_solution_is_a_result(tmp_path):
     assert "no solution" in page and "Security of &lt;b&gt;" in page
 
 
+def test_a_clearing_time_that_is_cut_off_says_so():
+    net = load_network("ne39_wu")
+    for frequency_hz, cut_off in ((60, False), (1, True)):
+        remarks = check_network(net, ["cct"], {"frequency_hz": frequency_hz}, []).remarks
+        assert any("at least 1 s" in remark for remark in remarks) == cut_off
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["--checks", "vms"], "'vsm'"),
         (["--checks", ","], "no check"),
-        (["--set", "fault=3"], "unknown parameter 'fault'"),
+        (["--set", "falt=3"], "unknown parameter 'falt'"),
+        (["--set", "fault=3"], "add cct to the checks"),
         (["--outages", "1-9"], "no branch 1-9"),
         (["--checks", "cct", "--set", "machines=absent.csv"], "absent.csv"),
     ],
