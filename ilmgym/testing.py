@@ -296,7 +296,9 @@ def _check_conventions(market: Market[Any]) -> None:
     from gymnasium.utils.env_checker import check_env
     from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
-    spec = EnvSpec("ilmgym/Checked-v0", MarketEnv, kwargs={"market": market})
+    spec = EnvSpec(
+        "ilmgym/Checked-v0", f"{MarketEnv.__module__}:MarketEnv", kwargs={"market": market}
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         check_env(gym.make(spec).unwrapped)

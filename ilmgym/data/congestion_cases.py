@@ -10,7 +10,6 @@ import numpy as np
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
 from ilmgym.data.tables import bundled, integer, number, read_table
-from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 
 _SEEDED_TYPES = np.arange(2, 20) / 20
@@ -23,7 +22,7 @@ class Customers(NamedTuple):
     curtailable_share: Floats
 
     def only(self, rows: Ints) -> "Customers":
-        return Customers(*(column[rows] for column in self))
+        return Customers(self.buses[rows], self.types[rows], self.curtailable_share[rows])
 
 
 def read_customers(path: str | Path, network: Network, curtailable_share: float) -> Customers:
@@ -31,22 +30,17 @@ def read_customers(path: str | Path, network: Network, curtailable_share: float)
     columns = [
         integer("bus", aliases=("bus_id", "node")),
         number("type", aliases=("load_type", "customer_type", "theta"), ge=0, le=1),
-        number("curtailable_share", default=curtailable_share, ge=0, le=1),
+        number("curtailable_share", curtailable_share, aliases=("share",), ge=0, le=1),
     ]
     table = read_table(path, columns, max_rows=limits.OFFERS)
-    buses: list[int] = []
-    for row, bus_id in enumerate(table["bus"].tolist()):
-        try:
-            bus = network.bus_index(bus_id)
-        except InputError as error:
-            raise table.error(row, "bus", str(error)) from None
+    buses, first_row = table.buses(network), dict[int, int]()
+    for row, (bus, bus_id) in enumerate(zip(buses.tolist(), table["bus"], strict=True)):
         if network.load_mw[bus] <= 0:
             raise table.error(row, "bus", f"bus {bus_id} of {network.name} has no load to curtail")
-        if bus in buses:
-            first = table.lines[buses.index(bus)]
-            raise table.error(row, "bus", f"bus {bus_id} already has a customer, on line {first}")
-        buses.append(bus)
-    return Customers(np.array(buses), table["type"], table["curtailable_share"])
+        if (first := first_row.setdefault(bus, row)) != row:
+            cause = f"bus {bus_id} already has a customer, on line {table.lines[first]}"
+            raise table.error(row, "bus", cause)
+    return Customers(buses, table["type"], table["curtailable_share"])
 
 
 def seeded_customers(network: Network, curtailable_share: float, seed: int) -> Customers:

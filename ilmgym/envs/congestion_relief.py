@@ -188,6 +188,7 @@ class CongestionRelief(Market[Decision]):
 
     def settle(self, state: Decision, action: Array) -> Outcome:
         solved = False
+        results: list[Any]
         if self._thermal is not None and len(action) <= MOST_ROWS:
             schedule, _, price = state.conditions
             given = (self.relief.costs.k1, *schedule, price, *_terms_of(state), action)

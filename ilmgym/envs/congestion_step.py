@@ -115,7 +115,8 @@ def thermal_step(
         np.zeros(size, np.int64),
         np.zeros(size),
     )
-    solve_scenarios(grid, pattern, scenarios, options, start, slack, np.int64(0), size, flow)
+    first = size - size  # a literal 0 would have numba compile the solver a second time
+    solve_scenarios(grid, pattern, scenarios, options, start, slack, first, size, flow)
     loading = _measure(grid.branches, own.tcsc_x, out, flow.voltage, measure, inverse_ratings)
 
     solved, count = True, states.shape[1]

@@ -40,13 +40,14 @@ class Study:
         """With only these positions among its outages, customers and generators."""
         relief, old = self.relief, self.relief.security
         chosen = old.outages[outages], old.customers[customers], old.generators[generators]
+        rules.setdefault("outage_weights", relief.outage_weights[outages])
         relief = replace(
             relief,
             security=Security(old.network, old.checks, *chosen),
             curtailable_share=relief.curtailable_share[customers],
             gen_min_mw=relief.gen_min_mw[generators],
             gen_max_mw=relief.gen_max_mw[generators],
-            **{"outage_weights": relief.outage_weights[outages]} | rules,
+            **rules,
         )
         conditions = self.conditions._replace(types=self.conditions.types[:, customers])
         return replace(self, relief=relief, conditions=conditions)

@@ -9,7 +9,7 @@ from ilmgym.envs.actions import checked_actions
 from ilmgym.envs.market import Market
 from ilmgym.errors import unknown
 
-RENDER_METADATA = {"render_modes": ["rgb_array"], "render_fps": 2}
+RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 2}
 
 
 def checked_render_mode(render_mode: str | None) -> str | None:

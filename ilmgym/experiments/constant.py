@@ -66,7 +66,7 @@ def _fit(search: _Search) -> Array:
     space = search.market.action_space
     continuous = isinstance(space, spaces.Box)
     if not continuous and math.prod(map(int, choice_counts(space).flat)) <= search.trials_left:
-        every = np.indices(np.atleast_1d(choice_counts(space)).ravel()).T
+        every = np.indices(choice_counts(space).ravel().tolist()).T
         search.score(every.reshape(-1, *(space.shape or ())))
         return search.best
 
@@ -106,7 +106,7 @@ def _sweep_entries(search: _Search, continuous: bool) -> None:
             if continuous:
                 values = search.best[entry] + np.array([-2.0, -step, step, 2.0])
             else:
-                values = np.arange(choice_counts(search.market.action_space)[entry])
+                values = np.arange(int(choice_counts(search.market.action_space)[entry]))
             actions = np.repeat(search.best[None], len(values), axis=0)
             actions[(slice(None), *entry)] = values
             search.score(actions)

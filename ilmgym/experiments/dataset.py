@@ -67,7 +67,7 @@ def write_dataset(
     if out.suffix == ".npz":
         buffer = io.BytesIO()
         header: dict[str, Any] = {"format_version": FORMAT_VERSION, "about": to_json(about)}
-        np.savez_compressed(buffer, **header, **data)
+        np.savez_compressed(buffer, **(header | data))
         write_atomically(out, buffer.getvalue())
     else:
         _write_csv(data, out)

@@ -73,7 +73,8 @@ class Solo:
 
         page.heading("Learning curve")
         with page.figure("The agent on the evaluation episodes, without exploration.", 9) as figure:
-            _draw_curve(*figure.subplots(1, 2), record["curve"], results["policies"][1:])
+            whole, close = figure.subplots(1, 2)
+            _draw_curve(whole, close, record["curve"], results["policies"][1:])
 
         page.heading("The agent's action against the optimal one")
         agent, optimal = (self._quantities(self._bench.play(p)) for p in (model, "optimal"))
@@ -102,7 +103,8 @@ def _draw_curve(
     whole.plot(steps, scores, "o-", markersize=3, label="agent")
     close.plot(steps, np.where(scores < 1, 1 - scores, np.nan), "o-", markersize=3)
     for index, other in enumerate(others, 1):
-        score, style = other["score"], {"color": f"C{index}", "linestyle": "--", "linewidth": 1}
+        score = other["score"]
+        style: dict[str, Any] = {"color": f"C{index}", "linestyle": "--", "linewidth": 1}
         whole.axhline(score, label=f"{other['policy']} ({score:z.2f})", **style)
         if score < 1 - 1e-9:
             close.axhline(1 - score, **style)

@@ -52,7 +52,7 @@ class Dispatch:
 
     @property
     def secure(self) -> Bools:
-        return (self.margins >= 0).all(axis=1)
+        return np.asarray((self.margins >= 0).all(axis=1))
 
 
 class _Moves(NamedTuple):

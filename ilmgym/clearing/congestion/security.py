@@ -145,7 +145,7 @@ class Security:
 
 
 def _applies(check: Check, flow: PowerFlow) -> Bools:
-    return check.post_outage | ~flow.given("branch_out").any(axis=1)
+    return np.logical_or(check.post_outage, ~flow.given("branch_out").any(axis=1))
 
 
 def _margins(check: Check, flow: PowerFlow) -> Floats:
