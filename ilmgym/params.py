@@ -1,11 +1,10 @@
 """Parameters with units, checked alike whether they come from Python or from `--set`."""
 
 import json
-import math
 from collections.abc import Mapping
 from numbers import Real
 from types import UnionType
-from typing import Any, Self, Union, get_args, get_origin
+from typing import Any, Self, Union, cast, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
@@ -21,7 +20,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
     """A count or a seed as a plain int. It may be given as 1e5, or as one of numpy's."""
     if not (isinstance(value, Real) and float(value).is_integer()):
         raise InputError(f"{name}={value!r}: must be a whole number")
-    if (number := math.floor(value)) < least:
+    if (number := int(cast(Any, value))) < least:
         raise InputError(f"{name}={number}: must be at least {least}")
     return number
 
