@@ -13,19 +13,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ilmgym import limits
-from ilmgym.arrays import Array, Bools, Floats
+from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.data.export import unquote_formula
 from ilmgym.data.table_grid import Grid, open_grid
 from ilmgym.data.table_header import find_columns, header_likeness
 from ilmgym.data.table_numbers import decimal_mark, parse_numbers
 from ilmgym.data.table_source import SERIES_OPTIONS, Source, legacy_text, needs_code_page
 from ilmgym.errors import InputError
+
+if TYPE_CHECKING:
+    from ilmgym.physics.network import Network
 
 _LARGEST_INTEGER = 2**53  # beyond it, a float cannot tell neighbours apart
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
@@ -100,6 +103,16 @@ class Table:
         if not np.all(valid):
             row = int(np.argmin(valid))
             raise self.error(row, column, f"{_shown(self[column][row])} {cause}")
+
+    def buses(self, net: "Network", column: str = "bus") -> Ints:
+        """The position in `net` of each row's bus."""
+        positions = np.empty(len(self), np.int64)
+        for row, bus_id in enumerate(self[column].tolist()):
+            try:
+                positions[row] = net.bus_index(bus_id)
+            except InputError as error:
+                raise self.error(row, column, str(error)) from None
+        return positions
 
     def require_unique(self, *columns: str) -> None:
         """Refuse a row that repeats an earlier one in all of `columns`."""

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from ilmgym import limits
-from ilmgym.arrays import Ints
 from ilmgym.clearing.facts.devices import Device
 from ilmgym.clearing.facts.elastic_demand import Blocks
 from ilmgym.clearing.facts.welfare import Bids
@@ -32,7 +31,7 @@ def read_bids(path: str | Path, net: Network) -> Bids:
     ]
     table = read_table(path, columns, max_rows=limits.OFFERS)
     table.require(table["min_mw"] <= table["max_mw"], "min_mw", "is more than max_mw")
-    return Bids(_buses(table, net), table["min_mw"], table["max_mw"], table["price_per_mwh"])
+    return Bids(table.buses(net), table["min_mw"], table["max_mw"], table["price_per_mwh"])
 
 
 def read_blocks(path: str | Path, net: Network) -> Blocks:
@@ -46,7 +45,7 @@ def read_blocks(path: str | Path, net: Network) -> Blocks:
     table = read_table(path, columns, max_rows=limits.OFFERS)
     if table.has("block"):
         table.require_unique("bus", "block")
-    bus = _buses(table, net)
+    bus = table.buses(net)
     fits = np.bincount(bus, table["size_mw"])[bus] <= net.load_mw[bus] + 1e-9
     table.require(fits, "bus", "has less load than its blocks add up to")
     order = np.argsort(table["block"], kind="stable")
@@ -92,13 +91,3 @@ def _device(table: Table, row: int, net: Network) -> Device:
             cause = f"the range would cancel the branch's {net.branch_x[place]:g} p.u.; narrow it"
             raise table.error(row, "min_pu", cause)
     return Device(kind, place, float(low), float(high), **options)
-
-
-def _buses(table: Table, net: Network) -> Ints:
-    found = np.empty(len(table), np.int64)
-    for row, bus_id in enumerate(table["bus"].tolist()):
-        try:
-            found[row] = net.bus_index(bus_id)
-        except InputError as error:
-            raise table.error(row, "bus", str(error)) from None
-    return found

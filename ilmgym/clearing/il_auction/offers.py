@@ -9,7 +9,7 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.il_auction.auction import draw_lot
 from ilmgym.clearing.il_auction.load_flow import Contracts, LoadFlow
-from ilmgym.data.tables import Table, integer, number, read_table, text
+from ilmgym.data.tables import integer, number, read_table, text
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 
@@ -38,7 +38,7 @@ class Offers(NamedTuple):
 def read_offers(path: str | Path, flow: LoadFlow, max_share: float = 1.0) -> Offers:
     """The offers in a table. Those at a bus may add up to `max_share` of its load (14)."""
     table, net = read_table(path, _OFFER_COLUMNS, max_rows=limits.OFFERS), flow.network
-    bus = _positions(table, "bus", net)
+    bus = table.buses(net)
     offered_mw = np.bincount(bus, table["quantity_mw"], net.n_bus)
     allowed_mw = max_share * np.maximum(flow.load_mw, 0)
     for row in np.flatnonzero((offered_mw > allowed_mw + 1e-6)[bus])[:1]:
@@ -72,16 +72,6 @@ def largest_loads(net: Network, most: int) -> Ints:
 def read_contracts(path: str | Path, net: Network) -> Contracts:
     columns = [integer("generator_bus"), integer("load_bus"), number("quantity_mw", ge=0)]
     table = read_table(path, columns)
-    generator_bus = _positions(table, "generator_bus", net)
+    generator_bus = table.buses(net, "generator_bus")
     table.require(np.isin(generator_bus, net.gen_bus), "generator_bus", "has no generator")
-    return Contracts(generator_bus, _positions(table, "load_bus", net), table["quantity_mw"])
-
-
-def _positions(table: Table, column: str, net: Network) -> Ints:
-    positions = np.empty(len(table), dtype=np.int64)
-    for row, bus in enumerate(table[column].tolist()):
-        try:
-            positions[row] = net.bus_index(bus)
-        except InputError as error:
-            raise table.error(row, column, str(error)) from None
-    return positions
+    return Contracts(generator_bus, table.buses(net, "load_bus"), table["quantity_mw"])

@@ -63,7 +63,7 @@ def read_customers(
     """The customers in a file. What a row leaves out of its contract comes from its bus's menu."""
     table = read_table(customers, _CUSTOMER_COLUMNS, max_rows=limits.OFFERS)
     offered = None if menus is None else read_menus(menus)
-    bus = np.array([_bus_position(net, table, row) for row in range(len(table))])
+    bus = table.buses(net)
     contracts = [_contract(table, row, offered, model, rule) for row in range(len(table))]
     mw, payment = np.array(contracts).T
     at_bus = np.bincount(bus, mw, net.n_bus)
@@ -107,13 +107,6 @@ def default_customers(
         payment_per_hour=growth * liao.payment_per_hour[chosen],
         max_calls=liao.max_calls[chosen],
     )
-
-
-def _bus_position(net: Network, table: Table, row: int) -> int:
-    try:
-        return net.bus_index(int(table["bus"][row]))
-    except InputError as error:
-        raise table.error(row, "bus", str(error)) from None
 
 
 def _contract(

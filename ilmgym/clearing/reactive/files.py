@@ -94,7 +94,7 @@ def read_zones(net: Network, source: Source | None = None, *fallbacks: Source | 
     if source is not None:
         table = read_table(source, [_BUS, text("zone")], max_rows=limits.BUSES)
         table.require_unique("bus")
-        by_bus = dict(zip(_bus_positions(net, table), table["zone"], strict=True))
+        by_bus = dict(zip(table.buses(net), table["zone"], strict=True))
         for bus in net.gen_bus[net.gen_regulates]:
             if bus not in by_bus:
                 raise InputError(f"{table.name}: generator bus {net.bus_ids[bus]} needs a zone")
@@ -188,7 +188,7 @@ def read_balance(net: Network, source: Source | None, default_mw: float) -> tupl
         return np.full(net.n_bus, default_mw), np.full(net.n_bus, default_mw)
     columns = [_BUS, number("up_mw", ge=0), number("down_mw", ge=0)]
     table = read_table(source, columns, max_rows=limits.OFFERS)
-    buses = _bus_positions(net, table)
+    buses = table.buses(net)
     up_mw, down_mw = (np.bincount(buses, table[name], net.n_bus) for name in ("up_mw", "down_mw"))
     return up_mw.astype(float), down_mw.astype(float)
 
@@ -244,7 +244,7 @@ def _prices_by_zone(net: Network, zones: Array, contracted: Array, source: Sourc
 def _read_by_generator(net: Network, source: Source, columns: list[Column]) -> tuple[Table, Ints]:
     """The table, and each generator's row in it, or -1."""
     table = read_table(source, [_BUS, *columns], max_rows=limits.OFFERS)
-    buses, rows = _bus_positions(net, table), np.full(net.n_gen, -1)
+    buses, rows = table.buses(net), np.full(net.n_gen, -1)
     for bus in dict.fromkeys(buses.tolist()):
         own, generators = np.flatnonzero(buses == bus), np.flatnonzero(net.gen_bus == bus)
         if not len(generators):
@@ -254,16 +254,6 @@ def _read_by_generator(net: Network, source: Source, columns: list[Column]) -> t
             raise table.error(own[-1], "bus", f"{cause}; give one row, or one for each")
         rows[generators] = own
     return table, rows
-
-
-def _bus_positions(net: Network, table: Table) -> Ints:
-    positions = []
-    for row, bus in enumerate(table["bus"].tolist()):
-        try:
-            positions.append(net.bus_index(bus))
-        except InputError as error:
-            raise table.error(row, "bus", str(error)) from None
-    return np.array(positions)
 
 
 def _at(table: Table, column: str, rows: Ints) -> Floats:
