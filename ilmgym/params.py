@@ -25,6 +25,15 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return number
 
 
+def none_is_empty(*names: str) -> Any:
+    """A validator for lists in which the text `none` means no entries, and not the default ones."""
+
+    def read(value: Any) -> Any:
+        return () if isinstance(value, str) and value.strip().lower() == "none" else value
+
+    return field_validator(*names, mode="before")(read)
+
+
 class Params(BaseModel):
     """An immutable set of parameters.
 

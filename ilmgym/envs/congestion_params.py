@@ -9,7 +9,7 @@ from pydantic import ValidationInfo, field_validator
 from ilmgym.clearing.congestion.problem import Mode
 from ilmgym.envs.days import LoadParams
 from ilmgym.errors import unknown
-from ilmgym.params import Params, param
+from ilmgym.params import Params, none_is_empty, param
 from ilmgym.plugins.checks import check_class
 
 BY_CASE = "If unset, the thesis's"
@@ -24,7 +24,7 @@ class StudyParams(Params):
     )
     mode: Mode = param("preventive", "Act before an outage, after it, or both")
     outages: tuple[str, ...] | None = param(
-        None, "Branches such as 2-5, or `all`, or `intact`. If unset, the thesis's, or screened"
+        None, "Branches such as 2-5, or `all`, or `none`. If unset, the thesis's, or screened"
     )
     outage_probability: tuple[float, ...] | None = param(
         None, f"One for all outages, or one for each. {BY_CASE}"
@@ -55,6 +55,8 @@ class StudyParams(Params):
         None, "The price of a limit broken by 100 %. If unset, it follows the network", "$/h", gt=0
     )
     check_settings: dict[str, Any] = param({}, "The checks' parameters, gathered by name")
+
+    _no_entries = none_is_empty("outages", "generators")
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], place: str = "") -> Self:

@@ -10,7 +10,7 @@ from ilmgym.clearing.peak.customers import LIAO_COSTS
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.days import Days, LoadParams
 from ilmgym.errors import InputError
-from ilmgym.params import param
+from ilmgym.params import none_is_empty, param
 
 
 class ChoiceParams(LoadParams):
@@ -26,6 +26,8 @@ class ChoiceParams(LoadParams):
     customers: str | Path | None = param(None, "Dispatch: file of customers, as CongestionRelief's")
     outages: tuple[str, ...] | None = param(None, "Dispatch: branches such as 2-5")
     cases: int = param(12, "Dispatch: how many hidden cases are cleared", ge=1, le=10_000)
+
+    _no_outages = none_is_empty("outages")
 
 
 class Offers(NamedTuple):

@@ -12,7 +12,7 @@ from ilmgym.clearing.reactive.schedule import scheduled_mw
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.days import LoadLevel, LoadParams
 from ilmgym.errors import InputError
-from ilmgym.params import param
+from ilmgym.params import none_is_empty, param
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.contingencies import islanding_branches
 from ilmgym.physics.network import Network
@@ -35,6 +35,8 @@ class HourParams(LoadParams):
     loss_cover: float | None = param(
         None, "The share of the usual losses that is scheduled: 0.9 on cigre32, or 0.5", ge=0, le=2
     )
+
+    _no_outages = none_is_empty("outages")
 
 
 class Hour(NamedTuple):
@@ -63,8 +65,11 @@ class Hours:
         self.observed = 1 + len(self._area_share) + len(self.outages)
 
     def draw(self, chance: Chance) -> Hour:
+        return self.at(self.load.draw(chance, 0.0, 1.0), chance)
+
+    def at(self, position: Floats, chance: Chance) -> Hour:
+        """Hours whose load lies at `position`, from 0 to 1, in its range."""
         net, params, count = self.net, self.params, len(self.outages)
-        position = self.load.draw(chance, 0.0, 1.0)
         luck = chance.random(len(self._area_share) + 2)
         strays, outage = 2 * luck[:, :-2] - 1, np.ceil(luck[:, -1] * count).astype(np.int64)
         outage *= luck[:, -2] < params.outage_chance

@@ -22,7 +22,7 @@ from ilmgym.clearing.facts.welfare import NO_BIDS, Bids, EnergyMarket, Schedule
 from ilmgym.data.networks import BUNDLED
 from ilmgym.data.tables import bundled
 from ilmgym.errors import InputError
-from ilmgym.params import Params, param
+from ilmgym.params import Params, none_is_empty, param
 from ilmgym.physics.network import Network
 
 PAPER_NETWORK = "ieee30_yousefi"
@@ -51,6 +51,8 @@ class CaseParams(Params):
     )
     regulation: float = param(1.0, "How far a unit may move, as a share of its range", ge=0, le=1)
     violation_factor: float = param(100.0, "Price of a violated MVA, over the energy price", gt=0)
+
+    _no_blocks = none_is_empty("dr_buses")
 
     @model_validator(mode="after")
     def _one_source_of_blocks(self) -> Self:

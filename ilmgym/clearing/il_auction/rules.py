@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator
 
 from ilmgym.clearing.il_auction.auction import Objective
-from ilmgym.params import Params, param
+from ilmgym.params import Params, none_is_empty, param
 
 
 class AuctionRules(Params):
@@ -31,6 +31,8 @@ class AuctionRules(Params):
         "$/MWh",
         ge=0,
     )
+
+    _no_outages = none_is_empty("line_outages", "generator_outages")
 
     @field_validator("balancing", "generator_outages", mode="before")
     @classmethod

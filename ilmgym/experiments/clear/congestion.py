@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from ilmgym.arrays import Floats
 from ilmgym.clearing import contracts
@@ -37,6 +37,14 @@ class Settings(StudyParams):
         "expected", "With mode=both, eq. 5.1 as published omits preventive costs after an outage"
     )
     starts: int = param(3, "Starting points of the search", ge=1, le=100)
+
+    @field_validator("outage", mode="before")
+    @classmethod
+    def _one_outage(cls, name: Any) -> Any:
+        word = str(name).strip().lower()
+        if word == "all" or "," in word:
+            raise ValueError(f"this is one branch; for several, set outages={name}")
+        return "intact" if isinstance(name, str) and word == "none" else name
 
     @model_validator(mode="after")
     def _one_way_to_name_outages(self) -> Self:

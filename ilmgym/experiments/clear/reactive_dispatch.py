@@ -18,7 +18,7 @@ from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
 from ilmgym.clearing.reactive.schedule import scheduled_mw
 from ilmgym.errors import InputError
 from ilmgym.experiments.clear.result import Cleared
-from ilmgym.params import param
+from ilmgym.params import none_is_empty, param
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network
 
@@ -34,6 +34,8 @@ class Settings(ContractParams):
     balance_mw: float = param(50.0, "Balance services at each bus, either way", "MW", ge=0)
     balance: str | Path | None = param(None, "File with bus, up_mw and down_mw, in place of that")
     starts: int = param(3, "Starting points of the first solve", ge=1, le=100)
+
+    _no_outages = none_is_empty("outages")
 
 
 def run(settings: Settings) -> Cleared:
