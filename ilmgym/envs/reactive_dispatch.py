@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
 
 _COLLAPSE_PER_MW_OF_LOAD = 20.0
+_COLLAPSE_IN_BILLS, _SAMPLED_HOURS = 4.0, 64
 _ANY_VM = (0.3, 2.0)
 
 
@@ -36,7 +37,7 @@ class DispatchParams(ContractParams, HourParams):
     per_mw_overload: float = param(1e3, "Price of flow over a rating", "$/MWh", gt=0)
     per_mvar_reserve: float = param(1e2, "Price of output over a zone's cap", "$/Mvarh", gt=0)
     collapse_per_h: float | None = param(
-        None, "The cost of a flow with no solution; if unset, $20 a MW of load", "$/h", gt=0
+        None, "The cost of a flow with no solution; if unset, $20 a MW of load or more", "$/h", gt=0
     )
 
 
@@ -66,7 +67,8 @@ class ReactiveDispatch(Market[Hour]):
 
     The payoff is minus $J$ in dollars. Breaking limits adds `insecure_per_h` and a price on each
     violation. Past half of `collapse_per_h` such a cost bends towards it, and a power flow with no
-    solution costs all of it. The reward is the payoff in twentieths of `collapse_per_h`.
+    solution costs all of it. Unless set, it is \$20 a MW of load, or four times the payments of
+    the dearest idle hour if that is more. The reward is the payoff in twentieths of it.
 
     ## Episode
 
@@ -102,11 +104,28 @@ class ReactiveDispatch(Market[Hour]):
         self.observation_space = unit_box(self._hours.observed)
         self.action_space = unit_box(len(self._controls.generators))
         self._penalties = Penalties(*(getattr(params, name) for name in Penalties._fields))
-        load_mw = self._net.load_mw.sum()
-        self._collapse_per_h = params.collapse_per_h or _COLLAPSE_PER_MW_OF_LOAD * load_mw
-        charges = self._penalties, params.insecure_per_h, self._collapse_per_h
-        self._settlement = Settlement(self._controls.net, self._contracts, *charges)
         self._usual_mvar = np.nan_to_num(power_flow(self._net).gen_mvar[0])
+        self._collapse_per_h = self._collapse_cost()
+        self._settlement = self._settlement_at(self._collapse_per_h)
+
+    def _settlement_at(self, collapse_per_h: float) -> Settlement:
+        charges = self._penalties, self.params.insecure_per_h, collapse_per_h
+        return Settlement(self._controls.net, self._contracts, *charges)
+
+    def _collapse_cost(self) -> float:
+        """No fault costs more than a collapse, so faults would pay if ordinary hours came near."""
+        by_load = _COLLAPSE_PER_MW_OF_LOAD * self._net.load_mw.sum()
+        hours = self._hours.at(np.linspace(0, 1, _SAMPLED_HOURS), Chance.of_seed(0, _SAMPLED_HOURS))
+        flows = self._controls.solve(hours, self.idle(hours))
+        bill = self._settlement_at(by_load).outcome(hours, *flows).details["payments_per_h"].max()
+        if (stated := self.params.collapse_per_h) is None:
+            return float(max(by_load, _COLLAPSE_IN_BILLS * bill))
+        if stated < 2 * bill:
+            raise InputError(
+                f"collapse_per_h={stated:g}: an ordinary hour costs up to {bill:.0f} $/h, so "
+                "breaking limits would pay; give at least twice that, or leave it unset"
+            )
+        return stated
 
     def __getstate__(self) -> dict[str, Any]:
         built = ("_dispatchers", "_conventional")
