@@ -30,7 +30,8 @@ COVERED_MW = 1e-9
 _LIAO_PERIODS = bundled("liao_yousefi/liao_periods.csv")
 _PERIOD_COLUMNS = [
     text("period", ""),
-    number("load_scale", 1.0, gt=0),
+    number("load_scale", 1.0, aliases=["scale", "load_level"], gt=0),
+    text("load_mw", ""),  # only to refuse it in place of the scale
     number("shortage_mw", aliases=["shortage"], ge=0),
 ]
 
@@ -97,6 +98,11 @@ def peak_problem(net: Network, params: PeakParams) -> PeakProblem:
 
     source = _LIAO_PERIODS if params.periods is None else params.periods
     table = read_table(source, _PERIOD_COLUMNS, max_rows=limits.OFFERS)
+    if table.has("load_mw") and not table.has("load_scale"):
+        raise InputError(
+            f"{table.name}: the column {table.headers['load_mw']!r} is not read; give load_scale, "
+            f"each period's load over the {net.load_mw.sum():g} MW of {net.name}"
+        )
     shortage_mw = table["shortage_mw"]
     if params.periods is None:
         liao_mw = default_customers(BUNDLED["ieee14_liao"]()).mw.sum()

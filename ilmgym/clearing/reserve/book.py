@@ -18,6 +18,7 @@ PRODUCTS = ("regulation", "spinning", "non_spinning", "replacement")
 
 _MOST_MW = 1e7
 _HIGHEST_PRICE = 1e9
+_CAPACITY = ("capacity_mw", "capacity", "max_capacity_mw", "max_capacity")
 
 
 class Offers(NamedTuple):
@@ -68,7 +69,7 @@ def read_offers(source: str | Path | pd.DataFrame) -> Book:
         text("product"),
         number("quantity_mw", ge=0, le=_MOST_MW),
         number("price", aliases=["price_per_mwh", "price_usd_per_mwh"], ge=0, le=_HIGHEST_PRICE),
-        number("total_capacity_mw", default=np.nan, aliases=["capacity_mw"], ge=0, le=_MOST_MW),
+        number("total_capacity_mw", default=np.nan, aliases=_CAPACITY, ge=0, le=_MOST_MW),
     ]
     table = read_table(source, columns, max_rows=limits.OFFERS)
     supplier, names = pd.factorize(table["supplier"])

@@ -80,6 +80,7 @@ def run(settings: Settings) -> Cleared:
         "spot_mw": float((flow.load_mw - flow.bilateral_load_mw).sum()),
         "method": awards.method,
         "gap": awards.gap,
+        "remarks": _remarks(settings, flow),
     }
     reference = "local" if awards.gap else "exact"
     return Cleared(awards.objective, _UNITS[settings.objective], reference, tables, facts)
@@ -88,9 +89,7 @@ def run(settings: Settings) -> Cleared:
 def scenario(settings: Settings) -> tuple[LoadFlow, Offers]:
     """The load flow that finds the overloads, and the offers to relieve them."""
     net = load_network(settings.network)
-    is_default = isinstance(settings.network, str) and settings.network == "cigre32"
-    case = settings.case or ("A" if is_default else None)
-    if case:
+    if case := _case(settings):
         net = cases.paper_network(case, net)
     contracts = read_contracts(settings.contracts, net) if settings.contracts else None
     flow = load_flow(
@@ -105,6 +104,20 @@ def scenario(settings: Settings) -> tuple[LoadFlow, Offers]:
     if path := settings.offers or (cases.OFFERS if case else None):
         return flow, read_offers(path, flow, settings.max_offer_share)
     return flow, default_offers(flow, settings.seed, settings.max_offer_share)
+
+
+def _case(settings: Settings) -> cases.Case | None:
+    is_default = isinstance(settings.network, str) and settings.network == "cigre32"
+    return settings.case or ("A" if is_default else None)
+
+
+def _remarks(settings: Settings, flow: LoadFlow) -> str:
+    remarks = []
+    if np.isinf(flow.network.rating_mva).all():
+        remarks.append("No branch has a rating, so none can congest; set limits=FROM-TO=MW.")
+    if not settings.offers and not _case(settings):
+        remarks.append("The offers are drawn at random; set offers=FILE to give them.")
+    return " ".join(remarks)
 
 
 def _awards(flow: LoadFlow, offers: Offers, awards: Awards) -> pd.DataFrame:

@@ -11,6 +11,8 @@ import pandas as pd
 
 from ilmgym.clearing.peak.plan import Plan, best_plan, choose_method
 from ilmgym.clearing.peak.problem import PeakParams, PeakProblem, peak_problem
+from ilmgym.clearing.peak.supply import DEFAULT_GEN_COST
+from ilmgym.data.networks import BUNDLED
 from ilmgym.experiments.clear.result import Cleared
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
@@ -34,6 +36,7 @@ def run(settings: Settings) -> Cleared:
         "secure": bool(periods["secure"].all()),
         "uncovered_mwh": problem.period_hours * float(plan.uncovered_mw.sum()),
         **{name: float(periods[name].sum()) for name in totals},
+        "remarks": _remarks(settings, problem),
     }
     tables = {
         "awards": _awards(problem, plan),
@@ -43,6 +46,16 @@ def run(settings: Settings) -> Cleared:
         "generators": _generators(problem, plan),
     }
     return Cleared(plan.total, "$", "local", tables, facts)
+
+
+def _remarks(settings: Settings, problem: PeakProblem) -> str:
+    """What stands in for data that the user has not given."""
+    net, (c2, c1, _), remarks = problem.supply.net, DEFAULT_GEN_COST, []
+    if unpriced := np.isnan(net.gen_cost).any(axis=1).sum():
+        remarks.append(f"{unpriced} generator(s) have no cost, so it is {c2:g} P^2 + {c1:g} P.")
+    if settings.customers is None and net != BUNDLED["ieee14_liao"]():
+        remarks.append("Liao's customers sit at the largest loads; set customers=FILE for yours.")
+    return " ".join(remarks)
 
 
 def _awards(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
