@@ -81,7 +81,7 @@ def build_study(params: StudyParams, redispatch_share: float = 1.0) -> Study:
         gen_max_mw=np.where(limited, network.gen_max_mw[generators], np.inf),
         max_redispatch_mw=given(params.max_redispatch_mw, float(reach_mw)),
         outage_weights=outage_weights(params, case, len(outages)),
-        fine=params.fine or case.fine or _fine(network, costs, case),
+        fine=params.fine or _default_fine(network, costs, case),
     )
     if not relief.security.labels:
         raise InputError(f"checks: {', '.join(checks)} set no limit on {network.name}; add another")
@@ -98,6 +98,14 @@ def outage_weights(params: StudyParams, case: Case, count: int) -> Floats:
     if (total := np.resize(weights, count).sum()) > 1 + 1e-9:
         raise InputError(f"outage_probability: the {count} outages add up to {total:g}, over 1")
     return np.resize(np.array(weights, float), count)
+
+
+def _default_fine(network: Network, costs: CostModel, case: Case) -> float:
+    """A case's own fine rises with dearer customers, or security would stop being worth buying."""
+    fine = _fine(network, costs, case)
+    if case.fine is None:
+        return fine
+    return case.fine * max(1.0, fine / _fine(network, CostModel(case.k1, case.k2), case))
 
 
 def _fine(network: Network, costs: CostModel, case: Case) -> float:

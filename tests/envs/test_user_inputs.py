@@ -99,3 +99,11 @@ def test_a_collapse_keeps_its_usual_cost_and_may_not_be_made_a_bargain():
     assert make_market("ReactiveDispatch").payoff_scale(None) == 10_940  # the load in MW
     with pytest.raises(InputError, match="breaking limits would pay"):
         make_market("ReactiveDispatch", {"collapse_per_h": 10_000})
+
+
+def test_security_stays_worth_buying_from_dearer_customers():
+    assert make_market("CongestionRelief").relief.fine == 20_000
+    market = make_market("CongestionRelief", {"k1": 0.25, "k2": 2300})
+    hours = market.draw(Chance.of_seed(1, 6))
+    assert not market.settle(hours, market.idle(hours)).secure.any()
+    assert market.settle(hours, market.optimum(hours)).secure.all()
