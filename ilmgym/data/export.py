@@ -1,11 +1,14 @@
 """Write CSV files in which users' text stays text."""
 
 import csv
+import io
 import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from ilmgym.files import write_atomically
 
 # Apostrophes already in front of a formula get one more, so that `unquote_formula` is exact.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
@@ -20,10 +23,11 @@ def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    with Path(path).open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(_quote_formula, frame.columns))
-        writer.writerows(map(_quote_formula, row) for row in rows)
+    text = io.StringIO(newline="")
+    writer = csv.writer(text)
+    writer.writerow(map(_quote_formula, frame.columns))
+    writer.writerows(map(_quote_formula, row) for row in rows)
+    write_atomically(Path(path), text.getvalue())
 
 
 def _quote_formula(value: Any) -> Any:

@@ -113,7 +113,7 @@ class FactsDispatch(Market[Scenario]):
     params: FactsParams
     reference = "local"
     recipe = Recipe(
-        steps=1_600_000,
+        steps=4_000_000,
         settings={"ent_coef": 0.002, "policy_kwargs": {"log_std_init": -1.2}},
         episodes=12,
         fit_steps=400_000,

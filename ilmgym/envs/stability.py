@@ -8,7 +8,7 @@ from ilmgym.envs.market import Recipe
 from ilmgym.params import param
 
 # Here a step costs more than learning from it, so each is used for more updates.
-_THRIFTY = PPO_SETTINGS | {"batch_size": 128, "n_epochs": 6, "learning_rate": 2e-3}
+_THRIFTY = PPO_SETTINGS | {"batch_size": 256, "n_epochs": 6, "learning_rate": 2e-3}
 
 
 def _with_default(name: str, default: Any, **bounds: Any) -> Any:
@@ -67,7 +67,7 @@ class VoltageStability(CongestionRelief):
     """
 
     Params = VoltageParams
-    recipe = Recipe(steps=80_000, n_envs=64, settings=_THRIFTY, episodes=10, fit_steps=15_000)
+    recipe = Recipe(steps=400_000, n_envs=128, settings=_THRIFTY, episodes=20, fit_steps=60_000)
 
 
 class TransientStability(CongestionRelief):
@@ -106,4 +106,10 @@ class TransientStability(CongestionRelief):
     """
 
     Params = TransientParams
-    recipe = Recipe(steps=150_000, n_envs=64, settings=_THRIFTY, episodes=6, fit_steps=20_000)
+    recipe = Recipe(
+        steps=550_000,
+        n_envs=128,
+        settings=_THRIFTY | {"policy_kwargs": {"log_std_init": -1.2}, "final_log_std": -3.5},
+        episodes=12,
+        fit_steps=80_000,
+    )

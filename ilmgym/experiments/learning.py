@@ -67,6 +67,7 @@ def learn(
         with progress_bar(f"Training {recipe.algorithm.upper()}", recipe.steps) as show:
             for end in ends[history.stages :]:
                 seed = private_seed(Purpose.TRAINING, spec.seed, history.stages)
+                _narrow_exploration(model, recipe, end / ends[-1])
                 with history.timed():
                     _train_stage(model, seed, end, ends[-1], rate, show)
                 history.stages += 1
@@ -81,6 +82,16 @@ def _stage_ends(recipe: Recipe, n_envs: int, horizon: int) -> list[int]:
     rollouts = -(-recipe.steps // (rollout * n_envs))
     stages = min(_MOST_STAGES, rollouts, max(1, rollouts * rollout // (2 * horizon)))
     return [rollouts * (stage + 1) // stages * rollout * n_envs for stage in range(stages)]
+
+
+def _narrow_exploration(model: Any, recipe: Recipe, progress: float) -> None:
+    """A policy keeps a few of its own deviations away from a fined limit, and pays for that room.
+
+    Left to itself, its deviation shrinks too slowly.
+    """
+    if (last := recipe.settings.get("final_log_std")) is not None:
+        first = model.policy.log_std_init
+        model.policy.log_std.data.clamp_(max=first + (last - first) * progress)
 
 
 def _train_stage(

@@ -20,7 +20,7 @@ def test_its_picture_shows_the_decision(name):
     env.reset(seed=0)
     idle = env.render()
     env.action_space.seed(0)
-    env.step(env.action_space.sample())
+    env.step(max((env.action_space.sample() for _ in range(8)), key=np.sum))
     assert idle.shape == (480, 960, 3)
     assert not np.array_equal(idle, env.render())
 

@@ -156,3 +156,8 @@ def test_a_changed_series_stops_a_resume(tmp_path, monkeypatch):
 def test_imitation_alone_comes_close(tmp_path, env, algorithm):
     results = ilmgym.train(env, tmp_path, algorithm=algorithm, pretrain=512, steps=0, episodes=100)
     assert results["score"] == results["score_before_rl"] > 0.9
+
+
+def test_exploration_is_narrowed_to_its_final_width(tmp_path):
+    ilmgym.train("Darts", tmp_path, settings={"final_log_std": -5}, **QUICK)
+    assert RunFolder(tmp_path).load_model().policy.log_std.item() == pytest.approx(-5, abs=0.1)
