@@ -66,8 +66,8 @@ def write_dataset(
     about = {"env": env, "params": params, "seed": seed, "reference": market.reference}
     if out.suffix == ".npz":
         buffer = io.BytesIO()
-        header: dict[str, Any] = {"format_version": FORMAT_VERSION, "about": to_json(about)}
-        np.savez_compressed(buffer, **(header | data))
+        arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "about": to_json(about), **data}
+        np.savez_compressed(buffer, **arrays)
         write_atomically(out, buffer.getvalue())
     else:
         _write_csv(data, out)
