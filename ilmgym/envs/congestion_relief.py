@@ -205,7 +205,8 @@ class CongestionRelief(Market[Decision]):
             moves_mw, self.relief.costs.k1, state.marginal_per_mwh, conditions.redispatch_per_mwh
         )
         states = state.states[:1] if self.params.mode == "preventive" else state.states
-        margins = self.security.margins(conditions.schedule, state.made_mw + moves_mw, states)
+        made_mw = state.made_mw + moves_mw
+        margins = self.security.margins(conditions.schedule, made_mw, states, only_broken=True)
         shortfall, secure, reason = violations_of(margins, state.states)
         fines = state.fine * shortfall
         return [-cost - fines, secure, reason, curtailed_mw, redispatched_mw, fines]

@@ -22,11 +22,12 @@ _HYBRID_BRACKET_S = 0.01
 _HYBRID_STRIDE = 1.5  # an estimate to a few ms can take longer steps than the ground truth
 
 
-def bisected_s(swings: Swings, horizon_s: float) -> Floats:
+def bisected_s(swings: Swings, horizon_s: float, enough_s: float = np.inf) -> Floats:
     """The longest fault after which the rotors stay in step until `horizon_s` from its start.
 
     Bisection, which turns to interpolation where the rotors' greatest spread is smooth in the
-    clearing time (Chandrupatla 1997). So the result is smooth in the scenario too.
+    clearing time (Chandrupatla 1997). So the result is smooth in the scenario too. The search
+    stops early, with a time of `enough_s` or more, once all that is left to search is above that.
     """
     longest_s, rows = min(LONGEST_CLEARING_S, horizon_s), _connected(swings)
     result = np.full(len(swings.angle), np.nan)
@@ -41,6 +42,7 @@ def bisected_s(swings: Swings, horizon_s: float) -> Floats:
         newest, opposite = tried, np.where(same_side, opposite, newest)
         result[rows] = time_s = _next_time_s(newest, opposite, dropped)
         going = abs(time_s - newest[0]) > _TOLERANCE_S
+        going &= np.minimum(newest[0], opposite[0]) < enough_s
         rows, time_s = rows[going], time_s[going]
         newest, opposite = newest[:, going], opposite[:, going]
     return _snapped(result, longest_s, 2 * _TOLERANCE_S)

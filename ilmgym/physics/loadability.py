@@ -71,14 +71,15 @@ def stress(flow: PowerFlow, gen_weights: Floats, slack_q_limits: bool) -> Stress
     return Stress(net, given, flow.voltage.copy(), flow.load_mw.sum(axis=1), supply)
 
 
-def margin_along(case: Stress, direction: Complexes) -> Margin:
-    return _continue(case, direction, _REACH, np.empty((0, 0)))
+def margin_along(case: Stress, direction: Complexes, most_growth: float = MOST_GROWTH) -> Margin:
+    """The nose, or the point at which `most_growth` times the load was added, if that is nearer."""
+    return _continue(case, direction, _REACH, np.empty((0, 0)), most_growth)
 
 
 def pv_curve(case: Stress, direction: Complexes) -> tuple[Floats, Floats]:
     """The added MW and the (point, bus) voltages of one scenario, from its start to its nose."""
     trace = np.full((_MOST_DRAWN_POINTS, 1 + case.net.n_bus), np.nan)
-    nose = _continue(case, direction, _DRAWN_REACH, trace)
+    nose = _continue(case, direction, _DRAWN_REACH, trace, MOST_GROWTH)
     trace = np.vstack([trace[trace[:, 0] < nose.level], np.r_[nose.level, nose.vm[0]]])
     return trace[:, 0] * direction.real.sum(), trace[:, 1:]
 
@@ -108,13 +109,15 @@ def closest_margin(case: Stress, one_mw: Complexes, first: Floats) -> Margin:
     return best
 
 
-def _continue(case: Stress, direction: Complexes, reach: float, trace: Floats) -> Margin:
+def _continue(
+    case: Stress, direction: Complexes, reach: float, trace: Floats, most_growth: float
+) -> Margin:
     net, pattern = case.net, pattern_of(case.net)
     added_mw = direction.real.sum(axis=1)
     growth = (case.supply * added_mw[:, None] - direction) / net.base_mva
     with np.errstate(all="ignore"):
         whole_load = case.total_load_mw / added_mw
-    path = Path(reach, MOST_GROWTH * whole_load, whole_load, trace)
+    path = Path(reach, most_growth * whole_load, whole_load, trace)
     noses = Noses(np.empty(len(growth)), np.empty(growth.shape), np.empty(growth.shape, complex))
     grid, point = grid_of(net), empty_point(pattern)
     find_noses(grid, pattern, case.scenarios, case.voltage, growth, path, point, noses)

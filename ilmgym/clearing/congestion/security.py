@@ -92,13 +92,22 @@ class Security:
             self.network, load_mw, load_mvar, q_limits, gen_mw=gen_mw, branch_out=branch_out
         )
 
-    def margins(self, schedule: Schedule, moves_mw: Floats, states: Ints) -> Floats:
-        """(rows, count, labels). All are -1 in a state that is islanded or has no solution."""
+    def margins(
+        self, schedule: Schedule, moves_mw: Floats, states: Ints, only_broken: bool = False
+    ) -> Floats:
+        """(rows, count, labels). All are -1 in a state that is islanded or has no solution.
+
+        With `only_broken`, a margin that is met may be any number from 0 up.
+        """
         if len(states) == 1 < states.size and len(moves_mw) >= _ROWS_WORTH_A_BATCH:
             each = np.hsplit(states, states.size)
-            return np.concatenate([self.margins(schedule, moves_mw, one) for one in each], axis=1)
+            parts = [self.margins(schedule, moves_mw, one, only_broken) for one in each]
+            return np.concatenate(parts, axis=1)
         flows = {kind: self.flow(schedule, moves_mw, states, kind) for kind in self._kinds}
-        tables = [_margins(check, flows[check.needs_q_limits]) for check in self.checks.values()]
+        tables = [
+            _margins(check, flows[check.needs_q_limits], only_broken)
+            for check in self.checks.values()
+        ]
         margins = np.ascontiguousarray(tables[0] if len(tables) == 1 else np.hstack(tables))
         return margins.reshape(len(moves_mw), states.shape[1], len(self.labels))
 
@@ -148,10 +157,11 @@ def _applies(check: Check, flow: PowerFlow) -> Bools:
     return np.logical_or(check.post_outage, ~flow.given("branch_out").any(axis=1))
 
 
-def _margins(check: Check, flow: PowerFlow) -> Floats:
+def _margins(check: Check, flow: PowerFlow, only_broken: bool = False) -> Floats:
     if check.post_outage or (applies := _applies(check, flow)).all():
         if np.count_nonzero(flow.solved) == len(flow):  # the usual case, in the fewest operations
-            margins = np.asarray(check.margins(flow), dtype=float)
+            measure = check.broken_margins if only_broken else check.margins
+            margins = np.asarray(measure(flow), dtype=float)
             if math.isfinite(margins.sum()):
                 return margins.reshape(len(flow), -1)
         return check.assess(flow).margins

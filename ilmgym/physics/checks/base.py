@@ -76,6 +76,13 @@ class Check:
         """
         raise NotImplementedError(f"{type(self).__name__} must define margins(self, flow)")
 
+    def broken_margins(self, flow: PowerFlow) -> Floats:
+        """`margins`, except that one that is met may be any number from 0 up.
+
+        A step fines only what is broken, so a dear check can stop once it is sure of the rest.
+        """
+        return self.margins(flow)
+
     def value(self, margins: Floats) -> Floats:
         """(batch,): the one figure to show people. By default, the least margin."""
         return margins.min(axis=1) if margins.size else np.zeros(len(margins))

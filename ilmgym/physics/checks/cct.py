@@ -89,11 +89,19 @@ class CriticalClearingTime(Check):
     def margins(self, flow: PowerFlow) -> Floats:
         return self.clearing_times_s(flow) / self.params.required_cct_s - 1
 
+    def broken_margins(self, flow: PowerFlow) -> Floats:
+        required_s = self.params.required_cct_s
+        return self.clearing_times_s(flow, enough_s=required_s) / required_s - 1
+
     def value(self, margins: Floats) -> Floats:
         return (1 + margins[:, 0]) * self.params.required_cct_s
 
     def clearing_times_s(
-        self, flow: PowerFlow, fault: Ints | None = None, trip: Ints | None = None
+        self,
+        flow: PowerFlow,
+        fault: Ints | None = None,
+        trip: Ints | None = None,
+        enough_s: float = np.inf,
     ) -> Floats:
         """For solved scenarios, each with its own `fault` and `trip` if given, as positions."""
         faults = np.full(len(flow), self.fault) if fault is None else fault
@@ -101,13 +109,15 @@ class CriticalClearingTime(Check):
         size = 1 + _MOST_COUPLINGS // len(self.machines.buses) ** 2
         if len(flow) > size:
             parts = [slice(first, first + size) for first in range(0, len(flow), size)]
-            return np.hstack([self.clearing_times_s(flow[k], faults[k], trips[k]) for k in parts])
+            return np.hstack(
+                [self.clearing_times_s(flow[k], faults[k], trips[k], enough_s) for k in parts]
+            )
         swings = swing_equations(flow, self.machines, self.params.frequency_hz, faults, trips)
         if self.params.cct_method == "hybrid":
             return clearing_time.hybrid_s(swings)
         if self.params.cct_method == "first_swing":
             return clearing_time.first_swing_s(swings)
-        return clearing_time.bisected_s(swings, self.params.horizon_s)
+        return clearing_time.bisected_s(swings, self.params.horizon_s, enough_s)
 
     def first_swing_s(self, flow: PowerFlow) -> Floats:
         """The critical time of the first swing, which no horizon cuts short."""

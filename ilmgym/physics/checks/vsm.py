@@ -12,7 +12,7 @@ from ilmgym.physics import loadability
 from ilmgym.physics.checks.base import Check, Sensitivity
 from ilmgym.physics.flow_inputs import frozen
 from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.loadability import Margin, Stress, closest_margin, margin_along
+from ilmgym.physics.loadability import MOST_GROWTH, Margin, Stress, closest_margin, margin_along
 from ilmgym.physics.network import Network
 
 _SHIFT = 1e-3  # of the distance to the closest bifurcation, for its derivative
@@ -76,6 +76,10 @@ class VoltageStabilityMargin(Check):
         case = self._stress(flow)
         return self._per_mw(case) * self._nose(flow, case).added_mw - 1
 
+    def broken_margins(self, flow: PowerFlow) -> Floats:
+        case, enough = self._stress(flow), 1.000001 * self.params.required_vsm_percent / 100
+        return self._per_mw(case) * self._nose(flow, case, enough).added_mw - 1
+
     def value(self, margins: Floats) -> Floats:
         return (1 + margins[:, 0]) * self.params.required_vsm_percent
 
@@ -105,12 +109,14 @@ class VoltageStabilityMargin(Check):
         total_mw = np.where(case.total_load_mw > 0, case.total_load_mw, np.nan)
         return 100 / (self.params.required_vsm_percent * total_mw)
 
-    def _nose(self, flow: PowerFlow, case: Stress) -> Margin:
+    def _nose(self, flow: PowerFlow, case: Stress, most_growth: float = MOST_GROWTH) -> Margin:
         if self.params.vsm_direction == "closest":
             return closest_margin(case, self._one_mw, self._one_mw.real * flow.load_mw.clip(0))
         if self.params.vsm_direction == "proportional":
-            return margin_along(case, (flow.load_mw + 1j * flow.load_mvar) * self._scaled)
-        return margin_along(case, np.tile(self._given, (len(flow), 1)))
+            return margin_along(
+                case, (flow.load_mw + 1j * flow.load_mvar) * self._scaled, most_growth
+            )
+        return margin_along(case, np.tile(self._given, (len(flow), 1)), most_growth)
 
     def _slopes(self, flow: PowerFlow) -> tuple[Complexes, Complexes]:
         """The derivatives of the margin by each load and by each other injection."""
