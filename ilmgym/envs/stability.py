@@ -8,7 +8,12 @@ from ilmgym.envs.market import Recipe
 from ilmgym.params import param
 
 # Here a step costs more than learning from it, so each is used for more updates.
-_THRIFTY = PPO_SETTINGS | {"batch_size": 256, "n_epochs": 6, "learning_rate": 2e-3}
+_THRIFTY = PPO_SETTINGS | {
+    "batch_size": 256,
+    "n_epochs": 6,
+    "learning_rate": 2e-3,
+    "least_log_std": -5.0,
+}
 
 
 def _with_default(name: str, default: Any, **bounds: Any) -> Any:
@@ -67,7 +72,7 @@ class VoltageStability(CongestionRelief):
     """
 
     Params = VoltageParams
-    recipe = Recipe(steps=400_000, n_envs=128, settings=_THRIFTY, episodes=20, fit_steps=60_000)
+    recipe = Recipe(steps=500_000, n_envs=128, settings=_THRIFTY, episodes=20, fit_steps=60_000)
 
 
 class TransientStability(CongestionRelief):
@@ -107,7 +112,7 @@ class TransientStability(CongestionRelief):
 
     Params = TransientParams
     recipe = Recipe(
-        steps=550_000,
+        steps=520_000,
         n_envs=128,
         settings=_THRIFTY | {"policy_kwargs": {"log_std_init": -1.2}, "final_log_std": -3.5},
         episodes=12,

@@ -23,11 +23,11 @@ class Algorithm(NamedTuple):
 
 
 _ANY = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+_EXPLORATION = ("final_log_std", "least_log_std")  # ours, not SB3's: see learning.py
 _REPLAY = {"buffer_size": 100_000, "learning_starts": 2048, "batch_size": 256, "train_freq": 1}
 
 # The learner is slower than any market, so each update takes many steps. The learning rate falls
-# linearly to zero over a run. `noise` is the standard deviation of TD3's exploration, and
-# `final_log_std` a ceiling that PPO's and A2C's are brought down to.
+# linearly to zero over a run. `noise` is the standard deviation of TD3's exploration.
 ALGORITHMS = {
     "ppo": Algorithm(
         _ANY,
@@ -78,7 +78,7 @@ def full_recipe(market: Market[Any], algorithm: str | None, overrides: Mapping[s
         accepted = {*inspect.signature(algorithm_class(name)).parameters, *settings}
         accepted -= {"policy", "env", "seed", "device"}
         if name in ("ppo", "a2c") and isinstance(market.action_space, spaces.Box):
-            accepted.add("final_log_std")
+            accepted.update(_EXPLORATION)
         for setting in overrides.keys() - accepted:
             raise unknown(f"setting of {name}", setting, sorted(accepted))
     for setting, value in overrides.items():
@@ -95,7 +95,7 @@ def _require_like(setting: str, value: Any, usual: Any) -> None:
     """SB3 meets a count or a rate of the wrong kind only in the middle of training."""
     if type(usual) is int and setting != "train_freq" and type(value) is not int:
         raise InputError(f"{setting}={value!r}: must be a whole number")
-    if (type(usual) is float or setting == "final_log_std") and not isinstance(value, int | float):
+    if (type(usual) is float or setting in _EXPLORATION) and not isinstance(value, int | float):
         raise InputError(f"{setting}={value!r}: must be a number")
     if setting.endswith("_kwargs") and not isinstance(value, Mapping):
         raise InputError(f'{setting}={value!r}: must be a dict, in JSON such as {{"name": 1}}')
@@ -108,7 +108,7 @@ def build_model(recipe: Recipe, envs: "VecEnv", seed: int) -> "BaseAlgorithm":
     import torch
     from stable_baselines3.common.noise import NormalActionNoise
 
-    settings = {name: value for name, value in recipe.settings.items() if name != "final_log_std"}
+    settings = {name: value for name, value in recipe.settings.items() if name not in _EXPLORATION}
     # Optima are often piecewise linear, and SB3's tanh takes a third of PPO's time.
     network: dict[str, Any] = {"net_arch": list(recipe.layers), "activation_fn": "ReLU"}
     if recipe.algorithm in ("ppo", "a2c"):

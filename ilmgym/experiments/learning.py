@@ -65,11 +65,16 @@ def learn(
         ends = _stage_ends(recipe, envs.num_envs, market.horizon)
         rate = recipe.settings["learning_rate"] * (_RATE_AFTER_IMITATION if spec.pretrain else 1)
         with progress_bar(f"Training {recipe.algorithm.upper()}", recipe.steps) as show:
+
+            def goes_on(*_: Any) -> bool:
+                _bound_exploration(model, recipe)
+                show(model.num_timesteps)
+                return True
+
             for end in ends[history.stages :]:
                 seed = private_seed(Purpose.TRAINING, spec.seed, history.stages)
-                _narrow_exploration(model, recipe, end / ends[-1])
                 with history.timed():
-                    _train_stage(model, seed, end, ends[-1], rate, show)
+                    _train_stage(model, seed, end, ends[-1], rate, goes_on)
                 history.stages += 1
                 history.curve.append({"steps": model.num_timesteps, **task.measure(model)})
                 _save(checkpoint, model, history)
@@ -84,23 +89,22 @@ def _stage_ends(recipe: Recipe, n_envs: int, horizon: int) -> list[int]:
     return [rollouts * (stage + 1) // stages * rollout * n_envs for stage in range(stages)]
 
 
-def _narrow_exploration(model: Any, recipe: Recipe, progress: float) -> None:
+def _bound_exploration(model: Any, recipe: Recipe) -> None:
     """A policy keeps a few of its own deviations away from a fined limit, and pays for that room.
 
-    Left to itself, its deviation shrinks too slowly.
+    A ceiling that falls to `final_log_std` lets it start wide and end close to the limit. The
+    floor `least_log_std` leaves enough room to cover the errors of its network.
     """
-    if (last := recipe.settings.get("final_log_std")) is not None:
-        first = model.policy.log_std_init
-        model.policy.log_std.data.clamp_(max=first + (last - first) * progress)
+    floor, ceiling = (recipe.settings.get(name) for name in ("least_log_std", "final_log_std"))
+    if ceiling is not None:
+        ceiling += (model.policy.log_std_init - ceiling) * (1 - model.num_timesteps / recipe.steps)
+    if (floor, ceiling) != (None, None):
+        model.policy.log_std.data.clamp_(floor, ceiling)
 
 
 def _train_stage(
-    model: Any, seed: int, end: int, last: int, rate: float, show: Callable[[float], None]
+    model: Any, seed: int, end: int, last: int, rate: float, goes_on: Callable[..., bool]
 ) -> None:
-    def goes_on(*_: Any) -> bool:
-        show(model.num_timesteps)
-        return True
-
     set_random_seed(seed % 2**32)
     model.action_space.seed(seed)
     model.env.seed(seed)

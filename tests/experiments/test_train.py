@@ -158,6 +158,7 @@ def test_imitation_alone_comes_close(tmp_path, env, algorithm):
     assert results["score"] == results["score_before_rl"] > 0.9
 
 
-def test_exploration_is_narrowed_to_its_final_width(tmp_path):
-    ilmgym.train("Darts", tmp_path, settings={"final_log_std": -5}, **QUICK)
-    assert RunFolder(tmp_path).load_model().policy.log_std.item() == pytest.approx(-5, abs=0.1)
+@pytest.mark.parametrize(("setting", "bound"), [("final_log_std", -5), ("least_log_std", 0)])
+def test_exploration_keeps_to_its_bound(tmp_path, setting, bound):
+    ilmgym.train("Darts", tmp_path, settings={setting: bound}, **QUICK)
+    assert RunFolder(tmp_path).load_model().policy.log_std.item() == pytest.approx(bound, abs=0.1)
