@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ilmgym.arrays import Array, Ints
+from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.envs.chance import Chance
 from ilmgym.errors import InputError
+from ilmgym.jit import kernel
 
 
 def choice_counts(space: spaces.Space[Any]) -> Ints:
@@ -30,15 +31,32 @@ def checked_actions(space: spaces.Space[Any], actions: Any, *batch: int) -> Arra
     if given.shape != (shape := batch + (space.shape or ())):
         raise InputError(f"the action has the shape {given.shape}; {space} needs {shape}")
     if isinstance(space, spaces.Box):
-        if not np.abs(given).max() <= 1.0:
-            if not np.isfinite(given).all():
-                raise InputError("the action holds NaN or infinity; has the policy diverged?")
-            given = given.clip(-1.0, 1.0)
-        return given.astype(np.float32).astype(np.float64)
-    allowed = (given >= 0) & (given < choice_counts(space)) & (given == np.floor(given))
-    if not allowed.all():
-        raise InputError(f"the action holds {given[~allowed].flat[0]:g}, which is not in {space}")
+        rounded = given.copy()
+        if not _clip_and_round(rounded.reshape(-1)):
+            raise InputError("the action holds NaN or infinity; has the policy diverged?")
+        return rounded
+    flat = given.ravel()
+    if (fault := _first_fault(flat, choice_counts(space).ravel())) >= 0:
+        raise InputError(f"the action holds {flat[fault]:g}, which is not in {space}")
     return given.astype(np.int64)
+
+
+@kernel
+def _clip_and_round(values: Floats) -> bool:
+    """In place, to float32 from -1 to 1. False if a value is not finite."""
+    for index, value in enumerate(values):
+        if not np.isfinite(value):
+            return False
+        values[index] = np.float32(min(max(value, -1.0), 1.0))
+    return True
+
+
+@kernel
+def _first_fault(values: Floats, counts: Ints) -> int:
+    for index, value in enumerate(values):
+        if not (0 <= value < counts[index % len(counts)] and value == np.floor(value)):
+            return index
+    return -1
 
 
 def random_actions(space: spaces.Space[Any], chance: Chance) -> Array:
