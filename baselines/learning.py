@@ -24,8 +24,9 @@ SEEDS = (0, 1, 2)
 ENVS = list(builtin.ilmgym_markets())
 AUCTIONS = ("ReserveAuction", "ILAuction", "ReactiveBidding")
 LEAST_SECURE = 0.99
-# Optimal decisions to imitate, in the environments where plain learning falls short.
-PRETRAIN: dict[str, int] = {}
+MOST_SECONDS = 300
+# Optimal decisions to imitate first, in a second set of runs.
+PRETRAIN = {"ContractDesign": 20_000}
 
 
 def trained(envs: list[str], folder: str, pretrain: dict[str, int]) -> pd.DataFrame:
@@ -47,6 +48,7 @@ def cells(env: str, runs: pd.DataFrame) -> dict[str, str]:
     median = runs.median(numeric_only=True)
     target = 0.85 if env in AUCTIONS else 0.95
     secure = median.get("secure_where_optimum_is")
+    seconds = median["train_cpu_seconds"]
     row = {"Environment": env}
     if median["pretrain"]:
         row["Optima"] = f"{median['pretrain']:,.0f}"
@@ -57,7 +59,7 @@ def cells(env: str, runs: pd.DataFrame) -> dict[str, str]:
         "Regret ($)": dollars_text(median["regret"]),
         "Secure": "" if pd.isna(secure) else f"{secure:.1%}{missed(secure, LEAST_SECURE)}",
         "Steps": f"{median['steps'] / 1e6:.1f} M",
-        "CPU seconds": f"{median['train_cpu_seconds']:.0f}",
+        "CPU seconds": f"{seconds:.0f}{missed(MOST_SECONDS, seconds)}",
     }
 
 
