@@ -4,11 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import metadata
 from typing import Any, NoReturn
 
 import typer
 
-from ilmgym import __version__
 from ilmgym.cli import catalogue, check, clear, learn, sweep
 from ilmgym.errors import InputError
 
@@ -34,7 +34,7 @@ def _top(
 ) -> None:
     """Electricity markets for reinforcement learning, with the optimum of every decision."""
     if version or context.invoked_subcommand is None:
-        print(__version__ if version else context.get_help())
+        print(metadata.version("ilmgym") if version else context.get_help())
         raise typer.Exit
 
 
