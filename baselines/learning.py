@@ -57,7 +57,7 @@ def cells(env: str, runs: pd.DataFrame) -> dict[str, str]:
         "Score": f"{median['score']:.3f}{missed(median['score'], target)}",
         "Worst to best seed": f"{runs['score'].min():.3f} to {runs['score'].max():.3f}",
         "Regret ($)": dollars_text(median["regret"]),
-        "Secure": "" if pd.isna(secure) else f"{secure:.1%}{missed(secure, LEAST_SECURE)}",
+        "Secure": "" if pd.isna(secure) else f"{secure:.2%}{missed(secure, LEAST_SECURE)}",
         "Steps": f"{median['steps'] / 1e6:.1f} M",
         "CPU seconds": f"{seconds:.0f}{missed(MOST_SECONDS, seconds)}",
     }
