@@ -76,7 +76,7 @@ def main(envs: list[str]) -> None:
         text += f"\n**Imitation, then reinforcement learning.**\n\n{table(imitating)}"
     print(text)
     write_results("learning.md", text)
-    write_csv(pd.concat([plain, imitating]), RESULTS / "learning.csv")
+    write_csv(pd.concat([plain, imitating.dropna(axis=1, how="all")]), RESULTS / "learning.csv")
 
 
 if __name__ == "__main__":
