@@ -20,7 +20,10 @@ def test_its_picture_shows_the_decision(name):
     env.reset(seed=0)
     idle = env.render()
     env.action_space.seed(0)
-    env.step(max((env.action_space.sample() for _ in range(8)), key=np.sum))
+    market = env.unwrapped.market
+    nothing = market.idle(market.draw(ilmgym.Chance.of_seed(0, 1)))[0]
+    samples = [env.action_space.sample() for _ in range(8)]
+    env.step(max(samples, key=lambda action: np.abs(action - nothing).sum()))
     assert idle.shape == (480, 960, 3)
     assert not np.array_equal(idle, env.render())
 
