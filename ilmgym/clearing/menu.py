@@ -24,24 +24,6 @@ class Menu:
     payment: Floats
     """$/h."""
 
-    def profits(self, model: CostModel) -> Floats:
-        """`[..., i, j]` is what type i makes from contract j, in $/h."""
-        cost = model.cost(self.mw[..., None, :], self.types[..., :, None])
-        return self.payment[..., None, :] - cost
-
-    def signed(self, model: CostModel, value_per_mwh: Floats, tie: float) -> "Menu":
-        """What each type signs in its own interest, with 0 MW where that is nothing.
-
-        Profits within `tie` of each other are equal, and the operator's gain then decides.
-        """
-        none = np.zeros((*self.mw.shape[:-1], 1))
-        mw, payment = np.concatenate([self.mw, none], -1), np.concatenate([self.payment, none], -1)
-        profit = Menu(self.types, mw, payment).profits(model)
-        gain = value_per_mwh[..., None] * mw - payment
-        best_for_customer = profit >= profit.max(-1, keepdims=True) - tie
-        choice = np.where(best_for_customer, gain[..., None, :], -np.inf).argmax(-1)
-        return Menu(self.types, *(np.take_along_axis(each, choice, -1) for each in (mw, payment)))
-
 
 def optimal_menu(
     model: CostModel,

@@ -7,10 +7,11 @@ import numpy as np
 from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing.contracts import CostModel, liao_rents, payments
+from ilmgym.clearing.contracts import CostModel, liao_rents
 from ilmgym.clearing.menu import Menu, optimal_menu, unpooled_mw
 from ilmgym.clearing.peak.customers import LIAO_COSTS
 from ilmgym.envs.chance import Chance
+from ilmgym.envs.contract_signing import Terms, action_of, expected_results, posted, signed
 from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
 from ilmgym.params import Params, param
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 _MOST_TYPES = 50
 # Float32 prices cannot make two contracts exactly equal, so this share of the largest payment ties.
 _TIE = 4e-7
-_DEAD_BAND = 0.5
 
 
 class DesignParams(Params):
@@ -117,9 +117,10 @@ class ContractDesign(Market[Population]):
         self.model = CostModel(params.k1, params.k2)
         self.observation_space = unit_box(1 + 2 * params.count)
         self.action_space = unit_box(2 * params.count)
-        self._tie = _TIE * (1 + float(self.model.cost(params.max_mw, 0.0)))
+        tie = _TIE * (1 + float(self.model.cost(params.max_mw, 0.0)))
+        self._terms = Terms(params.k1, params.k2, params.max_mw, params.pricing == "rule", tie)
         # Each tie lets a menu keep that much of the rent of every type above it.
-        self.tolerance = 2 * (params.count + 1) * self._tie
+        self.tolerance = 2 * (params.count + 1) * tie
 
     def draw(self, chance: Chance) -> Population:
         params, count = self.params, self.params.count
@@ -142,15 +143,11 @@ class ContractDesign(Market[Population]):
         return 2 * np.column_stack([value, types, state.probability]) - 1
 
     def settle(self, state: Population, action: Array) -> Outcome:
-        signed = self._menu(state, action).signed(self.model, state.value_per_mwh, self._tie)
-        mw = (state.probability * signed.mw).sum(-1)
-        payment = (state.probability * signed.payment).sum(-1)
-        cost = (state.probability * self.model.cost(signed.mw, state.types)).sum(-1)
-        details = {"interrupted_mw": mw, "payment": payment, "rent": payment - cost}
-        return Outcome(state.value_per_mwh * mw - payment, details=details)
+        gain, mw, payment, rent = expected_results(self._terms, *state, action)
+        return Outcome(gain, details={"interrupted_mw": mw, "payment": payment, "rent": rent})
 
     def optimum(self, state: Population) -> Array:
-        return self._action(optimal_menu(self.model, *state, self.params.max_mw))
+        return action_of(self._terms, optimal_menu(self.model, *state, self.params.max_mw))
 
     def payoff_scale(self, state: Population) -> Floats:
         known = self._known_types(state)
@@ -168,37 +165,21 @@ class ContractDesign(Market[Population]):
         return {"interrupted (MW)": details["interrupted_mw"], "rent ($/h)": details["rent"]}
 
     def plot(self, figure: "Figure", state: Population, action: Array) -> None:
-        axes, menu = figure.subplots(), self._menu(state, action)
-        signed = menu.signed(self.model, state.value_per_mwh, self._tie)
-        best = self._menu(state, self.optimum(state))
+        axes = figure.subplots()
+        menu, best = (
+            np.vstack(posted(self._terms, state.types, each))
+            for each in (action, self.optimum(state))
+        )
         mw = np.linspace(0, self.params.max_mw, 100)
         for j, load_type in enumerate(state.types[0]):
-            profit = signed.payment[0, j] - self.model.cost(signed.mw[0, j], load_type)
+            own_mw, paid = signed(self._terms, load_type, state.value_per_mwh[0], *menu)
+            profit = paid - self.model.cost(own_mw, load_type)
             label = f"type {load_type:.2f} ({state.probability[0, j]:.0%}): as good as its choice"
             axes.plot(mw, self.model.cost(mw, load_type) + profit, lw=1, label=label)
-        axes.plot(best.mw[0], best.payment[0], "*", color="0.3", markersize=13, label="optimum")
-        axes.plot(menu.mw[0], menu.payment[0], "o", color="#d7191c", label="posted")
+        axes.plot(*best, "*", color="0.3", markersize=13, label="optimum")
+        axes.plot(*menu, "o", color="#d7191c", label="posted")
         axes.set(xlabel="Interrupted (MW)", ylabel="Payment (\\$/h)")
         axes.legend(fontsize=8)
-
-    def _menu(self, state: Population, action: Array) -> Menu:
-        count = self.params.count
-        mw = (action[:, :count] + 1) * (0.5 * self.params.max_mw)
-        lever = action[:, count:]
-        share = (lever - lever.clip(-_DEAD_BAND, _DEAD_BAND)) / (1 - _DEAD_BAND)
-        adjustment = share * self.model.k2 * mw.max(-1, keepdims=True)
-        return Menu(state.types, mw, self._unadjusted(state.types, mw) + adjustment)
-
-    def _unadjusted(self, types: Floats, mw: Floats) -> Floats:
-        by_rule = self.params.pricing == "rule"
-        return payments(self.model, types, mw) if by_rule else self.model.cost(mw, types)
-
-    def _action(self, menu: Menu) -> Array:
-        adjustment = menu.payment - self._unadjusted(menu.types, menu.mw)
-        whole = self.model.k2 * menu.mw.max(-1, keepdims=True)
-        share = np.divide(adjustment, whole, out=np.zeros_like(adjustment), where=whole > 0)
-        lever = _DEAD_BAND * np.sign(share) + (1 - _DEAD_BAND) * share
-        return np.hstack([2 * menu.mw / self.params.max_mw - 1, lever])
 
     def _known_types(self, state: Population) -> Menu:
         """Each type alone is a menu of one contract."""
@@ -207,9 +188,9 @@ class ContractDesign(Market[Population]):
         return Menu(state.types, mw, self.model.cost(mw, state.types))
 
     def _at_cost(self, state: Population) -> Array:
-        return self._action(self._known_types(state))
+        return action_of(self._terms, self._known_types(state))
 
     def _printed_rule(self, state: Population) -> Array:
         mw = unpooled_mw(self.model, *state, self.params.max_mw)
         payment = self.model.cost(mw, state.types) + liao_rents(self.model, state.types, mw)
-        return self._action(Menu(state.types, mw, payment))
+        return action_of(self._terms, Menu(state.types, mw, payment))

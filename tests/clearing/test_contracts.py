@@ -111,6 +111,11 @@ def test_on_random_dispatches_no_lie_gains_by_default_and_most_have_one_that_doe
     assert np.mean(np.array(published_gain) > 0.01) > 0.9
 
 
+def profits_of(menu, model):
+    """`[i, j]` is what type i makes from contract j."""
+    return menu.payment - model.cost(menu.mw, menu.types[:, None])
+
+
 def menu_programme(model, types, probability, value, most_mw):
     """The screening problem with every IC and IR constraint, in each type's profit and MW."""
     mw, profit = cp.Variable(len(types), nonneg=True), cp.Variable(len(types))
@@ -136,7 +141,7 @@ def test_optimal_menu_solves_the_programme_with_all_constraints(seed, count, k1,
     best, mw = menu_programme(model, types, probability, value, most_mw)
     assert probability @ (value * menu.mw - menu.payment) == pytest.approx(best, rel=1e-6, abs=1e-5)
     assert menu.mw[probability > 0] == pytest.approx(mw[probability > 0], abs=5e-3)
-    profits = menu.profits(model)
+    profits = profits_of(menu, model)
     assert (np.diag(profits) >= np.maximum(profits.max(1), 0) - 1e-9).all()
 
 
@@ -159,7 +164,7 @@ def test_liao_eq_2_as_printed_pays_the_middle_type_to_claim_the_top_one():
     types, mw = np.array([0.5, 0.6, 0.7]), np.array([4.4, 7.0, 8.3])
     printed = Menu(types, mw, LIAO.cost(mw, types) + liao_rents(LIAO, types, mw))
     assert printed.payment[1] == pytest.approx(226.39, abs=0.005)
-    assert np.diff(printed.profits(LIAO)[1])[1] == pytest.approx(4.06, abs=0.005)
+    assert np.diff(profits_of(printed, LIAO)[1])[1] == pytest.approx(4.06, abs=0.005)
     assert payments(LIAO, types, mw)[1] == pytest.approx(218.26, abs=0.005)
 
 

@@ -11,6 +11,8 @@ import pytest
 from scipy.optimize import differential_evolution
 
 import ilmgym
+from ilmgym.clearing.contracts import payments
+from ilmgym.clearing.menu import optimal_menu
 from ilmgym.envs.actions import checked_actions
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.make import make_market
@@ -82,8 +84,6 @@ def test_the_designed_menu_is_liaos_at_bus_7():
 @pytest.mark.parametrize("pricing", ["rule", "cost"])
 @pytest.mark.parametrize("params", [{}, {"k1": 0}, {"type_count": 8, "max_mw": 6}, {"k2": 0}])
 def test_in_float32_every_type_still_signs_its_own_contract(pricing, params):
-    from ilmgym.clearing.menu import optimal_menu
-
     market = make_market("ContractDesign", params | {"pricing": pricing})
     state = market.draw(Chance.of_seed(0, 2000))
     menu = optimal_menu(market.model, *state, market.params.max_mw)
@@ -103,6 +103,22 @@ def test_a_global_search_over_menus_reaches_the_optimum_and_no_further():
         options = {"seed": 0, "tol": 1e-7, "polish": False, "updating": "deferred"}
         found = -differential_evolution(loss, [(-1, 1)] * 4, vectorized=True, **options).fun
         assert best - 0.01 < found <= best + market.tolerance
+
+
+def test_any_menu_is_settled_as_the_manual_describes():
+    market = make_market("ContractDesign", {"type_count": 4})
+    state, model = market.draw(Chance.of_seed(0, 500)), market.model
+    action = np.random.default_rng(0).uniform(-1, 1, (500, 8))
+    mw, lever = 6 * (action[:, :4] + 1), action[:, 4:]
+    adjustment = 2 * (lever - lever.clip(-0.5, 0.5)) * model.k2 * mw.max(1, keepdims=True)
+    paid = payments(model, state.types, mw) + adjustment
+    mw, paid = (np.pad(each, [(0, 0), (0, 1)]) for each in (mw, paid))  # or no contract
+    profit = paid[:, None] - model.cost(mw[:, None], state.types[..., None])
+    gain = state.value_per_mwh[:, None] * mw - paid
+    choice = (profit + 1e-9 * gain[:, None]).argmax(2)  # the operator's gain breaks ties
+    expected = (state.probability * np.take_along_axis(gain, choice, 1)).sum(1)
+    assert market.settle(state, action).payoff == pytest.approx(expected)
+    assert len(np.unique(choice)) == 5
 
 
 def test_customers_choose_in_their_own_interest():
