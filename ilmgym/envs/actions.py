@@ -63,5 +63,5 @@ def random_actions(space: spaces.Space[Any], chance: Chance) -> Array:
     """One uniformly drawn action for each row of `chance`."""
     shape = space.shape or ()
     if isinstance(space, spaces.Box):
-        return chance.uniform(-1.0, 1.0, shape).astype(np.float32).astype(np.float64)
+        return checked_actions(space, chance.uniform(-1.0, 1.0, shape), chance.size)
     return chance.integers(choice_counts(space), shape)

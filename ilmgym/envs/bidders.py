@@ -55,8 +55,12 @@ class AllBidders(Market[Any]):
         bids = self.game.truthful_bids(state)
         return self.checked(bids, len(bids))
 
-    def rewards(self, state: Any, outcome: Outcome) -> Floats:
-        return outcome.payoff / self.game.bidder_scale(state)
+    def idle(self, state: Any) -> Array:
+        """What the picture shows before the first bids."""
+        return self.truthful(state)
+
+    def payoff_scale(self, state: Any) -> Floats | float:
+        return self.game.bidder_scale(state)
 
     def best_response(self, state: Any, bids: Array, bidder: int) -> Array:
         response = self.game.best_response(state, bids, bidder)

@@ -19,13 +19,16 @@ _DRAWN_AHEAD = 2048
 
 
 class Episodes:
-    """`size` episodes that start and end together."""
+    """`size` episodes that start and end together.
 
-    def __init__(self, market: Market[Any], size: int) -> None:
+    `axes` are any that actions and payoffs have after the batch: the number of bidders in a game.
+    """
+
+    def __init__(self, market: Market[Any], size: int, *axes: int) -> None:
         if size < 1:
             raise InputError(f"the number of environments must be at least 1, not {size}")
         limits.require_at_most(size, limits.BATCH, "environments")
-        self.market, self.size = market, size
+        self.market, self.size, self._axes = market, size, axes
         self.state: Any = None
         """The state in which the next decision is taken."""
         self.observation: Array = np.empty(0)
@@ -57,22 +60,15 @@ class Episodes:
         outcome = self.market.settle(self.state, actions)
         rewards = (outcome.payoff - self._shift[self._rows]) / self._scale[self._rows]
         self._shown = self.state, actions
-        self.move_on(actions)
+        self._move_on(actions)
         return outcome, rewards
 
-    def move_on(self, actions: Array) -> None:
-        """Go to the next decision. The actions matter only in a sequential market."""
-        self.decisions += 1
-        if self.market.sequential:
-            chance = Chance(self._keys, np.full(self.size, self.decisions))
-            self._hold(self.market.advance(self.state, actions, chance))
-        elif self._rows.stop == len(self._observations):
-            self._draw()
-        self._enter()
+    def checked(self, actions: Any) -> Array:
+        return checked_actions(self.market.action_space, actions, self.size, *self._axes)
 
     def optimal_actions(self) -> Array:
         self.require_running()
-        return checked_actions(self.market.action_space, self.market.optimum(self.state), self.size)
+        return self.checked(self.market.optimum(self.state))
 
     def regret(self, actions: Array) -> Floats:
         """Dollars that `actions` lose against the optimum in the present state."""
@@ -84,18 +80,28 @@ class Episodes:
         return Chance(self._keys, np.full(self.size, -2 - self.decisions))
 
     def pictures(self) -> list[Array]:
-        """Each row's last decision and how it cleared; at the start, the market before any."""
+        """Each row's last decision and how it cleared; at the start, the market when idle."""
         if self.state is None:
             raise InputError("there is nothing to draw: call reset() first")
         state, actions = self._shown
+        if actions is None:
+            actions = self.checked(self.market.idle(state))
         return [
-            picture(self.market, take(state, [row]), None if actions is None else actions[[row]])
-            for row in range(self.size)
+            picture(self.market, take(state, [row]), actions[[row]]) for row in range(self.size)
         ]
 
     def require_running(self) -> None:
         if self.state is None or self.over:
             raise InputError("no episode is running: call reset() first")
+
+    def _move_on(self, actions: Array) -> None:
+        self.decisions += 1
+        if self.market.sequential:
+            chance = Chance(self._keys, np.full(self.size, self.decisions))
+            self._hold(self.market.advance(self.state, actions, chance))
+        elif self._rows.stop == len(self._observations):
+            self._draw()
+        self._enter()
 
     def _draw(self) -> None:
         left = 1 if self.market.sequential else self.market.horizon + 1 - self.decisions
@@ -107,7 +113,7 @@ class Episodes:
         market = self.market
         self._states = states
         self._observations = np.array(market.observe(states), dtype=market.observation_space.dtype)
-        zeros = np.zeros(len(self._observations))
+        zeros = np.zeros((len(self._observations), *self._axes))
         self._shift = market.payoff_shift(states) + zeros
         self._scale = market.payoff_scale(states) + zeros
         self._rows = slice(0, 0)

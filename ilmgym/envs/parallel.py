@@ -14,7 +14,7 @@ from ilmgym.envs.actions import checked_actions
 from ilmgym.envs.bidders import AllBidders
 from ilmgym.envs.episodes import Episodes, info_columns
 from ilmgym.envs.make import MarketSource, make_market
-from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode, picture
+from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
 from ilmgym.errors import InputError, unknown
 
 
@@ -34,9 +34,8 @@ class GameEnv(ParallelEnv[str, Array, Any]):
     ) -> None:
         self.market = make_market(market, params)
         self._bidders = AllBidders(self.market)
-        self._episodes = Episodes(self._bidders, 1)
+        self._episodes = Episodes(self._bidders, 1, self._bidders.count)
         self._reports_regret = regret
-        self._shown: tuple[Any, Array | None] | None = None
         self.metadata = RENDER_METADATA | {"name": type(self.market).__name__}
         self.render_mode = checked_render_mode(render_mode)
         self.possible_agents = list(self._bidders.game.bidders)
@@ -60,26 +59,23 @@ class GameEnv(ParallelEnv[str, Array, Any]):
             self._episodes.seed([seed])
         observations = self._episodes.start()[0]
         self.agents = list(self.possible_agents)
-        self._shown = self._episodes.state, None
         return self._by_agent(observations), {agent: {} for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> tuple[Any, Any, Any, Any, Any]:
         episodes, bidders = self._episodes, self._bidders
-        state, bids = episodes.state, self._bids(actions)
-        outcome = bidders.settle(state, bids)
-        regret = bidders.exploitability(state, bids) if self._reports_regret else None
+        bids = self._bids(actions)
+        regret = bidders.exploitability(episodes.state, bids) if self._reports_regret else None
+        outcome, rewards = episodes.step(bids)
         columns = info_columns(outcome, regret)
         infos = [
             {name: _entry(column, bidder) for name, column in columns.items()}
             for bidder in range(bidders.count)
         ]
-        self._shown = state, bids
-        episodes.move_on(bids)
         if episodes.over:
             self.agents = []
         return (
             self._by_agent(episodes.observation[0]),
-            self._by_agent(bidders.rewards(state, outcome)[0].tolist()),
+            self._by_agent(rewards[0].tolist()),
             dict.fromkeys(self.possible_agents, False),
             dict.fromkeys(self.possible_agents, episodes.over),
             self._by_agent(infos),
@@ -102,20 +98,13 @@ class GameEnv(ParallelEnv[str, Array, Any]):
 
     def state(self) -> Array:
         """Every agent's observation, end to end, for a centralised critic."""
-        if self._shown is None:
+        if self._episodes.state is None:
             raise InputError("there is no state yet: call reset() first")
         return self._episodes.observation[0].flatten()
 
     def render(self) -> Array | None:
         """The last bids and their payoffs; after a reset, those of truthful bids."""
-        if self.render_mode is None:
-            return None
-        if self._shown is None:
-            raise InputError("there is nothing to draw: call reset() first")
-        state, bids = self._shown
-        return picture(
-            self._bidders, state, self._bidders.truthful(state) if bids is None else bids
-        )
+        return None if self.render_mode is None else self._episodes.pictures()[0]
 
     def _bids(self, actions: Mapping[str, Any]) -> Array:
         self._episodes.require_running()
@@ -138,7 +127,7 @@ class GameEnv(ParallelEnv[str, Array, Any]):
 
 
 def _entry(column: Array, bidder: int) -> Any:
-    """A bidder's entry of a result that is (batch,) for all or (batch, bidder) for each."""
+    """A bidder's entry of a result that is (batch,) for all or (batch, bidder, ...) for each."""
     if column.ndim > 2:
         return column[0, bidder].copy()
     return column.item(0) if column.ndim == 1 else column.item(0, bidder)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Array
-from ilmgym.envs.actions import checked_actions
 from ilmgym.envs.market import Market
 from ilmgym.errors import unknown
 
@@ -18,13 +17,11 @@ def checked_render_mode(render_mode: str | None) -> str | None:
     return render_mode
 
 
-def picture(market: Market[Any], state: Any, action: Array | None) -> Array:
-    """RGB pixels of a batch of one. Without an action, the market is shown idle."""
+def picture(market: Market[Any], state: Any, action: Array) -> Array:
+    """RGB pixels of a batch of one."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    if action is None:
-        action = checked_actions(market.action_space, market.idle(state), 1)
     figure = Figure(figsize=(9.6, 4.8), dpi=100, layout="constrained")
     canvas = FigureCanvasAgg(figure)
     market.plot(figure, state, action)

@@ -8,7 +8,6 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from ilmgym.arrays import Array
-from ilmgym.envs.actions import checked_actions
 from ilmgym.envs.episodes import Episodes, info_columns
 from ilmgym.envs.make import MarketSource, make_market
 from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
@@ -72,7 +71,7 @@ class MarketVecEnv(BatchVecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         episodes = self._episodes
-        actions = checked_actions(self.action_space, self._actions, self.num_envs)
+        actions = episodes.checked(self._actions)
         regret = episodes.regret(actions) if self._reports_regret else None
         outcome, rewards = episodes.step(actions)
         self._returns += rewards

@@ -8,7 +8,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ilmgym.arrays import Array
-from ilmgym.envs.actions import checked_actions
 from ilmgym.envs.episodes import Episodes, info_columns
 from ilmgym.envs.make import MarketSource, make_market
 from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
@@ -66,7 +65,7 @@ class MarketVectorEnv(VectorEnv[Array, Array, Array]):
         if episodes.over and self._autoreset is AutoresetMode.NEXT_STEP:
             rewards = np.zeros(self.num_envs)
             return episodes.start(), rewards, self._flags(False), self._flags(False), {}
-        actions = checked_actions(self.single_action_space, actions, self.num_envs)
+        actions = episodes.checked(actions)
         regret = episodes.regret(actions) if self._reports_regret else None
         outcome, rewards = episodes.step(actions)
         info = self._masked({k: v.copy() for k, v in info_columns(outcome, regret).items()})

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats
-from ilmgym.envs.actions import checked_actions
 from ilmgym.envs.chance import Keys, episode_keys, seed_keys
 from ilmgym.envs.episodes import Episodes
 from ilmgym.envs.market import Market
@@ -58,7 +57,7 @@ def play(market: Market[Any], policy: BatchPolicy, keys: Keys, label: str = "") 
     decisions = range(market.horizon)
     for _ in track(decisions, label) if label else decisions:
         state = episodes.state
-        actions = checked_actions(market.action_space, policy.act(episodes), len(keys))
+        actions = episodes.checked(policy.act(episodes))
         outcome, rewards = episodes.step(actions)
         observations.append(episodes.observation)
         steps.append((state, actions, outcome.payoff, rewards, outcome.secure))

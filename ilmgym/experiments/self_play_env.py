@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from ilmgym.arrays import Array, Floats
+from ilmgym.arrays import Array
 from ilmgym.envs.bidders import AllBidders
 from ilmgym.envs.episodes import Episodes
 from ilmgym.envs.sb3 import BatchVecEnv
@@ -21,7 +21,7 @@ class SelfPlayVecEnv(BatchVecEnv):
     marks_truncation = True
 
     def __init__(self, bidders: AllBidders, games: int) -> None:
-        self._bidders, self._episodes = bidders, Episodes(bidders, games)
+        self._bidders, self._episodes = bidders, Episodes(bidders, games, bidders.count)
         super().__init__(games * bidders.count, bidders.observation_space, bidders.action_space)
 
     def reset(self) -> Array:
@@ -33,11 +33,12 @@ class SelfPlayVecEnv(BatchVecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         episodes, bidders = self._episodes, self._bidders
-        episodes.require_running()
         shape = (episodes.size, bidders.count, *(self.action_space.shape or ()))
-        bids = bidders.checked(np.reshape(self._actions, shape), episodes.size)
-        rewards = self._gains(episodes.state, bids) / bidders.game.bidder_scale(episodes.state)
-        episodes.move_on(bids)
+        state, bids = episodes.state, episodes.checked(np.reshape(self._actions, shape))
+        outcome, _ = episodes.step(bids)
+        truthful = bidders.truthful(state)
+        baseline = bidders.payoffs_alone(state, bids, lambda bidder: truthful[:, bidder])
+        rewards = (outcome.payoff - baseline) / bidders.payoff_scale(state)
         over = episodes.over
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if over:
@@ -47,12 +48,6 @@ class SelfPlayVecEnv(BatchVecEnv):
             episodes.start()
         dones = np.full(self.num_envs, over)
         return self._observations(), rewards.ravel().astype(np.float32), dones, infos
-
-    def _gains(self, state: Any, bids: Array) -> Floats:
-        bidders = self._bidders
-        truthful = bidders.truthful(state)
-        baseline = bidders.payoffs_alone(state, bids, lambda bidder: truthful[:, bidder])
-        return bidders.settle(state, bids).payoff - baseline
 
     def _observations(self) -> Array:
         seen = self._episodes.observation

@@ -126,7 +126,7 @@ def test_a_diverged_flow_is_the_worst_finite_outcome(market, solved):
     assert -np.inf < outcome.payoff[1] < outcome.payoff[0]
     assert outcome.reason[1] == "the power flow diverged"
     assert abs(market.observe(state)).max() <= 1
-    assert picture(market, take(state, [1]), None).std() > 0
+    assert picture(market, take(state, [1]), market.idle(state)[[1]]).std() > 0
 
 
 @pytest.mark.parametrize(
