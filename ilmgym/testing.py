@@ -179,6 +179,12 @@ def _check_game(game: Game[Any], state: Any, seed: int) -> None:
     inside = all(row in game.bidder_observation_space for row in seen)
     _require(inside, "a bidder's observation is not in bidder_observation_space")
     bids = checked_actions(space, game.truthful_bids(state), size, len(game.bidders))
+    outcome, each = game.settle_bids(state, bids), (size, len(game.bidders))
+    _require({"price", "markup"} <= outcome.details.keys(), "settle_bids needs price and markup")
+    _require(outcome.payoff.shape == each, "settle_bids must give a payoff for each bidder")
+    for name, column in outcome.details.items():
+        fault = f"settle_bids: {name} must have the shape (batch,) or (batch, bidder, ...)"
+        _require(column.shape[:2] in (each[:1], each), fault)
     for bidder in {0, len(game.bidders) - 1}:
         best = _legal(game, game.best_response(state, bids, bidder), size, "best_response")
         payoffs = []

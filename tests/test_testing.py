@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from games import Cournot
 from gymnasium import spaces
 from toy_markets import Aim, Darts, Voucher
 
@@ -81,6 +82,12 @@ class OverratesTheFuture(Voucher):
     WORTH = (0.0, 0.5, 0.95)
 
 
+class PricesThreeProducts(Cournot):
+    def settle_bids(self, demand, bids):
+        payoff, _, _, details = super().settle_bids(demand, bids)
+        return Outcome(payoff, details=details | {"prices": np.ones((len(demand), 3))})
+
+
 @pytest.mark.parametrize(
     ("market", "fault"),
     [
@@ -97,6 +104,7 @@ class OverratesTheFuture(Voucher):
         (Myopic, "is beaten"),
         (Shaped, "depends on actions"),
         (OverratesTheFuture, "value disagrees"),
+        (PricesThreeProducts, "prices must have the shape"),
     ],
 )
 def test_a_fault_is_named(market, fault):

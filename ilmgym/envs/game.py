@@ -32,8 +32,9 @@ class Game(Market[State]):
     def settle_bids(self, state: State, bids: Array) -> Outcome:
         """Clear the market. `payoff` has the shape (batch, bidder).
 
-        `details` holds at least `price`, the clearing price, and `markup`, each bid's price over
-        the bidder's truthful one in the same unit. A detail is (batch,) or (batch, bidder).
+        `details` holds at least `price`, the clearing price, and `markup`, how far each bid's
+        price is above the truthful one. Both are (batch,) or (batch, bidder). Any other detail
+        is (batch,) if all share it, and otherwise (batch, bidder, ...).
         """
 
     @abstractmethod

@@ -12,7 +12,13 @@ from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.call_option import CallOption, utility_parabola
 from ilmgym.clearing.reserve.auction import Method, clear_reserve
 from ilmgym.clearing.reserve.book import Book, read_offers, read_requirements, wu_offers
-from ilmgym.clearing.reserve.load_bids import Rules, SupplyCurves, clear_auctions, joint_book
+from ilmgym.clearing.reserve.load_bids import (
+    LOAD_PRODUCTS,
+    Rules,
+    SupplyCurves,
+    clear_auctions,
+    joint_book,
+)
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.game import Game
 from ilmgym.envs.market import Outcome, Recipe, take, unit_box
@@ -202,8 +208,14 @@ class ReserveAuction(Game[Hour]):
     def settle_bids(self, state: Hour, bids: Array) -> Outcome:
         gain, award_mw, prices, shortage_mw = self._clear(state, bids)
         markup = (bids[..., 1] - self.truthful_bids(state)[..., 1]) * self.params.price_tick
-        details = {"award_mw": award_mw, "price_per_mwh": prices, "shortage_mw": shortage_mw}
-        return Outcome(gain, details=details | {"price": prices[:, 2:].max(1), "markup": markup})
+        details = {
+            "award_mw": award_mw,
+            "price_per_mwh": prices[:, None].repeat(bids.shape[1], axis=1),
+            "shortage_mw": shortage_mw,
+            "price": prices[:, LOAD_PRODUCTS].max(1),
+            "markup": markup,
+        }
+        return Outcome(gain, details=details)
 
     def best_response(self, state: Hour, bids: Array, bidder: int) -> Array:
         """Raise the strike of every quantity until it is refused, as a dearer bid would be too."""

@@ -91,8 +91,8 @@ class SelfPlay:
         page.table(
             self.table(results),
             "Means for one bidder and one decision. Exploitability is what a bidder would gain if "
-            "it alone made its best response to the others' bids. Markup is a bid's price over the "
-            "truthful one, whether or not it wins.",
+            "it alone made its best response to the others' bids. Markup is how far a bid's price is "
+            "above the truthful one, whether or not it wins.",
         )
 
         page.heading("Each bidder")
@@ -154,7 +154,7 @@ def _verdict(results: Mapping[str, Any]) -> str:
         f"truthfully{change}. Mean exploitability went from "
         f"${dollars_text(results['exploitability_at_start'])} to "
         f"${dollars_text(results['exploitability'])}. The nearer it is to zero, the nearer these "
-        "bids are to an equilibrium; it cannot reach zero where rivals' costs are private."
+        "bids are to an equilibrium; it need not reach zero where rivals' costs are private."
     )
 
 

@@ -62,6 +62,16 @@ def test_payoffs_and_regret_equal_cournots_closed_form():
     assert infos["<south>"]["regret"] == pytest.approx(demand**2 / 9, rel=1e-4)
 
 
+@pytest.mark.parametrize("bidders", [3, 4, 5])
+def test_every_load_is_told_the_price_of_every_product(bidders):
+    """Wu's case, with its bid of 175.79 MW at 150 $/MWh split among the loads."""
+    still = {"rival_spread": 0, "requirement_spread": 0, "mw_tick": 175.79, "price_tick": 150}
+    env = ilmgym.parallel_env("ReserveAuction", bidders=bidders, **still)
+    env.reset(seed=0)
+    for info in env.step(dict.fromkeys(env.agents, (1, 1)))[4].values():
+        assert info["price_per_mwh"].tolist() == [400, 300, 150, 0]
+
+
 def test_the_picture_follows_the_bids():
     env = ilmgym.parallel_env(Cournot, render_mode="rgb_array")
     env.reset(seed=0)
