@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
 
 import ilmgym
 
@@ -19,6 +20,7 @@ def learn(rule: str, steps: int) -> PPO:
     envs = ilmgym.vec_env("ContractChoice", n_envs=256, rule=rule)
     settings = {"n_steps": 8, "batch_size": 512, "n_epochs": 5, "gamma": 0.0, "ent_coef": 0.003}
     model = PPO("MlpPolicy", envs, learning_rate=lambda left: 5e-3 * left, seed=0, **settings)
+    model.set_logger(Logger(None, []))  # or SB3 leaves an empty log folder behind
     return model.learn(steps)
 
 

@@ -19,9 +19,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """No test reads a result that an earlier run has stored."""
+def private_folders(tmp_path_factory):
+    """No test reads a result that an earlier run has stored, or leaves SB3's log folders about."""
     os.environ["ILMGYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["SB3_LOGDIR"] = str(tmp_path_factory.mktemp("sb3"))
 
 
 @pytest.fixture
@@ -38,15 +39,24 @@ def command(capsys):
 
 
 @pytest.fixture
-def toy_markets():
-    """Register `Darts` and `Voucher` for one test."""
+def own_registry():
+    """What a test registers is forgotten after it."""
     import gymnasium
+
+    from ilmgym.plugins.registry import registry
+
+    ids = set(gymnasium.registry)
+    yield
+    registry.cache_clear()
+    for added in set(gymnasium.registry) - ids:
+        del gymnasium.registry[added]
+
+
+@pytest.fixture
+def toy_markets(own_registry):
+    """Register `Darts` and `Voucher` for one test."""
     from toy_markets import Darts, Voucher
 
     import ilmgym
-    from ilmgym.plugins.registry import registry
 
     ilmgym.register(markets={"Darts": Darts, "Voucher": Voucher})
-    yield
-    registry.cache_clear()
-    del gymnasium.registry["ilmgym/Darts-v0"], gymnasium.registry["ilmgym/Voucher-v0"]

@@ -5,10 +5,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-import gymnasium
 import pytest
-
-from ilmgym.plugins.registry import registry
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -16,16 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: blocks for page in PAGES if (blocks := BLOCK.findall(page.read_text()))}
 
 
-@pytest.fixture
-def unregistered():
-    ids = set(gymnasium.registry)
-    yield
-    registry.cache_clear()
-    for added in set(gymnasium.registry) - ids:
-        del gymnasium.registry[added]
-
-
-@pytest.mark.usefixtures("unregistered")
+@pytest.mark.usefixtures("own_registry")
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

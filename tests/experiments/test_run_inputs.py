@@ -42,8 +42,6 @@ def quick_and_apart(toy_markets, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(report, "write_report", lambda *_: None)
     ilmgym.register(markets={"GridDarts": GridDarts})
-    yield
-    del gymnasium.registry["ilmgym/GridDarts-v0"]
 
 
 def ctrl_c(*_):

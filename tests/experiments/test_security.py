@@ -3,7 +3,6 @@ import json
 import pytest
 
 from ilmgym import load_network
-from ilmgym.cli import main
 from ilmgym.experiments.reproduce.wu_security import figures
 from ilmgym.experiments.security import check_network
 from ilmgym.experiments.security_report import write_report
@@ -11,14 +10,10 @@ from ilmgym.experiments.security_report import write_report
 ALL = ["thermal", "voltage", "vsm", "cct"]
 
 
-def run(capsys, *arguments):
-    with pytest.raises(SystemExit) as ended:
-        main(["check", *map(str, arguments)])
-    return ended.value.code, *capsys.readouterr()
-
-
-def test_json_has_each_check_and_its_outages(capsys):
-    status, out, _ = run(capsys, "ne39_wu", "--checks", "vsm,cct", "--set", "horizon_s=3", "--json")
+def test_json_has_each_check_and_its_outages(command):
+    status, out, _ = command(
+        "check", "ne39_wu", "--checks", "vsm,cct", "--set", "horizon_s=3", "--json"
+    )
     result = json.loads(out)
     assert status == 0
     assert result["vsm"]["value"] == pytest.approx(9.91, abs=0.01) and result["vsm"]["secure"]
@@ -30,18 +25,18 @@ def test_json_has_each_check_and_its_outages(capsys):
     assert (result["faults"][0]["bus"], result["faults"][0]["trip"]) == (29, "28-29")
 
 
-def test_the_table_puts_the_worst_outage_first(capsys):
-    _, out, _ = run(capsys, "ieee30_wu", "--checks", "thermal", "--outages", "9-11,1-3,5-2")
+def test_the_table_puts_the_worst_outage_first(command):
+    _, out, _ = command("check", "ieee30_wu", "--checks", "thermal", "--outages", "9-11,1-3,5-2")
     assert [line.split()[0] for line in out.splitlines()[3:6]] == ["2-5", "1-3", "9-11"]
     assert "branch 5-7" in out and "islanded" in out
 
 
-def test_the_report_has_its_pictures_and_is_not_overwritten(capsys, tmp_path):
+def test_the_report_has_its_pictures_and_is_not_overwritten(command, tmp_path):
     arguments = ["ne39_wu", "--checks", ",".join(ALL), "--report", tmp_path / "new" / "r.html"]
-    status, out, _ = run(capsys, *arguments)
+    status, out, _ = command("check", *arguments)
     assert status == 0 and "longer than 0.138 s" in out
     assert arguments[-1].read_text().count("data:image/png") == 3
-    assert "--overwrite" in run(capsys, *arguments)[2]
+    assert "--overwrite" in command("check", *arguments)[2]
 
 
 def test_a_network_with_no_solution_is_a_result(tmp_path):
@@ -71,8 +66,8 @@ def test_a_clearing_time_that_is_cut_off_says_so():
         (["--checks", "cct", "--set", "machines=absent.csv"], "absent.csv"),
     ],
 )
-def test_bad_input_is_one_line(capsys, arguments, message):
-    status, out, error = run(capsys, "ne39_wu", *arguments)
+def test_bad_input_is_one_line(command, arguments, message):
+    status, out, error = command("check", "ne39_wu", *arguments)
     assert (status, out, error.count("\n")) == (2, "", 1) and message in error
 
 

@@ -10,7 +10,7 @@ from ilmgym.envs.make import make_market
 from ilmgym.experiments.self_play_env import SelfPlayVecEnv
 
 
-def test_self_play_finds_cournots_equilibrium(tmp_path):
+def test_self_play_finds_cournots_equilibrium(tmp_path, own_registry):
     ilmgym.register(markets={"Cournot": Cournot})
     results = ilmgym.train("Cournot", tmp_path, self_play=True)
     assert results["exploitability_ratio"] < 0.01
