@@ -1,4 +1,4 @@
-"""The one error that bad input raises."""
+"""The one error that bad input raises, and the wording of messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -8,6 +8,11 @@ _MOST_NAMES_LISTED = 12
 
 class InputError(ValueError):
     """Bad input. The message is one line: the file or parameter, the place, and the cause."""
+
+
+def error_at(place: str, cause: str) -> InputError:
+    """The error for `cause`, led by its file or parameter if `place` names one."""
+    return InputError(f"{place}: {cause}" if place else cause)
 
 
 def unknown(kind: str, name: object, known: Iterable[object], place: str = "") -> InputError:
@@ -22,4 +27,9 @@ def unknown(kind: str, name: object, known: Iterable[object], place: str = "") -
         hint = f"choose from {', '.join(names[:_MOST_NAMES_LISTED])}{more}"
     else:
         hint = "there are none"
-    return InputError(f"{place + ': ' if place else ''}unknown {kind} {name!r}; {hint}")
+    return error_at(place, f"unknown {kind} {name!r}; {hint}")
+
+
+def one_line(error: BaseException) -> str:
+    """Any exception's type and message, to quote in one of ours."""
+    return " ".join(f"{type(error).__name__}: {error}".split())

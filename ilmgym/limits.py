@@ -1,6 +1,6 @@
 """Stated limits on the size of input, each above what users bring. docs/own-data.md lists them."""
 
-from ilmgym.errors import InputError
+from ilmgym.errors import error_at
 
 FILE_BYTES = 512 * 2**20
 BUSES = 100_000
@@ -12,5 +12,4 @@ BATCH_TIMES_BUSES = 50_000_000
 def require_at_most(count: int, limit: int, what: str, place: str = "") -> None:
     """Refuse `count` of `what` (a plural, such as "buses") if it is over `limit`."""
     if count > limit:
-        prefix = f"{place}: " if place else ""
-        raise InputError(f"{prefix}{count:,} {what} are over the limit of {limit:,}")
+        raise error_at(place, f"{count:,} {what} are over the limit of {limit:,}")

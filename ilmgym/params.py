@@ -8,7 +8,7 @@ from typing import Any, Self, Union, cast, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
-from ilmgym.errors import InputError, unknown
+from ilmgym.errors import InputError, error_at, unknown
 
 
 def param(default: Any, description: str, unit: str = "", **bounds: Any) -> Any:
@@ -60,7 +60,7 @@ class Params(BaseModel):
                 name = str(fault["loc"][0])
                 shown = repr(values[name]).splitlines()[0][:80] if name in values else "(unset)"
                 cause = f"{name}={shown}: {cause[0].lower()}{cause[1:]}"
-            raise InputError(f"{place}: {cause}" if place else cause) from None
+            raise error_at(place, cause) from None
 
     @classmethod
     def describe(cls) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ import pandapower
 
 from ilmgym.data.network_parts import read_text
 from ilmgym.data.pandapower_net import from_pandapower
-from ilmgym.errors import InputError
+from ilmgym.errors import InputError, one_line
 from ilmgym.physics.network import Network
 
 _CONTAINERS = {"pandapowerNet": "pandapower.auxiliary", "DataFrame": "pandas.core.frame"}
@@ -22,7 +22,7 @@ def read_pandapower_json(path: Path) -> Network:
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
     except Exception as error:  # pandapower meets a faulty file with any kind of exception
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        cause = one_line(error)[:200]
         raise InputError(
             f"{path}: pandapower {pandapower.__version__} cannot read this as a net ({cause}); "
             "write it with pandapower.to_json"

@@ -16,7 +16,7 @@ from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
 from ilmgym.data.network_parts import announced, keep_only, listed
 from ilmgym.data.pandapower_tables import column, generators, refuse_unmodelled, unused_parts
-from ilmgym.errors import InputError
+from ilmgym.errors import InputError, one_line
 from ilmgym.physics.dc_flow import dc_flow
 from ilmgym.physics.network import Network
 
@@ -40,7 +40,7 @@ def from_pandapower(source: Any, name: str | None = None) -> Network:
     except InputError:
         raise
     except Exception as error:  # pandapower meets a faulty table with any kind of exception
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        cause = one_line(error)[:200]
         raise InputError(
             f"{name}: its tables are faulty ({cause}); pandapower.diagnostic may say where"
         ) from error

@@ -6,11 +6,10 @@ from typing import Any
 
 from ilmgym.envs.episodes import Episodes
 from ilmgym.envs.market import Market
-from ilmgym.errors import InputError, unknown
+from ilmgym.errors import InputError, one_line, unknown
 from ilmgym.experiments.play import BatchPolicy
 from ilmgym.experiments.runs import RunFolder
 from ilmgym.plugins import registry
-from ilmgym.plugins.loader import one_line
 
 
 def benchmark_names(market: Market[Any]) -> list[str]:

@@ -6,21 +6,23 @@ one rename, so a run is either there in full or still to do.
 
 import shutil
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from uuid import uuid4
 
 from ilmgym.envs.make import make_market
-from ilmgym.errors import InputError
+from ilmgym.errors import InputError, one_line
 from ilmgym.experiments import train
 from ilmgym.experiments.algorithms import ALGORITHMS, algorithms_for, full_recipe
+from ilmgym.experiments.play import Play
 from ilmgym.experiments.run_inputs import file_digests
 from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, read_versioned
 from ilmgym.experiments.sweep_report import write_results
 from ilmgym.experiments.workers import Parcel, run_tasks
 from ilmgym.files import to_json, write_atomically
-from ilmgym.plugins.loader import one_line
 from ilmgym.plugins.registry import market_name
 from ilmgym.progress import progress_bar
 
@@ -79,12 +81,12 @@ def run_sweep(
         plan = _stored_plan(plan, out / "sweep.json", resume)
         folders = {name: RunFolder(out / "runs" / name) for name in plan}
         parcels: dict[str, Parcel] = {}
-        tasks = {}
+        tasks, call_id = {}, uuid4().hex
         for name, spec in plan.items():
             if not folders[name].exists():
                 key = to_json(spec.params)
                 parcels[key] = parcels.get(key) or Parcel.pack(spec.params)
-                tasks[name] = (spec, parcels[key])
+                tasks[name] = (spec, parcels[key], call_id)
         errors = {}
         with progress_bar("Sweeping", len(tasks)) as show:
             finished = run_tasks(_train_apart, tasks, workers, scheduler) if tasks else ()
@@ -113,6 +115,8 @@ def _stored_plan(plan: Mapping[str, RunSpec], file: Path, resume: bool) -> Mappi
         entry = {"spec": spec.plain(), "files_sha256": file_digests(spec.params)}
         # Seeds are averaged, so they too must agree in all else.
         first = next((other for other in runs if _less_seed(other) == _less_seed(name)), name)
+        if name not in runs and runs.get(first, entry)["files_sha256"] != entry["files_sha256"]:
+            raise InputError(f"{file}: a file has changed since {first} was planned; change --out")
         runs.setdefault(name, entry)
         if runs[first]["spec"] | {"seed": spec.seed} != entry["spec"]:
             raise InputError(
@@ -131,11 +135,21 @@ def _less_seed(name: str) -> str:
     return name.rpartition("-seed")[0] or name
 
 
-def _train_apart(spec: RunSpec, parcel: Parcel) -> dict[str, bytes]:
+def _train_apart(spec: RunSpec, parcel: Parcel, call_id: str) -> dict[str, bytes]:
+    plays = _shared_plays(call_id, spec.env, to_json(spec.params), spec.episodes)
     with TemporaryDirectory() as scratch, parcel.unpacked() as params:
         folder = RunFolder(scratch)
-        train.run(spec, params, folder)
+        train.run(spec, params, folder, plays=plays)
         return {file.name: file.read_bytes() for file in folder.files() if file.exists()}
+
+
+@lru_cache(maxsize=1)
+def _shared_plays(call_id: str, env: str, params: str, episodes: int | None) -> dict[str, Play]:
+    """The benchmarks' plays, which a worker keeps for its next seed or algorithm.
+
+    They serve one call of `run_sweep` only, since files and plugins may change between two.
+    """
+    return {}
 
 
 def _store(files: Mapping[str, bytes], folder: Path) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Bools, Complexes, Floats, Ints
-from ilmgym.errors import InputError, unknown
+from ilmgym.errors import error_at, unknown
 from ilmgym.physics.network_rules import checked_fields
 
 if TYPE_CHECKING:
@@ -143,9 +143,10 @@ class Network:
             return self._bus_positions[bus_id if isinstance(bus_id, int) else float(bus_id)]
         except (KeyError, TypeError, ValueError):
             first, last = self.bus_ids.min(), self.bus_ids.max()
-            raise InputError(
-                f"{place + ': ' if place else ''}{self.name} has no bus {bus_id}; "
-                f"its {self.n_bus} buses have numbers between {first} and {last}"
+            raise error_at(
+                place,
+                f"{self.name} has no bus {bus_id}; "
+                f"its {self.n_bus} buses have numbers between {first} and {last}",
             ) from None
 
     def bus_indices(self, bus_ids: ArrayLike, place: str = "") -> Ints:
@@ -176,19 +177,19 @@ class Network:
 
     def branch_index(self, name: str, place: str = "") -> int:
         """The position of a branch named as in `branch_names`, with its ends in either order."""
-        prefix = f"{place}: " if place else ""
         parts = _BRANCH_NAME.fullmatch(str(name))
         if not parts:
-            raise InputError(f"{prefix}{name!r} is not a branch; write FROM-TO, such as 2-5")
+            raise error_at(place, f"{name!r} is not a branch; write FROM-TO, such as 2-5")
         start, end = self.bus_index(parts[1], place), self.bus_index(parts[2], place)
         at_start = (self.branch_from == start) | (self.branch_to == start)
         found = np.flatnonzero(at_start & (self.branch_from + self.branch_to == start + end))
         circuit = int(parts[3] or 1)
         if 1 <= circuit <= len(found) and (parts[3] or len(found) == 1):
             return int(found[circuit - 1])
-        choices = ", ".join(self.branch_names[k] for k in (*found,) or np.flatnonzero(at_start))
+        nearby = found if len(found) else np.flatnonzero(at_start)
+        choices = ", ".join(self.branch_names[k] for k in nearby)
         problem = "several branches" if len(found) and not parts[3] else "no branch"
-        raise InputError(f"{prefix}{self.name} has {problem} {name}; choose from {choices}")
+        raise error_at(place, f"{self.name} has {problem} {name}; choose from {choices}")
 
     @property
     def complex_tap(self) -> Complexes:

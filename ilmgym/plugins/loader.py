@@ -9,7 +9,7 @@ from typing import Any
 
 import pluggy
 
-from ilmgym.errors import unknown
+from ilmgym.errors import one_line, unknown
 from ilmgym.plugins import builtin, hooks
 
 _HOOKS = [f"ilmgym_{kind}" for kind in hooks.KINDS]
@@ -46,10 +46,6 @@ def installed_plugins() -> Iterator[Plugin]:
             broken = _plugin(distribution, object())
             broken.faults.append(f"{entry.value} failed to load: {one_line(error)}")
             yield broken
-
-
-def one_line(error: BaseException) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())
 
 
 def _imported(entry: EntryPoint) -> object:

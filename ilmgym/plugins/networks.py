@@ -13,7 +13,7 @@ def load_network(source: Any) -> Network:
     if isinstance(source, str) and (source in registry.names("networks") or not _is_path(source)):
         provided = registry.load("networks", source)
         source = provided() if callable(provided) and not isinstance(provided, dict) else provided
-    return source if isinstance(source, Network) else read_network(source)
+    return read_network(source)
 
 
 def _is_path(text: str) -> bool:

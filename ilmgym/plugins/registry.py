@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from ilmgym.errors import InputError, unknown
+from ilmgym.errors import InputError, one_line, unknown
 from ilmgym.plugins.hooks import KINDS
-from ilmgym.plugins.loader import installed_plugins, one_line
+from ilmgym.plugins.loader import installed_plugins
 
 SCRIPT = "ilmgym.register"
 """The provider of what a script or notebook has registered."""
