@@ -44,7 +44,8 @@ def train(
 ) -> None:
     """Train an agent, compare it with the benchmarks, and write DIR/report.html."""
     from ilmgym.experiments import train as training
-    from ilmgym.experiments.task import task_class
+    from ilmgym.experiments.self_play import SelfPlay
+    from ilmgym.experiments.solo import Solo
 
     out = out or _default_folder(market_name(env), reuse_last=resume or overwrite)
     before = _last_written(out)
@@ -78,7 +79,7 @@ def train(
         f"{results['algorithm'].upper()} on {results['id']}: {results['steps']:,} steps in "
         f"{results['train_seconds']:.0f} s; the optimum is {results['reference']}"
     )
-    print_table(task_class(results["self_play"]).table(results), title)
+    print_table((SelfPlay if results["self_play"] else Solo).table(results), title)
     if not results["self_play"]:
         print(_LEGEND)
     if results["days"]:

@@ -47,14 +47,23 @@ class Evaluation:
 
 
 class Bench:
-    """Fixed episodes of a market, on which the optimum and the constant are played only once."""
+    """Fixed episodes of a market, on which the optimum and the constant are played only once.
 
-    def __init__(self, market: Market[Any], episodes: int | None, seed: int) -> None:
+    Benches of the very same market and episodes may share one dict of `plays`, by policy name.
+    """
+
+    def __init__(
+        self,
+        market: Market[Any],
+        episodes: int | None,
+        seed: int,
+        plays: dict[str, Play] | None = None,
+    ) -> None:
         self.market = market
         wanted = market.recipe.episodes if episodes is None else episodes
         self.episodes = whole_number("episodes", wanted, 1)
         self._keys = first_episodes(whole_number("seed", seed, 0), self.episodes)
-        self._benchmarks: dict[str, Play] = {}
+        self._benchmarks = {} if plays is None else plays
 
     def play(self, policy: Any) -> Play:
         if not isinstance(policy, str):

@@ -91,8 +91,8 @@ class SelfPlay:
         page.table(
             self.table(results),
             "Means for one bidder and one decision. Exploitability is what a bidder would gain if "
-            "it alone made its best response to the others' bids. Markup is how far a bid's price is "
-            "above the truthful one, whether or not it wins.",
+            "it alone made its best response to the others' bids. Markup is how far a bid's price "
+            "is above the truthful one, whether or not it wins.",
         )
 
         page.heading("Each bidder")

@@ -32,11 +32,17 @@ _MOST_POINTS = 1500
 
 
 class Solo:
-    """See `Task`."""
+    """See `Task`, and `Bench` for `plays`."""
 
-    def __init__(self, training: Market[Any], evaluation: Market[Any], episodes: int) -> None:
+    def __init__(
+        self,
+        training: Market[Any],
+        evaluation: Market[Any],
+        episodes: int,
+        plays: dict[str, Play] | None,
+    ) -> None:
         self._market = training
-        self._bench = Bench(evaluation, episodes, seed=0)
+        self._bench = Bench(evaluation, episodes, seed=0, plays=plays)
 
     def training_env(self, n_envs: int) -> "VecEnv":
         from ilmgym.envs.sb3 import MarketVecEnv

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class Task(Protocol):
-    """Built as `Task(training_market, evaluation_market, episodes)`."""
+    """`Solo` or `SelfPlay`, each built from a market to train on and one to be judged on."""
 
     def training_env(self, n_envs: int) -> "VecEnv":
         """About `n_envs` rows. Training seeds and resets it at the start of every stage."""
@@ -28,13 +28,3 @@ class Task(Protocol):
 
     def report(self, page: "Page", model: Any, record: Mapping[str, Any]) -> None:
         """Add the findings to the report. `record` is run.json, with `results` and `curve`."""
-
-
-def task_class(self_play: bool) -> Any:
-    if self_play:
-        from ilmgym.experiments.self_play import SelfPlay
-
-        return SelfPlay
-    from ilmgym.experiments.solo import Solo
-
-    return Solo

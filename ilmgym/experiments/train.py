@@ -11,6 +11,7 @@ from ilmgym.envs.market import Market, Recipe
 from ilmgym.errors import InputError
 from ilmgym.experiments.algorithms import full_recipe
 from ilmgym.experiments.evaluation import evaluation_market
+from ilmgym.experiments.play import Play
 from ilmgym.experiments.run_inputs import (
     file_digests,
     networks_in,
@@ -18,7 +19,8 @@ from ilmgym.experiments.run_inputs import (
     with_networks_read,
 )
 from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, model_bytes, versions
-from ilmgym.experiments.task import task_class
+from ilmgym.experiments.self_play import SelfPlay
+from ilmgym.experiments.solo import Solo
 from ilmgym.files import write_atomically
 from ilmgym.params import whole_number
 from ilmgym.plugins.registry import market_id, market_name
@@ -100,15 +102,23 @@ def prepare(spec: RunSpec, params: Mapping[str, Any]) -> tuple[Market[Any], Reci
 
 
 def run(
-    spec: RunSpec, params: Mapping[str, Any], folder: RunFolder, overwrite: bool = False
+    spec: RunSpec,
+    params: Mapping[str, Any],
+    folder: RunFolder,
+    overwrite: bool = False,
+    plays: dict[str, Play] | None = None,
 ) -> dict[str, Any]:
-    """Carry a run to its end and return its record. `params` are the spec's, with local paths."""
+    """Carry a run to its end and return its record.
+
+    `params` are the spec's, with local paths. `plays` are the benchmarks', as in `Bench`.
+    """
     begun = folder.record() if folder.exists() and not overwrite else {}
     if begun.get("status") == "complete":
         return begun
     market, recipe = prepare(spec, params)
     examined = market if market.days is None else evaluation_market(spec.env, params)
-    task = task_class(spec.self_play)(market, examined, recipe.episodes)
+    setting = market, examined, recipe.episodes
+    task = SelfPlay(*setting) if spec.self_play else Solo(*setting, plays)
     filled = {name: getattr(recipe, name) for name in ("algorithm", "steps", "n_envs", "episodes")}
     record = {
         "status": "running",

@@ -165,3 +165,36 @@ def test_a_sweep_is_extended_only_by_runs_like_its_own(command):
     with pytest.raises(ilmgym.InputError, match="seed0 was planned with other settings"):
         sweep._stored_plan(plan(2, None), file, True)
     assert "name the environments" in command("sweep", "--out", ".", "--resume", "--seeds", 5)[2]
+
+
+def test_seeds_on_a_changed_file_do_not_join_a_sweep():
+    prices, file = write_prices(Path("prices.csv"), np.arange(240) % 7), Path("sweep.json")
+    first, second = (
+        sweep.plan_runs(["ReserveBidding"], [], [seed], {"prices": "prices.csv"}, {})
+        for seed in (0, 1)
+    )
+    sweep._stored_plan(first, file, False)
+    sweep._store({"run.json": b"{}"}, Path("runs", *first))
+    write_prices(prices, np.arange(240) % 5)
+    assert sweep._stored_plan(first, file, True) == first
+    with pytest.raises(ilmgym.InputError, match=r"changed since .*seed0"):
+        sweep._stored_plan(second, file, True)
+
+
+def test_a_worker_shares_optima_within_a_sweep_and_never_between_two(monkeypatch):
+    def in_this_process(function, tasks, *_):
+        return [(name, function(*arguments)) for name, arguments in tasks.items()]
+
+    def regrets(out, seeds):
+        plan = sweep.plan_runs(["Darts"], [], seeds, {}, {}, **UNTRAINED)
+        return [row["regret"] for row in sweep.run_sweep(plan, Path(out), False, 1, None)]
+
+    alone = ilmgym.train("Darts", "alone", seed=1, **UNTRAINED)["regret"]  # and fits the constant
+    solved = []
+    monkeypatch.setattr(sweep, "run_tasks", in_this_process)
+    monkeypatch.setattr(sweep, "write_results", lambda *_: None)
+    monkeypatch.setattr(Darts, "optimum", lambda _, state: solved.append(1) or state.target)
+    assert regrets("first", [0, 1])[1] == alone
+    assert len(solved) == Darts.horizon
+    assert regrets("second", [1]) == [alone]
+    assert len(solved) == 2 * Darts.horizon
