@@ -5,14 +5,14 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
-from ilmgym.cli.options import Env, Json, Set, parse_pairs
+from ilmgym.cli.options import Env, Json, NothingToSet, Set, parse_pairs
 from ilmgym.cli.output import print_json, print_table
 from ilmgym.errors import InputError
 from ilmgym.plugins import registry
 from ilmgym.plugins.hooks import KINDS
 
 
-def list_environments(as_json: Json = False) -> None:
+def list_environments(settings: NothingToSet = None, as_json: Json = False) -> None:
     """List the environments."""
     import pandas as pd
 
@@ -61,7 +61,7 @@ def show(env: Env, settings: Set = None, as_json: Json = False) -> None:
     return None
 
 
-def plugins(as_json: Json = False) -> None:
+def plugins(settings: NothingToSet = None, as_json: Json = False) -> None:
     """List what each plugin provides, and its faults."""
     found = registry.overview()
     if as_json:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ilmgym.cli.options import Json, Set, parse_pairs
+from ilmgym.cli.options import Json, NothingToSet, Set, parse_pairs
 from ilmgym.cli.output import print_json, print_table
 from ilmgym.errors import InputError
 from ilmgym.files import to_json, write_atomically
@@ -62,17 +62,15 @@ def reproduce(
     papers: Annotated[
         list[str] | None, typer.Argument(help="wu, liao, tuan, el-samahy or yousefi; all if unset.")
     ] = None,
-    settings: Set = None,
+    settings: NothingToSet = None,
     as_json: Json = False,
 ) -> None:
     """Recompute the papers' figures. The exit status is 1 if one that should agree does not."""
     import pandas as pd
 
     from ilmgym.experiments import reproduce as figures
-    from ilmgym.params import Params
     from ilmgym.progress import track
 
-    Params.parse(parse_pairs(settings), "reproduce")
     chosen = track(papers or list(figures.PAPERS), "Recomputing")
     rows = [asdict(figure) for paper in chosen for figure in figures.reproduce(paper)]
     counts = Counter(row["status"] for row in rows)

@@ -7,10 +7,19 @@ import typer
 
 from ilmgym.errors import InputError
 
+
+def _refuse_settings(context: typer.Context, pairs: list[str] | None) -> None:
+    if pairs:
+        raise InputError(f"--set {pairs[0]}: `{context.command_path}` has no parameters")
+
+
 Env = Annotated[str, typer.Argument(help="An environment, as `ilmgym list` names it.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A parameter. Repeatable.")
+]
+NothingToSet = Annotated[
+    list[str] | None, typer.Option("--set", hidden=True, callback=_refuse_settings)
 ]
 Episodes = Annotated[int | None, typer.Option(min=1, help="Episodes of evaluation.")]
 Steps = Annotated[int | None, typer.Option(min=0, help="Training steps, if not the recipe's.")]

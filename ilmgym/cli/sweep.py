@@ -1,6 +1,7 @@
 """`ilmgym sweep` and `dataset`, the commands that can run on a cluster."""
 
 import os
+import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -44,7 +45,8 @@ def sweep(
     from ilmgym.experiments.sweep_report import summary_table
 
     names = split_commas(envs)
-    if not names and any((algorithms, seeds, vary, settings, steps, episodes, pretrain)):
+    given = algorithms, seeds, vary, settings, steps, episodes, pretrain
+    if not names and any(option is not None for option in given):
         raise InputError("name the environments that these options apply to, also with --resume")
     values = {
         name: [value.strip() for value in text.split(";" if ";" in text else ",")]
@@ -63,7 +65,8 @@ def sweep(
     try:
         rows = run_sweep(plan, out, resume, workers or os.cpu_count() or 1, scheduler)
     except KeyboardInterrupt:
-        print(f"Stopped. To continue: ilmgym sweep --out {out} --resume", file=sys.stderr)
+        place = ["--out", str(out), *(["--scheduler", scheduler] if scheduler else [])]
+        print(f"Stopped. To continue: ilmgym sweep {shlex.join(place)} --resume", file=sys.stderr)
         raise
     failed = [row for row in rows if row["status"] == "failed"]
     if as_json:
