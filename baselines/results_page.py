@@ -3,16 +3,9 @@
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 RESULTS = Path(__file__).with_name("results")
-
-
-def markdown_table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [columns, ["---"] * len(columns), *rows]
-    # The manual reads text between two dollar signs as mathematics.
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines).replace("$", "\\$")
 
 
 def write_results(name: str, text: str) -> None:

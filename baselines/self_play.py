@@ -5,10 +5,10 @@ python baselines/self_play.py writes results/self_play.md.
 
 import tempfile
 
-from results_page import markdown_table, write_results
+from results_page import write_results
 
 import ilmgym
-from ilmgym.experiments.formatting import dollars_text
+from ilmgym.experiments.formatting import dollars_text, markdown_table
 
 ENVS = ("ILAuction", "ReserveAuction")
 MOST_REMAINING = 0.25

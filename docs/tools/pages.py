@@ -11,7 +11,7 @@ from latex2mathml.converter import convert
 from matplotlib.image import imsave
 from mkdocs.structure.files import File, Files
 
-from ilmgym.experiments.formatting import cell_text
+from ilmgym.experiments.formatting import markdown_table
 from ilmgym.plugins import builtin
 
 NAMES = list(builtin.ilmgym_markets())
@@ -48,26 +48,18 @@ def environment_page(name: str, market: Any) -> str:
     facts = [f"`ilmgym/{name}-v0`", f"[{market.reference}](../environments.md#references)"]
     facts += [f"`{market.action_space}`", f"`{market.observation_space.shape}`"]
     parameters = [
-        [f"`{row['name']}`", *(plain(row[key]) for key in ("default", "unit", "description"))]
+        [f"`{row['name']}`", row["default"], row["unit"], row["description"]]
         for row in market.Params.describe()
     ]
     return "\n\n".join(
         [
             f"# {name}",
             summary,
-            table(["Id", "Reference", "Actions", "Observation shape"], [facts]),
+            markdown_table(["Id", "Reference", "Actions", "Observation shape"], [facts]),
             f"![One decision of {name}, taken optimally]({name}.png)",
             before,
             "## Parameters",
-            table(["Name", "Default", "Unit", "Meaning"], parameters),
+            markdown_table(["Name", "Default", "Unit", "Meaning"], parameters),
             heading + after,
         ]
     )
-
-
-def plain(value: Any) -> str:
-    return cell_text(value).replace("$", "\\$").replace("|", "\\|")
-
-
-def table(columns: list[str], rows: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [columns, ["---"] * len(columns), *rows])

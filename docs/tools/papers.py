@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from pages import plain, table
-
+from ilmgym.experiments.formatting import markdown_table
 from ilmgym.experiments.reproduce import PAPERS, reproduce
 
 HEAD = """# The papers' results
@@ -30,6 +29,6 @@ COLUMNS = ["Source", "Quantity", "Printed", "Computed", "Status", "Reason"]
 if __name__ == "__main__":
     parts = [HEAD]
     for paper in PAPERS:
-        rows = [[plain(cell) for cell in vars(figure).values()] for figure in reproduce(paper)]
-        parts.append(f"## {TITLES[paper]}\n\n{table(COLUMNS, rows)}\n")
+        rows = [vars(figure).values() for figure in reproduce(paper)]
+        parts.append(f"## {TITLES[paper]}\n\n{markdown_table(COLUMNS, rows)}")
     (Path(__file__).parents[1] / "papers.md").write_text("\n".join(parts), encoding="utf-8")

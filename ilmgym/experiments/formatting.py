@@ -71,3 +71,10 @@ def measure_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
 def comparison_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """`rows` are evaluations as dicts."""
     return pd.DataFrame({"Policy": [row["policy"] for row in rows], **measure_columns(rows)})
+
+
+def markdown_table(columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+    """For the manual, which would read text between two dollar signs as mathematics."""
+    lines = [columns, ["---"] * len(columns), *rows]
+    cells = [[re.sub(r"([$|])", r"\\\1", cell_text(cell)) for cell in line] for line in lines]
+    return "".join(f"| {' | '.join(line)} |\n" for line in cells)
