@@ -9,7 +9,8 @@ from ilmgym.data.table_grid import Grid, Likeness
 
 Names = Mapping[str, Sequence[str]]  # each declared column's aliases
 
-_BRACKETED_UNIT = re.compile(r"[(\[](?![^)\]]*[kg]w)[^)\]]*[)\]]\s*$", re.IGNORECASE)
+_BRACKETED_UNIT = re.compile(r"[(\[][^)\]]*[)\]]\s*$")
+_KILO_OR_GIGA = re.compile(r"[kg](?=w|va)", re.IGNORECASE)
 _NEAR_ENOUGH_TO_BE_A_SLIP = 0.9
 
 
@@ -25,7 +26,7 @@ def _spellings(name: str, aliases: Sequence[str]) -> list[str]:
 
 def _without_unit(header: str) -> str:
     """Fold "Price ($/MWh)" as "price". A unit in kW or GW stays: its numbers would be misread."""
-    return folded(_BRACKETED_UNIT.sub("", header))
+    return folded(header if _KILO_OR_GIGA.search(header) else _BRACKETED_UNIT.sub("", header))
 
 
 def header_likeness(names: Names) -> Likeness:
@@ -59,8 +60,18 @@ def find_columns(grid: Grid, names: Names, required: Sequence[str]) -> dict[str,
     }
     for name in names:
         if name not in positions:
+            _refuse_other_scale(grid, _spellings(name, names[name]), spare)
             _refuse_absence(grid, name, spare, required)
     return positions
+
+
+def _refuse_other_scale(grid: Grid, spellings: list[str], spare: dict[str, str]) -> None:
+    """Refuse a column in kW, GW or kvar, which a default would otherwise stand in for."""
+    for header in spare.values():
+        meanings = {folded(_KILO_OR_GIGA.sub("m", header)), folded(_BRACKETED_UNIT.sub("", header))}
+        if _KILO_OR_GIGA.search(header) and not meanings.isdisjoint(spellings):
+            cause = "the unit must be MW, MWh, MVA or Mvar; convert the values and the header"
+            raise grid.source.error(cause, grid.header_line, header)
 
 
 def _refuse_absence(grid: Grid, name: str, spare: dict[str, str], required: Sequence[str]) -> None:

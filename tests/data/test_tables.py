@@ -75,7 +75,7 @@ REFUSED = [
     (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
     (CLEAN.replace("bus", "buss"), "line 1: the header has no column 'bus'; is 'buss' meant"),
     (CLEAN.replace("price", "prices"), "line 1, column 'prices': looks like 'price'"),
-    (CLEAN.replace("quantity_mw", "quantity (kW)"), "no column 'quantity_mw'"),
+    (CLEAN.replace("quantity_mw", "quantity (kW)"), r"'quantity \(kW\)': the unit must be MW"),
     (CLEAN.replace("price", "BUS"), "'bus' and 'BUS' both name bus"),
     (CLEAN.replace("60", "sixty"), "line 3, column 'quantity_mw': 'sixty' is not a number"),
     (CLEAN.replace("60", "6 0"), "'6 0' is not a number"),
@@ -125,6 +125,18 @@ def test_every_form_reads_like_the_clean_file(file, form):
 def test_a_fault_is_named_and_placed(file, content, message):
     with pytest.raises(InputError, match=f"offers.csv.*{message}"):
         read(file(content))
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["min_kw", "Min (GW)", "lag_kvar", "Rating [kVA]", "Price (ct/kWh net)", "bid_per_kwh"],
+)
+def test_an_optional_column_in_another_unit_is_not_passed_over(file, header):
+    names = ("min_mw", "lag_mvar", "rating_mva", "price", "bid_per_mwh")
+    columns = [integer("bus"), *(number(name, 0.0) for name in names)]
+    with pytest.raises(InputError, match=r"line 1, column .*the unit must be MW"):
+        read_table(file(f"bus,{header}\n1,500\n"), columns)
+    assert not read_table(file("bus,other_kw\n1,500\n"), columns)["min_mw"].any()
 
 
 @pytest.mark.parametrize(
