@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -39,6 +39,12 @@ class _Records:
     stamps: Stamps
     values: Floats
 
+    def with_offset(self, offset_s: float) -> "_Records":
+        """These rows, with `offset_s` from UTC for each stamp that states none."""
+        stated_s = self.stamps.offset_s
+        stamps = replace(self.stamps, offset_s=np.where(np.isnan(stated_s), offset_s, stated_s))
+        return replace(self, stamps=stamps)
+
     def time_error(self, row: int, cause: str) -> InputError:
         return self.grid.source.error(cause, self.lines[row], self.grid.header[self.layout.date])
 
@@ -67,7 +73,10 @@ def read_series(
     layout, source = records.layout, grid.source
     tz = tz or source.options.get("tz")
     local_zone = require_zone(tz, source.name) if tz else layout.local_zone
-    starts_s = _starts_s(records, layout.stated_zone or local_zone or "UTC", path)
+    zone = layout.stated_zone or local_zone
+    if zone is None:  # a zone outranks the header's offset, which often ignores summer time
+        records = records.with_offset(layout.stated_offset_s)
+    starts_s = _starts_s(records, zone or "UTC", path)
 
     kept = np.flatnonzero(~np.isnan(starts_s))
     kept = kept[np.argsort(starts_s[kept], kind="stable")]

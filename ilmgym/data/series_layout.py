@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ilmgym.data.series_stamps import DATE
+from ilmgym.data.series_stamps import DATE, header_offset_s
 from ilmgym.data.table_grid import Grid, Row
 from ilmgym.data.table_header import folded
 from ilmgym.data.table_numbers import is_number
@@ -43,7 +43,7 @@ _NAMED_ZONES = {
 _TIME_HEADER = re.compile(r"(utc|local)?(time|date|datum|mtu|hour|zeit|interval|delivery)\w{0,16}")
 _CLOCK_HEADER = re.compile(
     r"(delivery|start|opr)?(hours?|hr|time|he|anfang|uhrzeit|zeit|stunde|start|from|von)"
-    r"(end|ending|beginning|start)?(utc|gmt|cet|cetcest|eet|ept)?"
+    r"(end|ending|beginning|start)?(utc\d*|gmt\d*|cet|cetcest|eet|ept|[ecmp][sd]t)?"
 )
 _END_WORD = re.compile(r"(?<![a-z])(ende?|ending|bis|to|he)(?![a-z])|hourend|endtime|intervalend")
 _NOT_VALUES = re.compile(r"(pt|p?node)?id|index|unnamed\d+|year|month|day|hours?|opr\w+|pos|group")
@@ -61,6 +61,7 @@ class Layout:
     not_values: frozenset[int]
     stamps_are_ends: bool
     stated_zone: str | None  # of the stamps, by their own header
+    stated_offset_s: float  # by their header too, or NaN
     local_zone: str | None
     export: Export
 
@@ -114,7 +115,7 @@ def find_layout(grid: Grid, sample: list[Row]) -> Layout:
     export = next(
         (each for each in EXPORTS.values() if re.search(each.signature, " ".join(keys))), Export("")
     )
-    stated_zone = _named_zone(header[date] + ("" if clock is None else " " + header[clock]))
+    stamp_header = header[date] + ("" if clock is None else " " + header[clock])
     named_zones = [_named_zone(header[i]) for i in dated]
     return Layout(
         date=date,
@@ -123,7 +124,8 @@ def find_layout(grid: Grid, sample: list[Row]) -> Layout:
         repeat_flag=_position(keys, "repeatedhourflag", "dstflag"),
         not_values=frozenset(dated + clocks),
         stamps_are_ends=is_end(date if clock is None else clock),
-        stated_zone=stated_zone,
+        stated_zone=_named_zone(stamp_header),
+        stated_offset_s=header_offset_s(stamp_header),
         local_zone=export.zone or next((z for z in named_zones if z not in (None, "UTC")), None),
         export=export,
     )

@@ -37,6 +37,21 @@ _OFFSET_HOURS = {
     **{"cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3},
     **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
+_HEADER_OFFSET = re.compile(
+    r"(?<![a-z])(?:(?:utc|gmt) ?(?P<sign>[+-])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?"
+    r"|(?P<word>[ecmp][sd]t))(?![a-z\d])"
+)
+
+
+def header_offset_s(header: str) -> float:
+    """The offset from UTC in a header such as "Time (UTC+1)" or "Time (EST)", or else NaN."""
+    match = _HEADER_OFFSET.search(header.lower())
+    if not match:
+        return np.nan
+    if match["word"]:
+        return _OFFSET_HOURS[match["word"]] * HOUR_S
+    size_s = int(match["hours"]) * HOUR_S + int(match["minutes"] or 0) * 60
+    return -size_s if match["sign"] == "-" else size_s
 
 
 @dataclass(frozen=True)

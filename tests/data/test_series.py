@@ -250,6 +250,20 @@ def test_a_gap_stays_a_gap_and_a_stated_zone_outranks_the_local_one(file):
     assert list(series.index.hour) == [0, 5] and series.attrs["tz"] == "Asia/Tokyo"
 
 
+@pytest.mark.parametrize(
+    ("lines", "tz", "utc"),
+    [
+        (["Time (UTC+1),x", "2024-07-01 12:00,1"], None, "11:00"),
+        (["Time (GMT-03:30),x", "2024-07-01 12:00,1"], None, "15:30"),
+        (["Date,Time (EST),x", "2024-07-01,12:00,1"], None, "17:00"),
+        (["Time (UTC+1),x", "2024-07-01 12:00+02:00,1"], None, "10:00"),
+        (["Time (UTC+1),x", "2024-07-01 12:00,1"], "Europe/Berlin", "10:00"),
+    ],
+)
+def test_an_offset_in_the_header_applies_where_nothing_else_gives_one(file, lines, tz, utc):
+    assert list(read_series(file(*lines), tz=tz).index) == [pd.Timestamp(f"2024-07-01 {utc}Z")]
+
+
 def test_a_column_is_found_by_name_prefix_or_part(file):
     path = file("time,SE1,se1,DK1 price,DK2 price,Austria", "2024-01-01,1,2,3,4,5")
     found = [read_series(path, name).iloc[0] for name in ("se1", "AUSTRIA", "dk2", "stri", None)]
