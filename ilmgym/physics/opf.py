@@ -17,6 +17,7 @@ from typing import Any, Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf_branches import Flows, branch_flows, limit_branches
 from ilmgym.physics.opf_model import Expression, Model, column, pick, scatter
@@ -136,6 +137,8 @@ def add_grid(
 
 def generation_cost(net: Network, gen_mw: Expression) -> Expression:
     """Each generator's cost in $/h, by the network's polynomial."""
+    for bus in net.bus_ids[net.gen_bus[np.isnan(net.gen_cost).any(axis=1)]][:1]:
+        raise InputError(f"{net.name}: the generator at bus {bus} has no cost; give its gen_cost")
     c2, c1, c0 = (column(each) for each in net.gen_cost.T)
     return (c2 * gen_mw + c1) * gen_mw + c0
 
@@ -159,10 +162,11 @@ def _voltages(
     lower, upper = (net.vm_min, net.vm_max) if limited else _WIDEST_VM
     if held:
         set_points = model.parameter(prefix + "gen_vm", net.gen_vm)
-        regulating = running * column(net.gen_regulates)
-        count = scatter(regulating, net.gen_bus, net.n_bus)
-        set_point = scatter(regulating * set_points, net.gen_bus, net.n_bus) / ca.fmax(count, 1)
-        lower, upper = (ca.if_else(count > 0, set_point, column(each)) for each in (lower, upper))
+        lower, upper = _filled(lower, net.n_bus), _filled(upper, net.n_bus)
+        for g in np.flatnonzero(net.gen_regulates).tolist():  # as in the power flow, the last wins
+            bus = int(net.gen_bus[g])
+            for side in (lower, upper):
+                side[bus] = ca.if_else(running[g], set_points[g], side[bus])
     vm = model.variable(prefix + "vm", net.n_bus, lower, upper, net.vm_start, spread=_VM_SPREAD)
     reach = np.full(net.n_bus, np.inf)
     reach[net.slack_buses] = 0

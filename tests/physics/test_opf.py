@@ -4,12 +4,13 @@ from importlib import import_module
 
 import numpy as np
 import pytest
+from grids import two_buses
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypower.api import ppoption, runopf
 
 from ilmgym import InputError
-from ilmgym.physics.network import Network
+from ilmgym.physics import Network, power_flow
 from ilmgym.physics.opf import Model, add_grid, generation_cost, pick, scatter
 
 
@@ -155,6 +156,18 @@ def test_held_voltages_are_released_by_an_outage(net30):
     held = solution["vm"][net30.gen_bus]
     assert solution.ok and held[:5] == pytest.approx(1.02) and held[5] < 1.01
     assert solution["gen_mw"][5] == solution["gen_mvar"][5] == 0
+
+
+def test_the_last_running_generator_of_a_bus_holds_its_voltage():
+    net = two_buses(gen_bus=[0, 1, 1], gen_vm=[1, 1.04, 0.98], gen_cost=[0.1, 10, 0], load_mw=20)
+    problem = least_cost(net, hold_voltages=True)
+    assert problem.solve()["vm"] == pytest.approx(power_flow(net).vm[0])
+    assert problem.solve({"gen_out": [0, 0, 1]})["vm"] == pytest.approx([1, 1.04])
+
+
+def test_a_generator_without_a_cost_is_named():
+    with pytest.raises(InputError, match="generator at bus 10 has no cost"):
+        least_cost(two_buses())
 
 
 def test_preventive_control_shares_one_dispatch_between_states():
