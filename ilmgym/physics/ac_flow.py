@@ -55,7 +55,7 @@ def power_flow(
         start: complex voltages to start from, such as another result's `voltage`.
         slack_q_limits: with `q_limits`, limit the slack's reactive power too.
         release_q_limits: with `q_limits`, let a generator at a limit regulate again if its voltage
-            passes its set-point. The result is then continuous in the inputs.
+            passes its set-point. A scenario whose generators never settle has not converged.
         tolerance: the largest mismatch of power at any bus, in p.u.
         max_iterations: of Newton's method, between one switch of limits and the next.
         threads: by default, as many as the batch can keep busy.

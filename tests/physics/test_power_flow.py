@@ -166,17 +166,43 @@ def test_a_distributed_slack_moves_generators_by_their_shares():
     assert flow.gen_mw[0] == pytest.approx(peer.gen_mw, abs=1e-5)
 
 
-def test_released_limits_leave_no_generator_on_the_wrong_side_of_its_set_point():
-    def wrong_sides(flow):
-        above = flow.vm[:, net.gen_bus] - flow.given("gen_vm")
-        return np.sum(flow.at_q_limit[:, net.gen_bus] * above > 1e-7)
+def wrong_sides(flow):
+    """How many generators are at a limit although their voltage has passed their set-point."""
+    buses = flow.net.gen_bus
+    return np.sum(flow.at_q_limit[:, buses] * (flow.vm[:, buses] - flow.given("gen_vm")) > 1e-7)
 
+
+def test_released_limits_leave_no_generator_on_the_wrong_side_of_its_set_point():
     net = BUNDLED["ieee14_liao"]()
     gen_vm = net.gen_vm + np.random.default_rng(0).uniform(-0.05, 0.05, (100, net.n_gen))
     held = power_flow(net, gen_vm=gen_vm, q_limits=True)
     released = held.resolve(release_q_limits=True)
     assert released.solved.all()
     assert wrong_sides(held) > 0 == wrong_sides(released)
+
+
+def test_limits_that_cannot_settle_end_unconverged_in_both_solvers():
+    # The generator gives -2 V^2 - 10 V p.u.: under its limit at 1 p.u., and less still above.
+    net = two_buses(gen_bus=[0, 1], shunt_mvar=[0, 1200], gen_min_mvar=[-np.inf, -1000])
+    held = power_flow(net, q_limits=True)
+    assert held.vm[0, 1] == pytest.approx((np.sqrt(45) - 5) / 2) and wrong_sides(held) == 1
+    fast, slow = held.resolve(release_q_limits=True), Solution.empty(1, 2)
+    pivoting.solve_with_pivoting(net, fast.scenarios, fast.options, np.ones(2, complex), 0, slow)
+    for result in (fast, slow):
+        assert not result.converged[0] and np.isnan(result.vm).all()
+        assert not result.at_q_limit.any()
+
+
+def test_limits_that_cycle_on_cigre32_spoil_their_own_scenarios_alone():
+    net = BUNDLED["cigre32"]()
+    level = np.array([[0.9], [1.0], [0.99], [1.02], [0.98], [1.05]])
+    held = power_flow(
+        net, net.load_mw * level, net.load_mvar * level, True, gen_mw=net.gen_mw * level
+    )
+    released = held.resolve(release_q_limits=True)
+    assert held.solved.all() and all(wrong_sides(held[s]) for s in (0, 2, 4))
+    assert released.converged.tolist() == [False, True] * 3 and wrong_sides(released) == 0
+    assert_identical(released[1::2], released[1::2].resolve())
 
 
 def test_the_slack_is_limited_only_on_request():
