@@ -76,8 +76,7 @@ def _path(kind: str, inputs: Any) -> Path:
 @cache
 def _source_digest() -> str:
     """A corrected solver must never be answered with the results of the old one."""
-    layers = [Path(__file__).with_name(name) for name in ("physics", "clearing", "envs")]
-    return digest([file.read_bytes() for layer in layers for file in sorted(layer.rglob("*.py"))])
+    return digest([file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py"))])
 
 
 def _read(path: Path) -> Any:
