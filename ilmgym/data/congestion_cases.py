@@ -52,7 +52,10 @@ def seeded_customers(network: Network, curtailable_share: float, seed: int) -> C
 
 @dataclass(frozen=True)
 class Case:
-    """Defaults that depend on the network. These are chapter 5's, which suit any."""
+    """Defaults that depend on the network. These are chapter 5's, which suit any.
+
+    The congestion environments' parameters of the same names give the meanings and units.
+    """
 
     customers: Path | None = None
     generators: tuple[int, ...] | None = None

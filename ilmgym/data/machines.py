@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ilmgym.data.network_parts import listed
 from ilmgym.data.networks import BUNDLED
 from ilmgym.errors import InputError
 from ilmgym.physics.machines import Machines
 from ilmgym.physics.network import Network
 
 _NEW_ENGLAND_FAULT = (16, 17)  # Wu 2008, 7.4
-_MOST_BUSES_NAMED = 8
 
 
 def read_machines(source: str | Path, net: Network) -> Machines:
@@ -26,19 +26,15 @@ def read_machines(source: str | Path, net: Network) -> Machines:
         number("xd_prime_pu", aliases=["xd_prime", "xdp"], ge=1e-6),
     ]
     table = read_table(source, columns)
-    known = np.r_[net.bus_ids, [fused for fused, _ in net.fused_buses]]
-    table.require(np.isin(table["bus"], known), "bus", f"is not a bus of {net.name}")
-    positions = net.bus_indices(table["bus"])
+    positions = table.buses(net)
     table.require(
         np.isin(positions, net.gen_bus), "bus", f"has no generator in service in {net.name}"
     )
     missing = net.bus_ids[np.setdiff1d(net.gen_bus[net.gen_regulates], positions)]
     if len(missing):
-        named = ", ".join(map(str, missing[:_MOST_BUSES_NAMED]))
-        more = ", ..." if len(missing) > _MOST_BUSES_NAMED else ""
         raise InputError(
-            f"{table.name}: no machine for the generator at bus {named}{more}; add a row for "
-            "each (for an infinite bus, with a large h_s and a small xd_prime_pu)"
+            f"{table.name}: no machine for the generator at bus {listed(missing)}; add a row "
+            "for each (for an infinite bus, with a large h_s and a small xd_prime_pu)"
         )
     buses, machine = np.unique(positions, return_inverse=True)
     susceptance = np.bincount(machine, 1 / table["xd_prime_pu"])

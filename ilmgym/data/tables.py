@@ -133,7 +133,6 @@ def read_table(
     columns: Sequence[Column],
     *,
     max_rows: int | None = None,
-    allow_empty: bool = False,
 ) -> Table:
     """Read the declared `columns` of a CSV file, an xlsx workbook or a DataFrame.
 
@@ -147,7 +146,7 @@ def read_table(
             raise grid.source.error(f"the option {unused[0]} is only for time series")
         positions = find_columns(grid, names, required)
         lines, cells = _collect(grid, positions, max_rows)
-    if not lines and not allow_empty:
+    if not lines:
         raise grid.source.error("has no rows under its header")
 
     headers = {name: grid.header[position] for name, position in positions.items()}

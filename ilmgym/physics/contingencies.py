@@ -12,7 +12,7 @@ from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.topology import bridges
 
 _MOST_CELLS = 2_000_000  # outages times branches in one batch
-_SLACK = 1e-6  # a set-point may sit exactly on its limit
+_ROUNDING = 1e-6  # a set-point may sit exactly on its limit
 
 
 class Screening(NamedTuple):
@@ -75,8 +75,8 @@ def _summary(flow: PowerFlow) -> tuple[Bools, Bools, Bools, Ints, Floats, Floats
     net, vm = flow.net, flow.vm
     loading = flow.loading if net.n_branch else np.zeros((len(flow), 1))
     worst = loading.max(axis=1)
-    within = (vm >= net.vm_min - _SLACK) & (vm <= net.vm_max + _SLACK)
-    secure = flow.solved & (worst <= 1 + _SLACK) & within.all(axis=1)
+    within = (vm >= net.vm_min - _ROUNDING) & (vm <= net.vm_max + _ROUNDING)
+    secure = flow.solved & (worst <= 1 + _ROUNDING) & within.all(axis=1)
     lowest = np.where(vm == 0, np.inf, vm).min(axis=1)
     return flow.converged, flow.islanded, secure, loading.argmax(axis=1), worst, lowest, vm.max(1)
 

@@ -27,7 +27,7 @@ class Solution(NamedTuple):
 
     @staticmethod
     def empty(batch: int, n_bus: int) -> "Solution":
-        # As one block, which malloc keeps between calls; it hands two back to the system.
+        # malloc keeps one large block between calls, but would return two to the system.
         floats = np.empty((3, batch, n_bus))
         return Solution(
             np.ndarray((batch, n_bus), complex, floats),

@@ -26,6 +26,8 @@ _solve_scenarios = with_fixed_types(solve_scenarios)
 
 
 class Solver:
+    """What all power flows on one network share, and the voltages that they start from."""
+
     def __init__(self, net: Network) -> None:
         self.net, self.grid, self.pattern = net, grid_of(net), pattern_of(net)
         self.n_bus, self.slack = net.n_bus, net.slack_bus
@@ -79,17 +81,21 @@ class Solver:
         stated = frozen((net.vm_start * np.exp(1j * net.va_start))[None])
         with suppress(InputError):
             return self._solved_from(stated)
-        with (
-            suppress(InputError),
-            np.errstate(all="ignore"),
-        ):  # large angles and phase shifts need a better guess
+        # Large angles and phase shifts need a better guess.
+        with suppress(InputError), np.errstate(all="ignore"):
             from ilmgym.physics.dc_flow import dc_flow
 
             return self._solved_from(frozen(np.exp(1j * dc_flow(net).va)))
         return stated
 
     def _solved_from(self, start: Complexes) -> Complexes:
-        options = Options(False, False, False, max(1e-10, self.least_tolerance), 30)
+        options = Options(
+            q_limits=False,
+            slack_q_limits=False,
+            release_q_limits=False,
+            tolerance=max(1e-10, self.least_tolerance),
+            max_iterations=30,
+        )
         solution = self.solve(own_scenario(self.net), options, start, 1, 1)
         if not solution.converged[0]:
             raise InputError(f"{self.net.name} has no power flow from this start")

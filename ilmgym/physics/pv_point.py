@@ -153,13 +153,8 @@ def fill_gaps(point: Point, gaps: Floats) -> None:
 def fill_gap_rates(pattern: Pattern, point: Point, rates: Floats) -> None:
     """The derivative of each finite gap by the level, along the tangent."""
     y, voltage, tangent, n = point.y, point.voltage, point.tangent, len(point.vm)
-    power, growth, limit, vm, links = (
-        point.power,
-        point.growth,
-        point.limit,
-        point.vm,
-        pattern.links,
-    )
+    power, growth, limit, vm = point.power, point.growth, point.limit, point.vm
+    links = pattern.links
     for i in range(n):
         rates[2 * i] = (power[i] * complex(tangent[i, 1], tangent[i, 0])).imag - growth[i].imag
         rates[2 * i] += _reactive_rate(voltage[i], y[i], voltage[i], tangent[i, 0], tangent[i, 1])

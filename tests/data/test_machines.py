@@ -49,7 +49,7 @@ def test_the_standard_machines_follow_the_numbering_and_the_base():
     ("rows", "message"),
     [
         (ROWS[2:], "no machine for the generator at bus 30, 31"),
-        ([*ROWS, "99,5,0.1"], "line 12.*99 is not a bus"),
+        ([*ROWS, "99,5,0.1"], "line 12.*has no bus 99"),
         ([*ROWS, "4,5,0.1"], "4 has no generator"),
         (["30,0,0.1", *ROWS[1:]], "line 2.*must be at least"),
     ],
