@@ -1,12 +1,13 @@
 """ReactiveDispatch: which voltages the contracted generators should hold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from pydantic import model_validator
 
-from ilmgym.arrays import Array, Floats
+from ilmgym.arrays import Array
 from ilmgym.clearing.reactive.cases import ContractParams, dispatch_case
 from ilmgym.clearing.reactive.contracts import Penalties, Scenario
 from ilmgym.envs.chance import Chance
@@ -23,11 +24,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ilmgym.clearing.reactive.conventional import Conventional
-    from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
+    from ilmgym.envs.reactive_optimum import Optimiser
 
 _COLLAPSE_PER_MW_OF_LOAD = 20.0
 _COLLAPSE_IN_BILLS, _SAMPLED_HOURS = 4.0, 64
-_ANY_VM = (0.3, 2.0)
 
 
 class DispatchParams(ContractParams, HourParams):
@@ -39,6 +39,17 @@ class DispatchParams(ContractParams, HourParams):
     collapse_per_h: float | None = param(
         None, "The cost of a flow with no solution; if unset, $20 a MW of load or more", "$/h", gt=0
     )
+
+    @model_validator(mode="after")
+    def _voltage_is_dearest(self) -> Self:
+        """Otherwise the cheapest hour can be one near collapse, which no search finds reliably."""
+        for name in ("per_mw_overload", "per_mvar_reserve"):
+            if getattr(self, name) > self.per_pu_voltage:
+                raise ValueError(
+                    f"{name} is above per_pu_voltage={self.per_pu_voltage:g}, so letting the "
+                    "voltage collapse could pay; lower the one or raise the other"
+                )
+        return self
 
 
 class ReactiveDispatch(Market[Hour]):
@@ -128,7 +139,7 @@ class ReactiveDispatch(Market[Hour]):
         return stated
 
     def __getstate__(self) -> dict[str, Any]:
-        built = ("_dispatchers", "_conventional")
+        built = ("_optimiser", "_conventional")
         return {name: value for name, value in vars(self).items() if name not in built}
 
     def draw(self, chance: Chance) -> Hour:
@@ -141,7 +152,8 @@ class ReactiveDispatch(Market[Hour]):
         return self._settlement.outcome(state, *self._controls.solve(state, action))
 
     def optimum(self, state: Hour) -> Array:
-        return np.array([self._best(take(state, [row])) for row in range(len(state.edges))])
+        starts = enumerate(self.idle(state))
+        return np.array([self._optimiser.best(take(state, [row]), idle) for row, idle in starts])
 
     def payoff_scale(self, state: Hour) -> float:
         return self._collapse_per_h / 20
@@ -161,11 +173,10 @@ class ReactiveDispatch(Market[Hour]):
 
     def describe_action(self, state: Hour, action: Array) -> dict[str, Array]:
         flow = self._controls.flow(state, action)
+        bought_mvar = flow.gen_mvar[:, self._contracts.contracted]
         quantities = {
             "mean voltage (p.u.)": flow.vm.mean(axis=1),
-            "reactive power bought (Mvar)": abs(flow.gen_mvar[:, self._contracts.contracted]).sum(
-                1
-            ),
+            "reactive power bought (Mvar)": abs(bought_mvar).sum(axis=1),
             "losses (MW)": flow.loss_mw,
         }
         return {name: np.nan_to_num(values) for name, values in quantities.items()}
@@ -175,29 +186,6 @@ class ReactiveDispatch(Market[Hour]):
 
         flow = self._controls.flow(state, action)
         draw_dispatch(figure, self._contracts, state, flow, self.settle(state, action))
-
-    def _best(self, hour: Hour) -> Floats:
-        """Of the solutions of the dispatch model, the one that the power flow pays best."""
-        actions = [self.idle(hour)[0]]
-        for found in self._dispatches(Scenario(*(each[0] for each in hour.scenario))):
-            actions.append(
-                self._controls.action(hour.edges[0], found.vm[self._net.gen_bus], found.mvar)
-            )
-        payoffs = self.settle(take(hour, [0] * len(actions)), np.array(actions)).payoff
-        return actions[np.argmax(payoffs)]
-
-    def _dispatches(self, scenario: Scenario) -> Iterator["Dispatch"]:
-        """With hard limits and with priced ones; then, if need be, with pilots at any voltage."""
-        (hard, soft), net, controls = self._dispatchers, self._net, self._controls
-        pilots = controls.is_pilot & self._contracts.contracted & ~scenario.gen_out
-        low, high = (np.full(net.n_bus, vm) for vm in _ANY_VM)
-        low[net.gen_bus[pilots]] = controls.low_vm[pilots]
-        high[net.gen_bus[pilots]] = controls.high_vm[pilots]
-        limits = np.maximum(low, net.vm_min), np.minimum(high, net.vm_max)
-        secure = hard.solve(scenario, vm_range=limits)
-        yield from filter(None, [secure, soft.solve(scenario, vm_range=(low, high))])
-        if secure is None:
-            yield from filter(None, [soft.solve(scenario)])
 
     def _tuned_power_flow(self, state: Hour) -> Array:
         return self._follow(self._conventional.power_flow, state)
@@ -214,11 +202,10 @@ class ReactiveDispatch(Market[Hour]):
         return actions
 
     @cached_property
-    def _dispatchers(self) -> list["Dispatcher"]:
-        from ilmgym.clearing.reactive.dispatch import Dispatcher
+    def _optimiser(self) -> "Optimiser":
+        from ilmgym.envs.reactive_optimum import Optimiser
 
-        case = self._net, self._contracts, self._net.slack_buses
-        return [Dispatcher(*case, penalties=each) for each in (None, self._penalties)]
+        return Optimiser(self._net, self._controls, self._settlement, self._penalties)
 
     @cached_property
     def _conventional(self) -> "Conventional":

@@ -39,6 +39,7 @@ class Settlement:
         collapse_per_h: float,
     ) -> None:
         self._net, terms = net, contracts.terms
+        self._insecure_per_h, self._collapse_per_h = insecure_per_h, collapse_per_h
         self._in_mva = RATED[net.rating_kind], np.full(net.n_branch, net.base_mva)
         energy = terms.up_per_mwh, terms.down_per_mwh, contracts.loss_per_mwh
         self._constants = (
@@ -49,6 +50,9 @@ class Settlement:
             contracts.zone_members,
             np.array([*penalties, insecure_per_h, collapse_per_h]),
         )
+
+    def cost_if_insecure(self, payments_and_fines: float) -> float:
+        return _bent(payments_and_fines + self._insecure_per_h, self._collapse_per_h)
 
     def outcome(self, hour: Hour, scenarios: Scenarios, solution: Solution) -> Outcome:
         grid, voltage = grid_of(self._net), solution.voltage
@@ -110,10 +114,15 @@ def _settle(
         )
         if faults[s]:
             cost += insecure + per_pu * outside + per_mw * over + per_mvar * short
-            if cost > collapse / 2:  # bent, so that it still rises but never passes a collapse
-                cost = collapse - (collapse / 2) ** 2 / cost
+            cost = _bent(cost, collapse)
         payoff[s] = -cost
     return payoff, payments, faults, faults == 0
+
+
+@kernel
+def _bent(cost: float, collapse: float) -> float:
+    """A cost that still rises, but never passes that of a collapse."""
+    return collapse - (collapse / 2) ** 2 / cost if cost > collapse / 2 else cost
 
 
 @kernel

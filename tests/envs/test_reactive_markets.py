@@ -63,6 +63,20 @@ def test_the_optimum_uses_region_three_where_the_schedule_rewards_it():
     assert market.settle(hour, best).payoff[0] > 0  # a credit for losses, and no downward balance
 
 
+def test_a_random_search_does_not_beat_the_optimum_where_voltage_is_cheap():
+    market = make_market("ReactiveDispatch", {"per_pu_voltage": 1000, "insecure_per_h": 0})
+    hours, rng = market.draw(Chance.of_seed(4, 2)), np.random.default_rng(0)
+    best = market.optimum(hours)
+    for row, payoff in enumerate(market.settle(hours, best).payoff):
+        action = best[row]
+        for _ in range(40):
+            steps = rng.normal(size=(64, len(action))) * 10 ** rng.uniform(-3, 0, (64, 1))
+            rivals = np.clip([action, *(action + steps * (rng.random(steps.shape) < 0.3))], -1, 1)
+            payoffs = market.settle(take(hours, [row] * len(rivals)), rivals).payoff
+            action = rivals[payoffs.argmax()]
+        assert payoffs.max() <= payoff + market.tolerance
+
+
 def test_dispatch_on_another_network_with_a_band_and_a_load_series(tmp_path):
     hours = pd.date_range("2024-01-01", periods=96, freq="h", tz="UTC")
     pd.DataFrame({"time": hours, "load": np.arange(96) % 24}).to_csv(
@@ -118,6 +132,7 @@ def test_two_generators_bid_through_pettingzoo():
         ("ReactiveBidding", {"bidders": (41,)}, "generator bus"),
         ("ReactiveDispatch", {"pilots": (4071,)}, "no contract"),
         ("ReactiveDispatch", {"least_load": 1.2}, "above most_load"),
+        ("ReactiveDispatch", {"per_mvar_reserve": 1e9}, "above per_pu_voltage"),
     ],
 )
 def test_bad_parameters_are_refused(name, params, message):
