@@ -149,6 +149,16 @@ def test_the_order_of_the_file_changes_no_award_even_when_all_prices_tie(tmp_pat
     np.testing.assert_allclose(awarded[1:], [awarded[0]] * 2, atol=1e-9)
 
 
+@pytest.mark.parametrize(("name", "share"), [("load_scale", 0.2), ("max_offer_share", 0.25)])
+def test_the_papers_offers_are_cut_to_what_the_loads_allow(name, share):
+    usual, cleared = auction(), auction(**{name: share})
+    offers, net = usual.tables["awards"], cases.paper_network()
+    allowed_mw = share * net.load_mw[net.bus_indices(offers["bus"])]
+    expected_mw = np.minimum(offers["quantity_mw"].to_numpy(), allowed_mw)
+    assert cleared.tables["awards"]["quantity_mw"].to_numpy() == pytest.approx(expected_mw)
+    assert "are cut" in cleared.facts["remarks"] and not usual.facts["remarks"]
+
+
 def test_a_users_network_gets_default_offers():
     calm = auction(network="ieee30_wu", limits="1-2=1000,1-3=1000,2-6=1000", load_scale=0.5)
     assert (calm.objective, calm.facts["secure"]) == (0, True)
@@ -167,7 +177,7 @@ def test_a_users_network_gets_default_offers():
         ({"offers": "bus,quantity_mw,price\n43,1,-30"}, "price.*at least 0"),
         ({"contracts": "generator_bus,load_bus,quantity_mw\n43,46,1"}, "43 has no generator"),
         ({"contracts": "generator_bus,load_bus,quantity_mw\n4072,47,200"}, "bus 47 buys 200"),
-        ({"max_offer_share": 0.3}, "max_offer_share=0.3"),
+        ({"offers": "bus,mw,price\n43,400,30", "max_offer_share": 0.3}, "max_offer_share=0.3"),
         ({"case": "D", "balancing": 4041}, "out of service"),
         ({"balancing": 43}, "unknown generator bus"),
         ({"line_outages": "4043-43"}, "bus 43 has no path"),

@@ -8,6 +8,7 @@ import numpy as np
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.il_auction.auction import draw_lot
+from ilmgym.clearing.il_auction.cases import OFFERS
 from ilmgym.clearing.il_auction.load_flow import Contracts, LoadFlow
 from ilmgym.data.tables import integer, number, read_table, text
 from ilmgym.errors import InputError
@@ -49,6 +50,14 @@ def read_offers(path: str | Path, flow: LoadFlow, max_share: float = 1.0) -> Off
         )
         raise table.error(int(row), "quantity_mw", cause)
     return Offers(table["supplier"], bus, table["quantity_mw"], table["price"])
+
+
+def paper_offers(flow: LoadFlow, max_share: float = 1.0) -> Offers:
+    """The paper's offers, one at a bus, each cut to `max_share` of its load (14)."""
+    table = read_table(OFFERS, _OFFER_COLUMNS)
+    bus = table.buses(flow.network)
+    quantity_mw = np.minimum(table["quantity_mw"], max_share * flow.load_mw[bus])
+    return Offers(table["supplier"], bus, quantity_mw, table["price"])
 
 
 def default_offers(flow: LoadFlow, seed: int, max_share: float = 1.0) -> Offers:

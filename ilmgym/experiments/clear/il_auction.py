@@ -13,7 +13,13 @@ from pydantic import field_validator
 from ilmgym.clearing.il_auction import cases
 from ilmgym.clearing.il_auction.auction import Auction, Awards
 from ilmgym.clearing.il_auction.load_flow import LoadFlow, load_flow
-from ilmgym.clearing.il_auction.offers import Offers, default_offers, read_contracts, read_offers
+from ilmgym.clearing.il_auction.offers import (
+    Offers,
+    default_offers,
+    paper_offers,
+    read_contracts,
+    read_offers,
+)
 from ilmgym.clearing.il_auction.relief import Relief, relief
 from ilmgym.clearing.il_auction.rules import AuctionRules
 from ilmgym.clearing.il_auction.solve import clear
@@ -80,7 +86,7 @@ def run(settings: Settings) -> Cleared:
         "spot_mw": float((flow.load_mw - flow.bilateral_load_mw).sum()),
         "method": awards.method,
         "gap": awards.gap,
-        "remarks": _remarks(settings, flow),
+        "remarks": _remarks(settings, flow, offers),
     }
     reference = "local" if awards.gap else "exact"
     return Cleared(awards.objective, _UNITS[settings.objective], reference, tables, facts)
@@ -101,8 +107,10 @@ def scenario(settings: Settings) -> tuple[LoadFlow, Offers]:
         contracts=settings.bilateral_share if contracts is None else contracts,
         contract_limits=settings.contract_limits,
     )
-    if path := settings.offers or (cases.OFFERS if case else None):
-        return flow, read_offers(path, flow, settings.max_offer_share)
+    if settings.offers:
+        return flow, read_offers(settings.offers, flow, settings.max_offer_share)
+    if case:
+        return flow, paper_offers(flow, settings.max_offer_share)
     return flow, default_offers(flow, settings.seed, settings.max_offer_share)
 
 
@@ -111,12 +119,16 @@ def _case(settings: Settings) -> cases.Case | None:
     return settings.case or ("A" if is_default else None)
 
 
-def _remarks(settings: Settings, flow: LoadFlow) -> str:
+def _remarks(settings: Settings, flow: LoadFlow, offers: Offers) -> str:
     remarks = []
     if np.isinf(flow.network.rating_mva).all():
         remarks.append("No branch has a rating, so none can congest; set limits=FROM-TO=MW.")
     if not settings.offers and not _case(settings):
         remarks.append("The offers are drawn at random; set offers=FILE to give them.")
+    elif not settings.offers:
+        allowed_mw = settings.max_offer_share * flow.load_mw[offers.bus]
+        if cut := np.count_nonzero(offers.quantity_mw >= allowed_mw):
+            remarks.append(f"{cut} of the paper's offers are cut to what their loads allow.")
     return " ".join(remarks)
 
 
