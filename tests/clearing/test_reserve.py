@@ -194,6 +194,21 @@ def test_the_milp_takes_over_from_a_long_search(monkeypatch):
     assert_keeps_the_rules(book, requirement_mw, cut_off)
 
 
+@pytest.mark.parametrize("seed", [345, 525])
+def test_the_milp_meets_a_requirement_that_takes_all_of_millions_of_mw(seed):
+    rng = np.random.default_rng(seed)
+    suppliers, count = rng.integers(1, 15), rng.integers(1, 70)
+    spans = (-3, 7, count), (-3, 9, count), (0, 7, suppliers), (-2, 6, 4)
+    quantity_mw, price, capacity_mw, requirement_mw = (10 ** rng.uniform(*span) for span in spans)
+    offers = Offers(
+        rng.integers(0, suppliers, count), rng.integers(0, 4, count), quantity_mw, price
+    )
+    book = Book(tuple(f"s{index}" for index in range(suppliers)), capacity_mw, offers)
+    clearing = clear_reserve(book, requirement_mw, solver="kernel")
+    _, least = solve_milp(book, np.cumsum(requirement_mw - clearing.shortage_mw))
+    assert clearing.payment == pytest.approx(least, rel=1e-9)
+
+
 def test_a_total_capacity_may_be_given_once_or_not_at_all():
     book = book_of(
         ("a", "Non-Spinning Reserve", 10, 1, None),

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ilmgym.arrays import Floats, Ints
 from ilmgym.clearing.reserve.book import PRODUCTS, Book
+from ilmgym.clearing.reserve.totals import RELATIVE_MW
 
 
 def solve_milp(
@@ -36,7 +37,7 @@ def solve_milp(
     chosen = reached - next_level @ reached
     total_mw = offers_of @ award_mw
     constraints = [
-        np.tri(len(PRODUCTS)) @ total_mw >= needed_mw,
+        np.tri(len(PRODUCTS)) @ total_mw >= needed_mw - RELATIVE_MW * needed_mw[-1],
         _summing(offers.supplier, len(book.suppliers)) @ award_mw <= book.capacity_mw,
         award_mw <= cp.multiply(offers.quantity_mw, reached[level_of]),
         chosen >= 0,
@@ -49,7 +50,8 @@ def solve_milp(
 
     report: Any = problem.solver_stats.extra_stats
     if reached.value is None or not np.isfinite(report.objective_function_value):
-        return None, max(0.0, report.mip_dual_bound)
+        # The offers can meet `needed_mw`, so the infinite bound of "infeasible" proves nothing.
+        return None, max(0.0, report.mip_dual_bound) if np.isfinite(report.mip_dual_bound) else 0.0
     prices = np.zeros(len(PRODUCTS))
     np.maximum.at(prices, level_product, level_price * (reached.value > 0.5))
     return prices, max(0.0, report.mip_dual_bound)
