@@ -12,6 +12,7 @@ from ilmgym.clearing.il_auction.load_flow import LoadFlow, load_flow
 from ilmgym.clearing.il_auction.offers import largest_loads
 from ilmgym.clearing.il_auction.relief import Relief, relief
 from ilmgym.clearing.il_auction.rules import AuctionRules
+from ilmgym.clearing.ratings import with_ratings
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.network import Network
@@ -76,7 +77,7 @@ class Congestion:
         self._params = params
         is_paper = isinstance(params.network, str) and params.network == "cigre32"
         net = cases.paper_network() if is_paper else load_network(params.network)
-        self.network = cases.with_limits(net, params.limits)
+        self.network = with_ratings(net, params.limits, "limits")
         self.peak_level = params.load_range[1] if params.load_range else 1.0
         self.sellers = np.union1d(largest_loads(net, params.sellers), _named_bidders(net, params))
         """Bus positions."""

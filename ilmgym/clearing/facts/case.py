@@ -19,6 +19,7 @@ from ilmgym.clearing.facts.elastic_demand import (
 from ilmgym.clearing.facts.files import read_blocks, read_devices
 from ilmgym.clearing.facts.siting import default_devices
 from ilmgym.clearing.facts.welfare import NO_BIDS, Bids, EnergyMarket, Schedule
+from ilmgym.clearing.ratings import with_ratings
 from ilmgym.data.networks import BUNDLED
 from ilmgym.data.tables import bundled
 from ilmgym.errors import InputError
@@ -129,7 +130,7 @@ def is_papers(net: Network) -> bool:
 def make_case(net: Network, params: CaseParams, bids: Bids = NO_BIDS) -> Case:
     """Clear step 1, and draw up the blocks and devices of step 2 around its schedule."""
     is_paper = is_papers(net)
-    net, assumptions = _with_offers(_with_ratings(net, params.ratings or {}), bids)
+    net, assumptions = _with_offers(with_ratings(net, params.ratings, "ratings"), bids)
     if np.isinf(net.rating_mva).all():
         assumptions.append("no branch has a rating, so none can congest")
     schedule = EnergyMarket(net, bids).clear(net.load_mw.sum(keepdims=True))
@@ -146,13 +147,6 @@ def make_case(net: Network, params: CaseParams, bids: Bids = NO_BIDS) -> Case:
         devices = default_devices(net)
         assumptions += [f"{device.name(net)} is assumed" for device in devices]
     return Case(net, schedule, blocks, devices, params, tuple(assumptions))
-
-
-def _with_ratings(net: Network, ratings: dict[str, float]) -> Network:
-    rating_mva = net.rating_mva.copy()
-    for name, rating in ratings.items():
-        rating_mva[net.branch_index(name, "ratings")] = rating
-    return net.replace(rating_mva=rating_mva)
 
 
 def _with_offers(net: Network, bids: Bids) -> tuple[Network, list[str]]:

@@ -1,10 +1,10 @@
 """The paper's four cases on the CIGRE 32-bus system."""
 
-from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
 
+from ilmgym.clearing.ratings import with_ratings
 from ilmgym.data.networks import BUNDLED
 from ilmgym.data.tables import bundled, integer, number, read_table
 from ilmgym.errors import InputError
@@ -36,12 +36,4 @@ def paper_network(case: Case = "A", net: Network | None = None) -> Network:
     row = np.argsort(net.bus_indices(table["bus"]))
     gen_mw = table[output][row][net.gen_bus] / np.bincount(net.gen_bus)[net.gen_bus]
     scenario = net.replace(load_mw=table["load_mw"][row], gen_mw=gen_mw, tap=1.0)
-    return with_limits(scenario, _LIMITS_MW)
-
-
-def with_limits(net: Network, limits_mw: Mapping[str, float] | None) -> Network:
-    """The network with new limits on some branches, which are given by name."""
-    rating = net.rating_mva.copy()
-    for name, limit_mw in (limits_mw or {}).items():
-        rating[net.branch_index(name, "limits")] = limit_mw
-    return net.replace(rating_mva=rating)
+    return with_ratings(scenario, _LIMITS_MW, "case")

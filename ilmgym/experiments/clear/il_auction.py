@@ -23,6 +23,7 @@ from ilmgym.clearing.il_auction.offers import (
 from ilmgym.clearing.il_auction.relief import Relief, relief
 from ilmgym.clearing.il_auction.rules import AuctionRules
 from ilmgym.clearing.il_auction.solve import clear
+from ilmgym.clearing.ratings import with_ratings
 from ilmgym.experiments.clear.result import Cleared
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
@@ -99,7 +100,7 @@ def scenario(settings: Settings) -> tuple[LoadFlow, Offers]:
         net = cases.paper_network(case, net)
     contracts = read_contracts(settings.contracts, net) if settings.contracts else None
     flow = load_flow(
-        cases.with_limits(net, settings.limits),
+        with_ratings(net, settings.limits, "limits"),
         load_scale=settings.load_scale,
         line_outages=cases.LINE_OUTAGES.get(case or "", ()) + (settings.line_outages or ()),
         generator_outages=cases.GENERATOR_OUTAGES.get(case or "", ())
