@@ -11,6 +11,8 @@ import numpy as np
 
 from ilmgym.arrays import Floats, Ints
 
+PRECISION = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+
 
 class Terms(NamedTuple):
     """What a plan costs and where it may lie. Nothing here is linearised."""
@@ -114,6 +116,3 @@ def solve_statement(terms: Terms, limits: Limits) -> Step | None:
     except cp.SolverError:
         return None
     return None if plan.value is None else Step(plan.value, np.asarray(secure.dual_value))
-
-
-PRECISION = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}

@@ -78,9 +78,8 @@ class PeakProblem:
         """A period's cost in dollars (eq. 1). `called` has the customers on its last axis."""
         uncovered_mw = self.uncovered_mw(shortage_mw, called @ self.customers.mw)
         payment = called @ self.customers.payment_per_hour
-        penalty = self.supply.penalty_per_mwh * uncovered_mw + self.shortfall_charge * (
-            uncovered_mw > 0
-        )
+        penalty = self.supply.penalty_per_mwh * uncovered_mw
+        penalty = penalty + self.shortfall_charge * (uncovered_mw > 0)
         return self.period_hours * (supply_cost + payment + penalty)
 
 

@@ -201,9 +201,8 @@ def _rated_point(net: Network, rating: Floats, power_factor: Floats) -> tuple[Fl
     stated = ~np.isnan(rating) | ~np.isnan(power_factor)
     cosine = _or(power_factor, _DEFAULT_POWER_FACTOR)
     rating = _or(rating, mw / cosine)
-    return np.where(stated, rating * cosine, mw), np.where(
-        stated, rating * np.sqrt(1 - cosine**2), mvar
-    )
+    sine = np.sqrt(1 - cosine**2)
+    return np.where(stated, rating * cosine, mw), np.where(stated, rating * sine, mvar)
 
 
 def _price_columns(symbol: str, required: int) -> list[Column]:

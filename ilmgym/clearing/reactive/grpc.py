@@ -57,11 +57,11 @@ class Search:
                         break
         return best and self._without_idle(best)
 
-    def grpc(self, start: Ints, prune: bool = True) -> Choice | None:
+    def grpc(self, start: Ints) -> Choice | None:
         """GRPC in which a generator may try any region, and price setters may leave together.
 
-        Moves are tried in order of promise rather than of position. With `prune`, one is skipped
-        if the marginal values of earlier solutions show that it cannot gain.
+        Moves are tried in order of promise rather than of position. One is skipped if the
+        marginal values of earlier solutions show that it cannot gain.
         """
         best = self.evaluate(start)
         if best is None:
@@ -75,7 +75,7 @@ class Search:
             if not len(moves):
                 return best
             promise = self._promise(moves, [best.dispatched, *cuts[-_MOST_CUTS:]])
-            if prune and promise.max() <= best.value_per_h + _GAIN_PER_H:
+            if promise.max() <= best.value_per_h + _GAIN_PER_H:
                 return best
             regions = moves[np.argmax(promise)]
             tried.add(regions.tobytes())

@@ -18,7 +18,7 @@ from ilmgym.errors import InputError
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.network import Network
 
-# A shortage must cost more than any generator's reactive power is worth or costs.
+# A shortage must cost more than any reactive power is worth. Its price also caps the offers'.
 _LEAST_SHORTAGE_PER_MVARH = 1_000.0
 _SHORTAGE_OVER_BENEFIT = 10.0
 
