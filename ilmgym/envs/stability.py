@@ -8,11 +8,22 @@ from ilmgym.envs.market import Recipe
 from ilmgym.params import param
 
 # Here a step costs more than learning from it, so each is used for more updates.
-_THRIFTY = PPO_SETTINGS | {
-    "batch_size": 256,
-    "n_epochs": 6,
+_THRIFTY = PPO_SETTINGS | {"batch_size": 256, "n_epochs": 6}
+# The cheapest mix of customers lies far along the limit, and takes many long updates to reach.
+_VOLTAGE_SETTINGS = _THRIFTY | {
+    "n_steps": 4,
+    "clip_range": 0.5,
+    "learning_rate": 1e-3,
+    "least_log_std": -5.1,
+}
+# Redispatch starts beyond a dead band, which only wide exploration crosses.
+_TRANSIENT_SETTINGS = _THRIFTY | {
+    "policy_kwargs": {"log_std_init": -1.2},
+    "final_log_std": -2.5,
+    "least_log_std": -4.4,
     "learning_rate": 2e-3,
-    "least_log_std": -5.0,
+    "reward_scale": 10.0,
+    "max_grad_norm": 5.0,
 }
 
 
@@ -72,7 +83,9 @@ class VoltageStability(CongestionRelief):
     """
 
     Params = VoltageParams
-    recipe = Recipe(steps=500_000, n_envs=128, settings=_THRIFTY, episodes=20, fit_steps=60_000)
+    recipe = Recipe(
+        steps=400_000, n_envs=128, settings=_VOLTAGE_SETTINGS, episodes=40, fit_steps=60_000
+    )
 
 
 class TransientStability(CongestionRelief):
@@ -112,9 +125,5 @@ class TransientStability(CongestionRelief):
 
     Params = TransientParams
     recipe = Recipe(
-        steps=520_000,
-        n_envs=128,
-        settings=_THRIFTY | {"policy_kwargs": {"log_std_init": -1.2}, "final_log_std": -3.5},
-        episodes=12,
-        fit_steps=80_000,
+        steps=480_000, n_envs=128, settings=_TRANSIENT_SETTINGS, episodes=30, fit_steps=80_000
     )

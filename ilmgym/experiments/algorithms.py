@@ -23,7 +23,9 @@ class Algorithm(NamedTuple):
 
 
 _ANY = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
-_EXPLORATION = ("final_log_std", "least_log_std")  # ours, not SB3's: see learning.py
+_EXPLORATION = ("final_log_std", "least_log_std")
+_OWN_SETTINGS = (*_EXPLORATION, "reward_scale")  # not SB3's: see learning.py
+_POSITIVE = ("learning_rate", "n_steps", "n_epochs", "batch_size", "reward_scale")
 _REPLAY = {"buffer_size": 100_000, "learning_starts": 2048, "batch_size": 256, "train_freq": 1}
 
 # The learner is slower than any market, so each update takes many steps. The learning rate falls
@@ -75,7 +77,7 @@ def full_recipe(market: Market[Any], algorithm: str | None, overrides: Mapping[s
         recipe = replace(recipe, n_envs=defaults.n_envs, steps=defaults.steps, settings={})
     settings = {"gamma": float(market.sequential), **defaults.settings, **recipe.settings}
     if overrides:
-        accepted = {*inspect.signature(algorithm_class(name)).parameters, *settings}
+        accepted = {*inspect.signature(algorithm_class(name)).parameters, *settings, "reward_scale"}
         accepted -= {"policy", "env", "seed", "device"}
         if name in ("ppo", "a2c") and isinstance(market.action_space, spaces.Box):
             accepted.update(_EXPLORATION)
@@ -95,11 +97,11 @@ def _require_like(setting: str, value: Any, usual: Any) -> None:
     """SB3 meets a count or a rate of the wrong kind only in the middle of training."""
     if type(usual) is int and setting != "train_freq" and type(value) is not int:
         raise InputError(f"{setting}={value!r}: must be a whole number")
-    if (type(usual) is float or setting in _EXPLORATION) and not isinstance(value, int | float):
+    if (type(usual) is float or setting in _OWN_SETTINGS) and not isinstance(value, int | float):
         raise InputError(f"{setting}={value!r}: must be a number")
     if setting.endswith("_kwargs") and not isinstance(value, Mapping):
         raise InputError(f'{setting}={value!r}: must be a dict, in JSON such as {{"name": 1}}')
-    if setting in ("learning_rate", "n_steps", "n_epochs", "batch_size") and not value > 0:
+    if setting in _POSITIVE and not value > 0:
         raise InputError(f"{setting}={value!r}: must be above 0")
 
 
@@ -108,7 +110,7 @@ def build_model(recipe: Recipe, envs: "VecEnv", seed: int) -> "BaseAlgorithm":
     import torch
     from stable_baselines3.common.noise import NormalActionNoise
 
-    settings = {name: value for name, value in recipe.settings.items() if name not in _EXPLORATION}
+    settings = {name: each for name, each in recipe.settings.items() if name not in _OWN_SETTINGS}
     # Optima are often piecewise linear, and SB3's tanh takes a third of PPO's time.
     network: dict[str, Any] = {"net_arch": list(recipe.layers), "activation_fn": "ReLU"}
     if recipe.algorithm in ("ppo", "a2c"):

@@ -14,6 +14,8 @@ from typing import Any
 import torch
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import set_random_seed
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from ilmgym.envs.market import Market, Recipe
 from ilmgym.errors import InputError
@@ -45,12 +47,29 @@ class History:
         self.cpu_seconds += time.process_time() - cpu
 
 
+class _ScaledRewards(VecEnvWrapper):
+    """Larger rewards make the critic's jitter, which its learning rate sets, matter less."""
+
+    def __init__(self, envs: VecEnv, scale: float) -> None:
+        super().__init__(envs)
+        self._scale = scale
+
+    def reset(self) -> VecEnvObs:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        return observations, self._scale * rewards, dones, infos
+
+
 def learn(
     task: Task, market: Market[Any], spec: RunSpec, recipe: Recipe, checkpoint: Path
 ) -> tuple[Any, History]:
     """Train from the checkpoint if there is one, or else from the start."""
     envs = task.training_env(recipe.n_envs)
     envs.set_attr("marks_truncation", recipe.settings["gamma"] != 0)
+    if "reward_scale" in recipe.settings:
+        envs = _ScaledRewards(envs, recipe.settings["reward_scale"])
     with _quick_torch():
         if checkpoint.exists():
             model, history = _load(checkpoint, recipe, envs)
