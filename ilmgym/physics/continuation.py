@@ -71,11 +71,13 @@ def find_noses(
     growth: Complexes,
     path: Path,
     point: Point,
+    first: int,
+    end: int,
     noses: Noses,
 ) -> None:
-    """Fill `noses` for scenarios without islands, whose voltages are near `start`."""
+    """Fill rows `first` to `end` of `noses`. Each has no islands, and voltages near `start`."""
     islands = np.empty(len(grid.buses), np.int64)
-    for s in range(len(start)):
+    for s in range(first, end):
         out, tcsc_x = row(scenarios.branch_out, s), row(scenarios.tcsc_x, s)
         fill_admittances(grid, pattern, tcsc_x, out, row(scenarios.svc_b, s), point.y)
         label_islands(grid.branches, out, islands)

@@ -1,12 +1,7 @@
-"""A network prepared for many power flows, and the division of a batch among threads."""
+"""A network prepared for many power flows."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
-from itertools import pairwise
 
-import numba
 import numpy as np
 
 from ilmgym.arrays import Complexes
@@ -18,8 +13,9 @@ from ilmgym.physics.flow_result import Solution
 from ilmgym.physics.flow_setup import grid_of
 from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.newton import BROKE_DOWN, solve_scenarios
+from ilmgym.physics.threads import in_parts, useful_threads
 
-_BUSES_WORTH_A_THREAD = 30_000  # about a millisecond of work
+_BUSES_IN_A_MILLISECOND = 30_000
 _LOOSEST = 1e-6  # the most, in p.u., to which rounding may widen the tolerance
 
 _solve_scenarios = with_fixed_types(solve_scenarios)
@@ -48,21 +44,12 @@ class Solver:
     ) -> Solution:
         solution = Solution.empty(batch, self.n_bus)
         problem = (self.grid, self.pattern, scenarios, options, start, self.slack)
-        if threads is None:
-            worthwhile = batch * self.n_bus // _BUSES_WORTH_A_THREAD
-            threads = min(worthwhile, _cores()) if worthwhile > 1 else 1
-        if threads == 1 or batch <= 1:
-            broken = _solve_scenarios(*problem, 0, batch, solution)
-        else:
-            # The threads end with the call, so nothing is left over to trouble a fork or a pickle.
-            first, *rest = pairwise(
-                np.linspace(0, batch, min(threads, batch) + 1, dtype=int).tolist()
-            )
-            solve_part = partial(_solve_scenarios, *problem)
-            with ThreadPoolExecutor(len(rest)) as pool:
-                others = [pool.submit(solve_part, *part, solution) for part in rest]
-                broken = solve_part(*first, solution) + sum(each.result() for each in others)
-        if broken:
+        broken = in_parts(
+            lambda first, end: _solve_scenarios(*problem, first, end, solution),
+            batch,
+            threads or useful_threads(batch * self.n_bus // _BUSES_IN_A_MILLISECOND),
+        )
+        if any(broken):
             from ilmgym.physics.pivoting import solve_with_pivoting
 
             for s in np.flatnonzero(solution.iterations == BROKE_DOWN).tolist():
@@ -105,10 +92,3 @@ class Solver:
 @once_per_network
 def solver_of(net: Network) -> Solver:
     return Solver(net)
-
-
-def _cores() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    available = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    return max(1, min(int(asked), available)) if asked.isdecimal() else available

@@ -12,12 +12,14 @@ from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.physics.flow_setup import grid_of
 from ilmgym.physics.network import Network
 from ilmgym.physics.pv_point import empty_point
+from ilmgym.physics.threads import in_parts, useful_threads
 
 MOST_GROWTH = 100.0
 """A curve with no nose is followed until the load has grown by this many times itself."""
 
 _REACH, _DRAWN_REACH, _MOST_DRAWN_POINTS = 0.25, 0.004, 2000
 _DIRECTION_TOLERANCE, _MOST_DIRECTIONS = 1e-8, 200
+_BUSES_IN_A_MILLISECOND = 600
 
 
 class Stress(NamedTuple):
@@ -119,8 +121,12 @@ def _continue(
         whole_load = case.total_load_mw / added_mw
     path = Path(reach, most_growth * whole_load, whole_load, trace)
     noses = Noses(np.empty(len(growth)), np.empty(growth.shape), np.empty(growth.shape, complex))
-    grid, point = grid_of(net), empty_point(pattern)
-    find_noses(grid, pattern, case.scenarios, case.voltage, growth, path, point, noses)
+    problem = (grid_of(net), pattern, case.scenarios, case.voltage, growth, path)
+    in_parts(
+        lambda first, end: find_noses(*problem, empty_point(pattern), first, end, noses),
+        len(growth),
+        useful_threads(growth.size // _BUSES_IN_A_MILLISECOND),
+    )
     by_injection = noses.gradient / net.base_mva
     by_supply = (case.supply * by_injection.real).sum(axis=1, keepdims=True)
     return Margin(direction, noses.level, noses.vm, by_injection, by_supply - by_injection)

@@ -174,6 +174,15 @@ def test_results_do_not_depend_on_the_batch_and_survive_pickling():
     assert check.assess(flow).value.tolist() == [copy.assess(flow[k]).value[0] for k in range(7)]
 
 
+@pytest.mark.parametrize("params", [PROPORTIONAL, {}])
+def test_results_do_not_depend_on_the_threads(monkeypatch, params):
+    scale = np.random.default_rng(2).uniform(0.9, 1.1, (20, NET.n_bus))
+    flow, check = power_flow(NET, scale * NET.load_mw, scale * NET.load_mvar), Vsm(NET, params)
+    monkeypatch.setattr(loadability, "useful_threads", lambda _: 3)
+    shared = check.assess(flow).value
+    assert shared.tolist() == [check.assess(flow[k]).value[0] for k in range(20)]
+
+
 @pytest.mark.parametrize(
     ("direction", "message"),
     [

@@ -184,7 +184,8 @@ class CriticalClearingTime(Check):
         for trip in np.argsort(-abs(sent_mw), kind="stable") if flow.solved[0] else ():
             if not self._parts_machines(trip):
                 fault = (net.branch_from if sent_mw[trip] > 0 else net.branch_to)[[trip]]
-                swings = swing_equations(flow, self.machines, 60.0, fault, np.array([trip]))
+                hz = self.params.frequency_hz
+                swings = swing_equations(flow, self.machines, hz, fault, np.array([trip]))
                 if _excess(swings, np.zeros(1), _SURVIVAL_S)[0] < 0:
                     return int(fault[0]), int(trip)
         return net.slack_bus, NO_TRIP
