@@ -162,3 +162,14 @@ def test_imitation_alone_comes_close(tmp_path, env, algorithm):
 def test_exploration_keeps_to_its_bound(tmp_path, setting, bound):
     ilmgym.train("Darts", tmp_path, settings={setting: bound}, **QUICK)
     assert RunFolder(tmp_path).load_model().policy.log_std.item() == pytest.approx(bound, abs=0.1)
+
+
+def test_the_critic_learns_scaled_rewards_and_the_payoff_stays_in_dollars(tmp_path):
+    # With a deviation of 1, the darts miss by about 0.5 in the mean square, wherever they aim.
+    settings = {"least_log_std": 0, "reward_scale": 20, "learning_rate": 0.01}
+    results = ilmgym.train("Darts", tmp_path, settings=settings, **QUICK | {"steps": 10_000})
+    policy = RunFolder(tmp_path).load_model().policy
+    assert policy.predict_values(torch.zeros(1, 1)).item() == pytest.approx(-10, rel=0.4)
+    assert results["payoff"] > -0.5
+    with pytest.raises(ilmgym.InputError, match="reward_scale=0: must be above 0"):
+        ilmgym.train("Darts", tmp_path / "other", settings={"reward_scale": 0})
