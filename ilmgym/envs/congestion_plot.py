@@ -7,7 +7,7 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.clearing.congestion.security import Schedule, Security
 from ilmgym.physics.drawing import draw_network
 
-_MOST_MARGINS = 8
+_MOST_MARGINS, _LEAST_ROWS = 8, 5
 _SHOWN_MW = 0.05
 
 
@@ -47,6 +47,6 @@ def plot_relief(
     ]
     bars.set_yticks(places, names, fontsize=8, parse_math=False)
     bars.axvline(0, color="0.2", linewidth=0.8)
-    bars.invert_yaxis()
+    bars.set_ylim(max(len(places), _LEAST_ROWS) - 0.5, -0.5)
     bars.set_xlabel("Margin (% of the limit)")
     bars.legend(fontsize=8)
