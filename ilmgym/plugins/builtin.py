@@ -9,18 +9,18 @@ from ilmgym.plugins.hooks import hookimpl
 @hookimpl
 def ilmgym_markets() -> Mapping[str, str]:
     return {
-        "ReserveBidding": "ilmgym.envs.reserve_bidding:ReserveBidding",
-        "ReserveAuction": "ilmgym.envs.reserve_auction:ReserveAuction",
-        "ContractChoice": "ilmgym.envs.contract_choice:ContractChoice",
-        "ContractDesign": "ilmgym.envs.contract_design:ContractDesign",
-        "ILAuction": "ilmgym.envs.il_auction:ILAuction",
-        "CongestionRelief": "ilmgym.envs.congestion_relief:CongestionRelief",
-        "VoltageStability": "ilmgym.envs.stability:VoltageStability",
-        "TransientStability": "ilmgym.envs.stability:TransientStability",
-        "PeakDispatch": "ilmgym.envs.peak_dispatch:PeakDispatch",
-        "FactsDispatch": "ilmgym.envs.facts_dispatch:FactsDispatch",
-        "ReactiveBidding": "ilmgym.envs.reactive_bidding:ReactiveBidding",
-        "ReactiveDispatch": "ilmgym.envs.reactive_dispatch:ReactiveDispatch",
+        "ReserveBidding": "ilmgym.envs.reserve.bidding:ReserveBidding",
+        "ReserveAuction": "ilmgym.envs.reserve.auction:ReserveAuction",
+        "ContractChoice": "ilmgym.envs.contracts.choice:ContractChoice",
+        "ContractDesign": "ilmgym.envs.contracts.design:ContractDesign",
+        "ILAuction": "ilmgym.envs.il_auction.auction:ILAuction",
+        "CongestionRelief": "ilmgym.envs.congestion.relief:CongestionRelief",
+        "VoltageStability": "ilmgym.envs.congestion.stability:VoltageStability",
+        "TransientStability": "ilmgym.envs.congestion.stability:TransientStability",
+        "PeakDispatch": "ilmgym.envs.peak.dispatch:PeakDispatch",
+        "FactsDispatch": "ilmgym.envs.facts.dispatch:FactsDispatch",
+        "ReactiveBidding": "ilmgym.envs.reactive.bidding:ReactiveBidding",
+        "ReactiveDispatch": "ilmgym.envs.reactive.dispatch:ReactiveDispatch",
     }
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import ilmgym
 from ilmgym import Chance, InputError
 from ilmgym.clearing.congestion.dispatch import clear
-from ilmgym.envs.congestion_moves import action_of, moves_of
+from ilmgym.envs.congestion.moves import action_of, moves_of
 from ilmgym.envs.make import make_market
 from ilmgym.envs.market import take
 from ilmgym.testing import check_market

@@ -11,7 +11,7 @@ import pytest
 import ilmgym
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.make import make_market
-from ilmgym.envs.peak_dispatch import Period
+from ilmgym.envs.peak.dispatch import Period
 from ilmgym.testing import check_market
 
 

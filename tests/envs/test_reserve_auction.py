@@ -11,7 +11,7 @@ from ilmgym.clearing.reserve.auction import clear_reserve
 from ilmgym.clearing.reserve.book import PRODUCTS, read_offers, wu_offers
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.market import take
-from ilmgym.envs.reserve_auction import AuctionParams, ReserveAuction
+from ilmgym.envs.reserve.auction import AuctionParams, ReserveAuction
 from ilmgym.testing import check_market
 
 STILL = {"rival_spread": 0, "requirement_spread": 0, "cost_spread": 0}

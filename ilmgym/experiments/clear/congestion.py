@@ -19,8 +19,8 @@ from ilmgym.clearing.congestion import settlement
 from ilmgym.clearing.congestion.dispatch import Dispatch, clear
 from ilmgym.clearing.congestion.programme import solve_statement
 from ilmgym.clearing.contracts import Rule
-from ilmgym.envs.congestion_params import BY_CASE, StudyParams
-from ilmgym.envs.congestion_study import Study, build_study
+from ilmgym.envs.congestion.params import BY_CASE, StudyParams
+from ilmgym.envs.congestion.study import Study, build_study
 from ilmgym.experiments.clear.result import Cleared
 from ilmgym.params import param
 

@@ -9,7 +9,7 @@ from ilmgym.arrays import Floats
 from ilmgym.clearing import contracts
 from ilmgym.clearing.congestion import settlement
 from ilmgym.clearing.congestion.dispatch import Dispatch, clear
-from ilmgym.envs.congestion_study import Study
+from ilmgym.envs.congestion.study import Study
 from ilmgym.experiments.clear.congestion import Settings, prepare
 from ilmgym.experiments.reproduce.figure import (
     Figure,

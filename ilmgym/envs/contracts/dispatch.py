@@ -9,10 +9,10 @@ from ilmgym.cache import cached_each
 from ilmgym.clearing.congestion.dispatch import curtailed_mw
 from ilmgym.clearing.contracts import CURTAILED_MW, own_rents, published_rents
 from ilmgym.envs.chance import Chance
-from ilmgym.envs.congestion_hours import Hours
-from ilmgym.envs.congestion_params import ReliefParams
-from ilmgym.envs.congestion_study import Study
-from ilmgym.envs.contract_offers import ChoiceParams, Offers
+from ilmgym.envs.congestion.hours import Hours
+from ilmgym.envs.congestion.params import ReliefParams
+from ilmgym.envs.congestion.study import Study
+from ilmgym.envs.contracts.offers import ChoiceParams, Offers
 from ilmgym.envs.days import LoadLevel
 from ilmgym.errors import InputError
 

@@ -14,7 +14,7 @@ from ilmgym.envs.chance import Chance
 from ilmgym.envs.days import LoadLevel, LoadParams
 from ilmgym.envs.game import Game
 from ilmgym.envs.market import Outcome, Recipe, take, unit_box
-from ilmgym.envs.reactive_clearings import Clearings
+from ilmgym.envs.reactive.clearings import Clearings
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network

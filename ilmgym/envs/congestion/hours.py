@@ -7,8 +7,8 @@ from ilmgym.clearing.congestion import screening
 from ilmgym.clearing.congestion.problem import Conditions
 from ilmgym.clearing.congestion.security import Schedule
 from ilmgym.envs.chance import Chance
-from ilmgym.envs.congestion_params import ReliefParams
-from ilmgym.envs.congestion_study import Study, build_study, given, outage_weights
+from ilmgym.envs.congestion.params import ReliefParams
+from ilmgym.envs.congestion.study import Study, build_study, given, outage_weights
 from ilmgym.envs.days import LoadLevel
 from ilmgym.errors import InputError
 

@@ -12,9 +12,9 @@ from ilmgym.clearing.reactive.cases import ContractParams, dispatch_case
 from ilmgym.clearing.reactive.contracts import Penalties, Scenario
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.reactive_controls import Controls
-from ilmgym.envs.reactive_hours import Hour, HourParams, Hours
-from ilmgym.envs.reactive_settlement import Settlement
+from ilmgym.envs.reactive.controls import Controls
+from ilmgym.envs.reactive.hours import Hour, HourParams, Hours
+from ilmgym.envs.reactive.settlement import Settlement
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.ac_flow import power_flow
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ilmgym.clearing.reactive.conventional import Conventional
-    from ilmgym.envs.reactive_optimum import Optimiser
+    from ilmgym.envs.reactive.optimum import Optimiser
 
 _COLLAPSE_PER_MW_OF_LOAD = 20.0
 _COLLAPSE_IN_BILLS, _SAMPLED_HOURS = 4.0, 64
@@ -182,7 +182,7 @@ class ReactiveDispatch(Market[Hour]):
         return {name: np.nan_to_num(values) for name, values in quantities.items()}
 
     def plot(self, figure: "Figure", state: Hour, action: Array) -> None:
-        from ilmgym.envs.reactive_picture import draw_dispatch
+        from ilmgym.envs.reactive.picture import draw_dispatch
 
         flow = self._controls.flow(state, action)
         draw_dispatch(figure, self._contracts, state, flow, self.settle(state, action))
@@ -203,7 +203,7 @@ class ReactiveDispatch(Market[Hour]):
 
     @cached_property
     def _optimiser(self) -> "Optimiser":
-        from ilmgym.envs.reactive_optimum import Optimiser
+        from ilmgym.envs.reactive.optimum import Optimiser
 
         return Optimiser(self._net, self._controls, self._settlement, self._penalties)
 

@@ -15,9 +15,9 @@ from ilmgym.clearing.reactive.capability import EDGE_MVAR
 from ilmgym.clearing.reactive.contracts import Penalties, Scenario
 from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
 from ilmgym.envs.market import take
-from ilmgym.envs.reactive_controls import Controls
-from ilmgym.envs.reactive_hours import Hour
-from ilmgym.envs.reactive_settlement import Settlement
+from ilmgym.envs.reactive.controls import Controls
+from ilmgym.envs.reactive.hours import Hour
+from ilmgym.envs.reactive.settlement import Settlement
 from ilmgym.physics.network import Network
 
 _ANY_VM = (0.3, 2.0)

@@ -11,9 +11,9 @@ from ilmgym.clearing.il_auction.batch import Auctions, BatchAwards, clear_batch
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.days import LoadLevel, LoadParams
 from ilmgym.envs.game import Game
-from ilmgym.envs.il_congestion import Congestion, CongestionParams
-from ilmgym.envs.il_observation import Observer
-from ilmgym.envs.il_ticks import TickParams, Ticks
+from ilmgym.envs.il_auction.congestion import Congestion, CongestionParams
+from ilmgym.envs.il_auction.observation import Observer
+from ilmgym.envs.il_auction.ticks import TickParams, Ticks
 from ilmgym.envs.market import Outcome, Recipe, take, unit_box
 
 if TYPE_CHECKING:
@@ -168,7 +168,7 @@ class ILAuction(Game[Hour]):
         }
 
     def plot(self, figure: "Figure", state: Hour, action: Array) -> None:
-        from ilmgym.envs.il_picture import draw_auction
+        from ilmgym.envs.il_auction.picture import draw_auction
 
         seat = self._own_seat(state)
         auction, awards = self._clear(state, seat, action[:, None])

@@ -13,10 +13,10 @@ from ilmgym.clearing.congestion.iteration import Task, minimise
 from ilmgym.clearing.congestion.problem import Conditions
 from ilmgym.clearing.congestion.security import INTACT
 from ilmgym.envs.chance import Chance
-from ilmgym.envs.congestion_hours import OBSERVATION_LIMIT, Hours
-from ilmgym.envs.congestion_moves import action_of, costs_of, moves_of, violations_of
-from ilmgym.envs.congestion_params import ReliefParams
-from ilmgym.envs.congestion_step import MOST_ROWS, thermal_constants, thermal_step
+from ilmgym.envs.congestion.hours import OBSERVATION_LIMIT, Hours
+from ilmgym.envs.congestion.moves import action_of, costs_of, moves_of, violations_of
+from ilmgym.envs.congestion.params import ReliefParams
+from ilmgym.envs.congestion.step import MOST_ROWS, thermal_constants, thermal_step
 from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
 
 if TYPE_CHECKING:
@@ -256,7 +256,7 @@ class CongestionRelief(Market[Decision]):
         }
 
     def plot(self, figure: "Figure", state: Decision, action: Array) -> None:
-        from ilmgym.envs.congestion_plot import plot_relief
+        from ilmgym.envs.congestion.picture import plot_relief
 
         moves_mw = state.made_mw + self._moves_mw(state, action)
         states = state.states[0] if state.corrects[0] else np.arange(self.security.n_states)

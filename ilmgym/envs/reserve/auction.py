@@ -22,7 +22,7 @@ from ilmgym.clearing.reserve.load_bids import (
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.game import Game
 from ilmgym.envs.market import Outcome, Recipe, take, unit_box
-from ilmgym.envs.reserve_picture import draw_auction
+from ilmgym.envs.reserve.picture import draw_auction
 from ilmgym.params import Params, param
 
 if TYPE_CHECKING:

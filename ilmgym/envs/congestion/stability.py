@@ -2,8 +2,8 @@
 
 from typing import Any, Literal
 
-from ilmgym.envs.congestion_params import ReliefParams
-from ilmgym.envs.congestion_relief import PPO_SETTINGS, CongestionRelief
+from ilmgym.envs.congestion.params import ReliefParams
+from ilmgym.envs.congestion.relief import PPO_SETTINGS, CongestionRelief
 from ilmgym.envs.market import Recipe
 from ilmgym.params import param
 

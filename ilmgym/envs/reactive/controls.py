@@ -11,7 +11,7 @@ import numpy as np
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.clearing.reactive.capability import EDGE_MVAR
 from ilmgym.clearing.reactive.contracts import Contracts
-from ilmgym.envs.reactive_hours import Hour
+from ilmgym.envs.reactive.hours import Hour
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
 from ilmgym.physics.ac_flow import power_flow

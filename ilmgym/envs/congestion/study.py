@@ -12,7 +12,7 @@ from ilmgym.clearing.congestion.problem import Conditions, Relief
 from ilmgym.clearing.congestion.security import Schedule, Security, own_schedule
 from ilmgym.clearing.contracts import CostModel
 from ilmgym.data.congestion_cases import Case, Customers, case_for, read_customers, seeded_customers
-from ilmgym.envs.congestion_params import StudyParams
+from ilmgym.envs.congestion.params import StudyParams
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 from ilmgym.plugins.checks import make_checks

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.contracts import eligible_types
 from ilmgym.envs.chance import Chance
-from ilmgym.envs.contract_offers import ChoiceParams, Offers, OfferSource, PostedMenus
+from ilmgym.envs.contracts.offers import ChoiceParams, Offers, OfferSource, PostedMenus
 from ilmgym.envs.market import Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.errors import InputError
 
@@ -95,7 +95,7 @@ class ContractChoice(Market[Customer]):
         if params.quantity == "menu":
             self.offers = PostedMenus(params, self.types)
         else:
-            from ilmgym.envs.contract_dispatch import DispatchedOffers
+            from ilmgym.envs.contracts.dispatch import DispatchedOffers
 
             self.offers, self.reference = DispatchedOffers(params, self.types), "local"
         self.model, self.days = self.offers.model, self.offers.days

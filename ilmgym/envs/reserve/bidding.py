@@ -12,7 +12,7 @@ from ilmgym.clearing.call_option import CallOption, Parabola
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.days import SeriesParams
 from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
-from ilmgym.envs.spot_prices import SpotPrices
+from ilmgym.envs.reserve.spot_prices import SpotPrices
 from ilmgym.params import param
 
 if TYPE_CHECKING:

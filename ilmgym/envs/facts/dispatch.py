@@ -13,7 +13,7 @@ from ilmgym.clearing.facts.settlement import REASONS, Account, Settlement
 from ilmgym.clearing.facts.welfare import EnergyMarket
 from ilmgym.envs.chance import Chance
 from ilmgym.envs.days import LoadLevel, LoadParams
-from ilmgym.envs.facts_controls import Controls
+from ilmgym.envs.facts.controls import Controls
 from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
 from ilmgym.errors import InputError
 from ilmgym.params import param
@@ -234,7 +234,7 @@ class FactsDispatch(Market[Scenario]):
         }
 
     def plot(self, figure: "Figure", state: Scenario, action: Array) -> None:
-        from ilmgym.envs.facts_picture import draw_decision
+        from ilmgym.envs.facts.picture import draw_decision
 
         decision = self._controls.decision(state.hour.schedule_mw, action)
         draw_decision(figure, self.case, state.hour, decision)

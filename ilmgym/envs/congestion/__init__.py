@@ -1,0 +1,1 @@
+"""CongestionRelief, VoltageStability and TransientStability."""
