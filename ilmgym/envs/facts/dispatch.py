@@ -113,9 +113,9 @@ class FactsDispatch(Market[Scenario]):
     params: FactsParams
     reference = "local"
     recipe = Recipe(
-        steps=4_000_000,
+        steps=4_600_000,
         settings={"ent_coef": 0.002, "policy_kwargs": {"log_std_init": -1.2}},
-        episodes=12,
+        episodes=24,
         fit_steps=400_000,
     )
 
