@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +29,7 @@ from ilmgym.files import write_atomically
 from ilmgym.progress import progress_bar
 
 _MOST_STAGES = 20
-# Full-sized updates would undo what imitation has taught before they improved on it.
-_RATE_AFTER_IMITATION = 0.2
+_WARM_UP_SHARE, _LEAST_WARM_UP_STEPS = 0.1, 50_000
 
 
 @dataclass
@@ -82,7 +82,7 @@ def learn(
         model.set_logger(Logger(None, []))
 
         ends = _stage_ends(recipe, envs.num_envs, market.horizon)
-        rate = recipe.settings["learning_rate"] * (_RATE_AFTER_IMITATION if spec.pretrain else 1)
+        rate = partial(_learning_rate, recipe, bool(spec.pretrain), ends[-1])
         with progress_bar(f"Training {recipe.algorithm.upper()}", recipe.steps) as show:
 
             def goes_on(*_: Any) -> bool:
@@ -93,7 +93,7 @@ def learn(
             for end in ends[history.stages :]:
                 seed = private_seed(Purpose.TRAINING, spec.seed, history.stages)
                 with history.timed():
-                    _train_stage(model, seed, end, ends[-1], rate, goes_on)
+                    _train_stage(model, seed, end, rate, goes_on)
                 history.stages += 1
                 history.curve.append({"steps": model.num_timesteps, **task.measure(model)})
                 _save(checkpoint, model, history)
@@ -106,6 +106,18 @@ def _stage_ends(recipe: Recipe, n_envs: int, horizon: int) -> list[int]:
     rollouts = -(-recipe.steps // (rollout * n_envs))
     stages = min(_MOST_STAGES, rollouts, max(1, rollouts * rollout // (2 * horizon)))
     return [rollouts * (stage + 1) // stages * rollout * n_envs for stage in range(stages)]
+
+
+def _learning_rate(recipe: Recipe, imitated: bool, last: int, steps: float) -> float:
+    """Falls to zero at the step `last`.
+
+    After imitation it first rises from zero: until the critic has learnt, full-sized updates would
+    undo what was taught.
+    """
+    share = max(0.0, 1 - steps / (last + 1))
+    if imitated:
+        share *= min(1.0, steps / max(_WARM_UP_SHARE * last, _LEAST_WARM_UP_STEPS))
+    return float(recipe.settings["learning_rate"] * share)
 
 
 def _bound_exploration(model: Any, recipe: Recipe) -> None:
@@ -122,14 +134,14 @@ def _bound_exploration(model: Any, recipe: Recipe) -> None:
 
 
 def _train_stage(
-    model: Any, seed: int, end: int, last: int, rate: float, goes_on: Callable[..., bool]
+    model: Any, seed: int, end: int, rate: Callable[[float], float], goes_on: Callable[..., bool]
 ) -> None:
     set_random_seed(seed % 2**32)
     model.action_space.seed(seed)
     model.env.seed(seed)
     model.set_env(model.env, force_reset=True)
-    # SB3 measures progress towards the end of this stage, and the rate falls over the whole run.
-    model.lr_schedule = lambda remaining: rate * max(0.0, 1 - (1 - remaining) * end / (last + 1))
+    # SB3 measures progress towards the end of this stage, not of the whole run.
+    model.lr_schedule = lambda remaining: rate((1 - remaining) * end)
     model.learn(end - model.num_timesteps, goes_on, log_interval=None, reset_num_timesteps=False)
 
 

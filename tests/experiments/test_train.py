@@ -158,6 +158,11 @@ def test_imitation_alone_comes_close(tmp_path, env, algorithm):
     assert results["score"] == results["score_before_rl"] > 0.9
 
 
+def test_a_short_run_keeps_what_imitation_has_taught(tmp_path):
+    results = ilmgym.train("Darts", tmp_path, pretrain=512, **QUICK | {"episodes": 100})
+    assert results["score"] > results["score_before_rl"] - 0.01 > 0.9
+
+
 @pytest.mark.parametrize(("setting", "bound"), [("final_log_std", -5), ("least_log_std", 0)])
 def test_exploration_keeps_to_its_bound(tmp_path, setting, bound):
     ilmgym.train("Darts", tmp_path, settings={setting: bound}, **QUICK)
