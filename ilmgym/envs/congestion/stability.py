@@ -84,7 +84,7 @@ class VoltageStability(CongestionRelief):
 
     Params = VoltageParams
     recipe = Recipe(
-        steps=400_000, n_envs=128, settings=_VOLTAGE_SETTINGS, episodes=40, fit_steps=60_000
+        steps=370_000, n_envs=128, settings=_VOLTAGE_SETTINGS, episodes=40, fit_steps=60_000
     )
 
 
