@@ -25,13 +25,12 @@ ENVS = list(builtin.ilmgym_markets())
 AUCTIONS = ("ReserveAuction", "ILAuction", "ReactiveBidding")
 LEAST_SECURE = 0.99
 MOST_SECONDS = 300
-# Optimal decisions to imitate first, in a second set of runs: where learning alone stalls most.
+# Optimal decisions to imitate first, in a second set of runs, where they are cheap enough.
 PRETRAIN = {
     "ReserveAuction": 10_000,
     "ContractDesign": 20_000,
     "ILAuction": 50_000,
     "VoltageStability": 2_000,
-    "FactsDispatch": 500,
 }
 
 
