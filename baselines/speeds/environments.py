@@ -79,7 +79,7 @@ def grid2op_steps(steps: int = 100) -> Work:
 
 
 def beside(task: str, ours: Work, peer: str, theirs: Work, target: float | None) -> Row:
-    seconds, peer_seconds = seconds_per_call(ours[0], theirs[0], rounds=3, round_seconds=0.2)
+    seconds, peer_seconds = seconds_per_call(ours[0], theirs[0], rounds=7, round_seconds=0.1)
     return Row(task, seconds / ours[1], peer, peer_seconds / theirs[1], target)
 
 

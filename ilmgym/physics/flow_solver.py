@@ -44,12 +44,14 @@ class Solver:
     ) -> Solution:
         solution = Solution.empty(batch, self.n_bus)
         problem = (self.grid, self.pattern, scenarios, options, start, self.slack)
-        broken = in_parts(
-            lambda first, end: _solve_scenarios(*problem, first, end, solution),
-            batch,
-            threads or useful_threads(batch * self.n_bus // _BUSES_IN_A_MILLISECOND),
-        )
-        if any(broken):
+        if batch == 1:  # a single environment's step, where every call counts
+            broken = _solve_scenarios(*problem, 0, 1, solution)
+        else:
+            threads = threads or useful_threads(batch * self.n_bus // _BUSES_IN_A_MILLISECOND)
+            broken = sum(
+                in_parts(lambda *part: _solve_scenarios(*problem, *part, solution), batch, threads)
+            )
+        if broken:
             from ilmgym.physics.pivoting import solve_with_pivoting
 
             for s in np.flatnonzero(solution.iterations == BROKE_DOWN).tolist():
