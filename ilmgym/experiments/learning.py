@@ -82,7 +82,7 @@ def learn(
         model.set_logger(Logger(None, []))
 
         ends = _stage_ends(recipe, envs.num_envs, market.horizon)
-        rate = partial(_learning_rate, recipe, bool(spec.pretrain), ends[-1])
+        rate = partial(_learning_rate, recipe, bool(spec.pretrain), max(ends, default=0))
         with progress_bar(f"Training {recipe.algorithm.upper()}", recipe.steps) as show:
 
             def goes_on(*_: Any) -> bool:
