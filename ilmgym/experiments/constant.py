@@ -1,7 +1,6 @@
 """The best single action: what can be earned without looking at the observation."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,9 +58,8 @@ def best_constant_action(market: Market[Any]) -> Array:
     drawn = random_actions(market.action_space, Chance.of_seed(_SEED + 1, 16))
     probes = search.score(np.concatenate([market.idle(first), drawn]))
     # Observations and payoffs change with any parameter, file or code that matters to the fit.
-    problem = type(market).__name__, market.observe(search.states), probes
-    method = Path(__file__).read_bytes(), market.recipe.fit_steps
-    return cached("constant", (problem, method), lambda: _fit(search))
+    inputs = (type(market).__name__, market.recipe.fit_steps, market.observe(search.states), probes)
+    return cached("constant", inputs, lambda: _fit(search))
 
 
 def _fit(search: _Search) -> Array:
