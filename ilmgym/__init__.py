@@ -14,13 +14,13 @@ from ilmgym.plugins.registry import register
 
 if TYPE_CHECKING:
     from ilmgym import physics, testing
+    from ilmgym.core.chance import Chance
+    from ilmgym.core.game import Game
+    from ilmgym.core.market import Market, Outcome, Recipe
+    from ilmgym.core.parallel import parallel_env
+    from ilmgym.core.sb3 import vec_env
+    from ilmgym.core.simple import SimpleMarket
     from ilmgym.data.series import read_series
-    from ilmgym.envs.chance import Chance
-    from ilmgym.envs.game import Game
-    from ilmgym.envs.market import Market, Outcome, Recipe
-    from ilmgym.envs.parallel import parallel_env
-    from ilmgym.envs.sb3 import vec_env
-    from ilmgym.envs.simple import SimpleMarket
     from ilmgym.experiments.evaluation import compare, evaluate
     from ilmgym.experiments.train import train
     from ilmgym.params import Params, param

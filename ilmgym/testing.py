@@ -17,13 +17,13 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from ilmgym.arrays import Array
-from ilmgym.envs.actions import checked_actions, choice_counts, random_actions
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.game import Game
-from ilmgym.envs.make import MarketSource, make_market
-from ilmgym.envs.market import Market, take
-from ilmgym.envs.single import MarketEnv
-from ilmgym.envs.vector import MarketVectorEnv
+from ilmgym.core.actions import checked_actions, choice_counts, random_actions
+from ilmgym.core.chance import Chance
+from ilmgym.core.game import Game
+from ilmgym.core.make import MarketSource, make_market
+from ilmgym.core.market import Market, take
+from ilmgym.core.single import MarketEnv
+from ilmgym.core.vector import MarketVectorEnv
 from ilmgym.experiments import benchmarks
 from ilmgym.experiments.play import first_episodes, play
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ilmgym
-from ilmgym.envs.market import unit_box
+from ilmgym.core.market import unit_box
 
 
 class Cournot(ilmgym.Game):

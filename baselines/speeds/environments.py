@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium as gym
 from speeds.timing import Row, seconds_per_call
 
-from ilmgym.envs.chance import Chance
+from ilmgym.core.chance import Chance
 from ilmgym.plugins import builtin
 
 VECTOR = 1024

@@ -16,7 +16,7 @@ def list_environments(settings: NothingToSet = None, as_json: Json = False) -> N
     """List the environments."""
     import pandas as pd
 
-    from ilmgym.envs.make import market_class
+    from ilmgym.core.make import market_class
 
     rows = []
     for name in registry.names("markets"):
@@ -31,7 +31,7 @@ def show(env: Env, settings: Set = None, as_json: Json = False) -> None:
     """Show an environment's manual, parameters, spaces and policies."""
     import pandas as pd
 
-    from ilmgym.envs.make import make_market
+    from ilmgym.core.make import make_market
     from ilmgym.experiments.algorithms import algorithms_for, full_recipe
     from ilmgym.experiments.formatting import cell_text
     from ilmgym.experiments.policies import policy_names

@@ -1,1 +1,1 @@
-"""The markets, and the adapters that give each of them every interface."""
+"""The built-in markets, in a folder for each family."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gymnasium import spaces
 
-from ilmgym.envs.market import Market, Recipe
+from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError, unknown
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ilmgym.envs.actions import random_actions
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import Market
+from ilmgym.core.actions import random_actions
+from ilmgym.core.make import make_market
+from ilmgym.core.market import Market
 from ilmgym.experiments.constant import best_constant_action
 from ilmgym.experiments.play import BatchPolicy
 

@@ -8,9 +8,9 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats
 from ilmgym.cache import cached
-from ilmgym.envs.actions import checked_actions, choice_counts, random_actions
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.market import Market, take
+from ilmgym.core.actions import checked_actions, choice_counts, random_actions
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import Market, take
 from ilmgym.experiments.play import BatchPolicy, Purpose, first_episodes, play, private_seed
 from ilmgym.progress import progress_bar
 

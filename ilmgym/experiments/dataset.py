@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Array
-from ilmgym.envs.chance import Keys
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import Market
+from ilmgym.core.chance import Keys
+from ilmgym.core.make import make_market
+from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.experiments import benchmarks
 from ilmgym.experiments.play import first_episodes, play

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats
-from ilmgym.envs.actions import checked_actions
-from ilmgym.envs.make import MarketSource, make_market, market_class
-from ilmgym.envs.market import Market
+from ilmgym.core.actions import checked_actions
+from ilmgym.core.make import MarketSource, make_market, market_class
+from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.experiments.play import Play, first_episodes, play
 from ilmgym.experiments.policies import as_policy, benchmark_names

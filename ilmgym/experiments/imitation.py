@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from ilmgym.envs.market import Market
+from ilmgym.core.market import Market
 from ilmgym.experiments.dataset import optimal_decisions
 from ilmgym.experiments.play import Purpose, first_episodes, private_seed
 from ilmgym.progress import track

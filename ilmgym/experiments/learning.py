@@ -18,7 +18,7 @@ from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from ilmgym.envs.market import Market, Recipe
+from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError
 from ilmgym.experiments.algorithms import build_model
 from ilmgym.experiments.imitation import imitate

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats
-from ilmgym.envs.chance import Keys, episode_keys, seed_keys
-from ilmgym.envs.episodes import Episodes
-from ilmgym.envs.market import Market
+from ilmgym.core.chance import Keys, episode_keys, seed_keys
+from ilmgym.core.episodes import Episodes
+from ilmgym.core.market import Market
 from ilmgym.progress import track
 
 

@@ -4,8 +4,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ilmgym.envs.episodes import Episodes
-from ilmgym.envs.market import Market
+from ilmgym.core.episodes import Episodes
+from ilmgym.core.market import Market
 from ilmgym.errors import InputError, one_line, unknown
 from ilmgym.experiments.play import BatchPolicy
 from ilmgym.experiments.runs import RunFolder

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.envs.bidders import AllBidders
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.market import Market, take
+from ilmgym.core.bidders import AllBidders
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import Market, take
 from ilmgym.experiments.formatting import dollars_text
 from ilmgym.experiments.play import first_episodes
 

@@ -6,9 +6,9 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from ilmgym.arrays import Array
-from ilmgym.envs.bidders import AllBidders
-from ilmgym.envs.episodes import Episodes
-from ilmgym.envs.sb3 import BatchVecEnv
+from ilmgym.core.bidders import AllBidders
+from ilmgym.core.episodes import Episodes
+from ilmgym.core.sb3 import BatchVecEnv
 
 
 class SelfPlayVecEnv(BatchVecEnv):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.arrays import Array
-from ilmgym.envs.market import Market
+from ilmgym.core.market import Market
 from ilmgym.experiments.evaluation import Bench
 from ilmgym.experiments.formatting import comparison_table
 from ilmgym.experiments.play import Play
@@ -45,7 +45,7 @@ class Solo:
         self._bench = Bench(evaluation, episodes, seed=0, plays=plays)
 
     def training_env(self, n_envs: int) -> "VecEnv":
-        from ilmgym.envs.sb3 import MarketVecEnv
+        from ilmgym.core.sb3 import MarketVecEnv
 
         return MarketVecEnv(self._market, n_envs)
 

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from uuid import uuid4
 
-from ilmgym.envs.make import make_market
+from ilmgym.core.make import make_market
 from ilmgym.errors import InputError, one_line
 from ilmgym.experiments import train
 from ilmgym.experiments.algorithms import ALGORITHMS, algorithms_for, full_recipe

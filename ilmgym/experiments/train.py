@@ -5,9 +5,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ilmgym.envs.game import Game
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import Market, Recipe
+from ilmgym.core.game import Game
+from ilmgym.core.make import make_market
+from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError
 from ilmgym.experiments.algorithms import full_recipe
 from ilmgym.experiments.evaluation import evaluation_market

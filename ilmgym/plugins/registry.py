@@ -59,8 +59,8 @@ class Registry:
         if kind == "markets" and market_id(name) not in gym.registry:
             gym.register(
                 market_id(name),
-                entry_point="ilmgym.envs.single:MarketEnv",
-                vector_entry_point="ilmgym.envs.vector:MarketVectorEnv",
+                entry_point="ilmgym.core.single:MarketEnv",
+                vector_entry_point="ilmgym.core.vector:MarketVectorEnv",
                 kwargs={"market": name},
             )
 

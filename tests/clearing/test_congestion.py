@@ -11,7 +11,7 @@ from peers import pypower_flow
 import ilmgym
 from ilmgym import InputError
 from ilmgym.clearing.congestion import dispatch, settlement
-from ilmgym.envs.make import make_market
+from ilmgym.core.make import make_market
 from ilmgym.experiments.clear import clear
 from ilmgym.experiments.clear.congestion import Settings, prepare
 from ilmgym.experiments.reproduce.wu_congestion import figures

@@ -9,8 +9,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from toy_markets import Voucher
 
 import ilmgym
-from ilmgym.envs.single import MarketEnv
-from ilmgym.envs.vector import MarketVectorEnv
+from ilmgym.core.single import MarketEnv
+from ilmgym.core.vector import MarketVectorEnv
 
 ID = "ilmgym/ReserveBidding-v0"
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ilmgym.envs.chance import Chance, episode_keys, seed_keys
+from ilmgym.core.chance import Chance, episode_keys, seed_keys
 
 
 def test_the_hash_is_splitmix64():

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 import ilmgym
 from ilmgym import Chance, InputError
 from ilmgym.clearing.congestion.dispatch import clear
+from ilmgym.core.make import make_market
+from ilmgym.core.market import take
 from ilmgym.envs.congestion.moves import action_of, moves_of
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import take
 from ilmgym.testing import check_market
 
 AS_PRINTED = {"load_levels": (1, 1), "load_spread": 0, "type_spread": 0}

@@ -13,10 +13,10 @@ from scipy.optimize import differential_evolution
 import ilmgym
 from ilmgym.clearing.contracts import payments
 from ilmgym.clearing.menu import optimal_menu
-from ilmgym.envs.actions import checked_actions
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import take
+from ilmgym.core.actions import checked_actions
+from ilmgym.core.chance import Chance
+from ilmgym.core.make import make_market
+from ilmgym.core.market import take
 from ilmgym.testing import check_market
 
 DISPATCH = {"quantity": "dispatch", "cases": 3}

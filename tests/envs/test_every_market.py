@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import ilmgym
-from ilmgym.envs.make import market_class
+from ilmgym.core.make import market_class
 from ilmgym.plugins import builtin
 
 NAMES = list(builtin.ilmgym_markets())

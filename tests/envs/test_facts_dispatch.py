@@ -10,11 +10,11 @@ from peers import pypower_flow
 from ilmgym import InputError
 from ilmgym.clearing.facts import accounts, settlement
 from ilmgym.clearing.facts.redispatch import Effort, Redispatcher
-from ilmgym.envs.actions import checked_actions, random_actions
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import take
-from ilmgym.envs.picture import picture
+from ilmgym.core.actions import checked_actions, random_actions
+from ilmgym.core.chance import Chance
+from ilmgym.core.make import make_market
+from ilmgym.core.market import take
+from ilmgym.core.picture import picture
 from ilmgym.testing import check_market
 
 

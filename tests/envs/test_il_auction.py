@@ -11,9 +11,9 @@ from ilmgym.clearing.il_auction.auction import Auction
 from ilmgym.clearing.il_auction.batch import clear_batch
 from ilmgym.clearing.il_auction.milp import ReliefModel
 from ilmgym.clearing.il_auction.solve import clear
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import take
+from ilmgym.core.chance import Chance
+from ilmgym.core.make import make_market
+from ilmgym.core.market import take
 from ilmgym.experiments.clear import clear as clear_command
 from ilmgym.testing import check_market
 

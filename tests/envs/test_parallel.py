@@ -10,7 +10,7 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import ilmgym
 from ilmgym import InputError
-from ilmgym.envs.make import make_market
+from ilmgym.core.make import make_market
 
 
 @pytest.fixture(scope="module", params=[Cournot, "ILAuction", "ReserveAuction", "ReactiveBidding"])

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import ilmgym
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.make import make_market
+from ilmgym.core.chance import Chance
+from ilmgym.core.make import make_market
 from ilmgym.envs.peak.dispatch import Period
 from ilmgym.testing import check_market
 

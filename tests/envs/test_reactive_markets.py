@@ -7,9 +7,9 @@ import ilmgym
 from ilmgym.clearing.reactive.capability import Edges
 from ilmgym.clearing.reactive.files import thesis_file
 from ilmgym.clearing.reactive.procurement import Season
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import take
+from ilmgym.core.chance import Chance
+from ilmgym.core.make import make_market
+from ilmgym.core.market import take
 from ilmgym.experiments.clear import clear
 from ilmgym.testing import check_market
 

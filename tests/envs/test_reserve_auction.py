@@ -9,8 +9,8 @@ from ilmgym import InputError
 from ilmgym.clearing.call_option import CallOption, utility
 from ilmgym.clearing.reserve.auction import clear_reserve
 from ilmgym.clearing.reserve.book import PRODUCTS, read_offers, wu_offers
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.market import take
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import take
 from ilmgym.envs.reserve.auction import AuctionParams, ReserveAuction
 from ilmgym.testing import check_market
 

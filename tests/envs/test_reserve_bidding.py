@@ -8,9 +8,9 @@ from toy_markets import write_prices
 import ilmgym
 from ilmgym.clearing import call_option
 from ilmgym.clearing.call_option import CallOption
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import LoadLevel, LoadParams
-from ilmgym.envs.make import make_market
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.core.make import make_market
 from ilmgym.experiments.evaluation import evaluation_market
 from ilmgym.experiments.reproduce import wu_bidding
 

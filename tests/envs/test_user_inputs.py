@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from ilmgym import InputError
-from ilmgym.envs.actions import random_actions
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.make import make_market
-from ilmgym.envs.market import take
+from ilmgym.core.actions import random_actions
+from ilmgym.core.chance import Chance
+from ilmgym.core.make import make_market
+from ilmgym.core.market import take
 from ilmgym.experiments.clear import clear
 from ilmgym.physics import Network
 

@@ -6,8 +6,8 @@ from gymnasium import spaces
 from toy_markets import Aim, Darts, Voucher
 
 import ilmgym
-from ilmgym.envs.make import make_market
-from ilmgym.envs.single import MarketEnv
+from ilmgym.core.make import make_market
+from ilmgym.core.single import MarketEnv
 from ilmgym.experiments.constant import best_constant_action
 
 

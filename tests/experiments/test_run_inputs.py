@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from toy_markets import Darts, write_prices
 
 import ilmgym
-from ilmgym.envs.make import make_market
+from ilmgym.core.make import make_market
 from ilmgym.experiments import report, sweep, train
 from ilmgym.experiments.policies import policy_names
 from ilmgym.experiments.run_inputs import input_files

@@ -5,8 +5,8 @@ import pytest
 from games import Cournot
 
 import ilmgym
-from ilmgym.envs.bidders import AllBidders
-from ilmgym.envs.make import make_market
+from ilmgym.core.bidders import AllBidders
+from ilmgym.core.make import make_market
 from ilmgym.experiments.self_play_env import SelfPlayVecEnv
 
 

@@ -15,7 +15,7 @@ from scipy import stats
 from toy_markets import write_prices
 
 import ilmgym
-from ilmgym.envs.single import MarketEnv
+from ilmgym.core.single import MarketEnv
 from ilmgym.experiments import sweep
 from ilmgym.experiments.dataset import write_dataset
 from ilmgym.experiments.sweep_report import mean_interval

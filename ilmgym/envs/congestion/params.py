@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import ValidationInfo, field_validator
 
 from ilmgym.clearing.congestion.problem import Mode
-from ilmgym.envs.days import LoadParams
+from ilmgym.core.days import LoadParams
 from ilmgym.errors import unknown
 from ilmgym.params import Params, none_is_empty, param
 from ilmgym.plugins.checks import check_class

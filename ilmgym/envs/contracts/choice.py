@@ -8,9 +8,9 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.contracts import eligible_types
-from ilmgym.envs.chance import Chance
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.envs.contracts.offers import ChoiceParams, Offers, OfferSource, PostedMenus
-from ilmgym.envs.market import Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.clearing.contracts import CostModel, liao_rents
 from ilmgym.clearing.menu import Menu, optimal_menu, unpooled_mw
 from ilmgym.clearing.peak.customers import LIAO_COSTS
-from ilmgym.envs.chance import Chance
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import Market, Outcome, Recipe, unit_box
 from ilmgym.envs.contracts.signing import Terms, action_of, expected_results, posted, signed
-from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
 from ilmgym.params import Params, param
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ from ilmgym.arrays import Floats
 from ilmgym.cache import cached_each
 from ilmgym.clearing.congestion.dispatch import curtailed_mw
 from ilmgym.clearing.contracts import CURTAILED_MW, own_rents, published_rents
-from ilmgym.envs.chance import Chance
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadLevel
 from ilmgym.envs.congestion.hours import Hours
 from ilmgym.envs.congestion.params import ReliefParams
 from ilmgym.envs.congestion.study import Study
 from ilmgym.envs.contracts.offers import ChoiceParams, Offers
-from ilmgym.envs.days import LoadLevel
 from ilmgym.errors import InputError
 
 _LEVELS = 3

@@ -7,8 +7,8 @@ from ilmgym.arrays import Floats
 from ilmgym.clearing.contracts import CostModel, Rule, liao_rents, own_rents
 from ilmgym.clearing.menu import optimal_menu
 from ilmgym.clearing.peak.customers import LIAO_COSTS
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import Days, LoadParams
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import Days, LoadParams
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 

@@ -11,10 +11,10 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.clearing.facts.case import PAPER_NETWORK, Case, CaseParams, Hour, is_papers, make_case
 from ilmgym.clearing.facts.settlement import REASONS, Account, Settlement
 from ilmgym.clearing.facts.welfare import EnergyMarket
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import LoadLevel, LoadParams
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
 from ilmgym.envs.facts.controls import Controls
-from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.flow_result import PowerFlow

@@ -8,13 +8,13 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.il_auction.batch import Auctions, BatchAwards, clear_batch
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import LoadLevel, LoadParams
-from ilmgym.envs.game import Game
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.core.game import Game
+from ilmgym.core.market import Outcome, Recipe, take, unit_box
 from ilmgym.envs.il_auction.congestion import Congestion, CongestionParams
 from ilmgym.envs.il_auction.observation import Observer
 from ilmgym.envs.il_auction.ticks import TickParams, Ticks
-from ilmgym.envs.market import Outcome, Recipe, take, unit_box
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,8 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.clearing.peak.problem import peak_problem
 from ilmgym.clearing.peak.programme import later_costs
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import Market, Outcome, Recipe, unit_box
 from ilmgym.envs.peak.forecasts import ERRORS, Forecasts, PeakDispatchParams
 from ilmgym.envs.peak.step import FAULTS, next_periods, observations, settlements
 from ilmgym.plugins.networks import load_network

@@ -10,10 +10,10 @@ from pydantic import Field, field_validator
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.clearing.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
 from ilmgym.clearing.reactive.files import is_thesis_network
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import LoadLevel, LoadParams
-from ilmgym.envs.game import Game
-from ilmgym.envs.market import Outcome, Recipe, take, unit_box
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.core.game import Game
+from ilmgym.core.market import Outcome, Recipe, take, unit_box
 from ilmgym.envs.reactive.clearings import Clearings
 from ilmgym.errors import InputError
 from ilmgym.params import param

@@ -10,8 +10,8 @@ from pydantic import model_validator
 from ilmgym.arrays import Array
 from ilmgym.clearing.reactive.cases import ContractParams, dispatch_case
 from ilmgym.clearing.reactive.contracts import Penalties, Scenario
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.market import Market, Outcome, Recipe, take, unit_box
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
 from ilmgym.envs.reactive.controls import Controls
 from ilmgym.envs.reactive.hours import Hour, HourParams, Hours
 from ilmgym.envs.reactive.settlement import Settlement

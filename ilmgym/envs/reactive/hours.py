@@ -9,8 +9,8 @@ from ilmgym.clearing.reactive.cases import Name, outage_masks
 from ilmgym.clearing.reactive.contracts import Contracts, Scenario
 from ilmgym.clearing.reactive.files import is_thesis_network
 from ilmgym.clearing.reactive.schedule import scheduled_mw
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import LoadLevel, LoadParams
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.ac_flow import power_flow

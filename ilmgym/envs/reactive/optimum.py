@@ -14,7 +14,7 @@ from ilmgym.arrays import Floats
 from ilmgym.clearing.reactive.capability import EDGE_MVAR
 from ilmgym.clearing.reactive.contracts import Penalties, Scenario
 from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
-from ilmgym.envs.market import take
+from ilmgym.core.market import take
 from ilmgym.envs.reactive.controls import Controls
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.envs.reactive.settlement import Settlement

@@ -19,9 +19,9 @@ from ilmgym.clearing.reserve.load_bids import (
     clear_auctions,
     joint_book,
 )
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.game import Game
-from ilmgym.envs.market import Outcome, Recipe, take, unit_box
+from ilmgym.core.chance import Chance
+from ilmgym.core.game import Game
+from ilmgym.core.market import Outcome, Recipe, take, unit_box
 from ilmgym.envs.reserve.picture import draw_auction
 from ilmgym.params import Params, param
 

@@ -9,9 +9,9 @@ import numpy as np
 from ilmgym.arrays import Array, Floats
 from ilmgym.clearing import call_option
 from ilmgym.clearing.call_option import CallOption, Parabola
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.days import SeriesParams
-from ilmgym.envs.market import Market, Outcome, Recipe, unit_box
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import SeriesParams
+from ilmgym.core.market import Market, Outcome, Recipe, unit_box
 from ilmgym.envs.reserve.spot_prices import SpotPrices
 from ilmgym.params import param
 

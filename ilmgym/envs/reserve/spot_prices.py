@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.envs.days import Days, SeriesParams, read_known_values
+from ilmgym.core.days import Days, SeriesParams, read_known_values
 from ilmgym.errors import InputError
 
 _WINDOW = np.timedelta64(24, "h")

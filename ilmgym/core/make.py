@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ilmgym.envs.market import Market
+from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.plugins.registry import load, market_name
 

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.envs.chance import Chance
+from ilmgym.core.chance import Chance
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
 

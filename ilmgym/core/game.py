@@ -5,7 +5,7 @@ from abc import abstractmethod
 from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.envs.market import Market, Outcome, State
+from ilmgym.core.market import Market, Outcome, State
 
 
 class Game(Market[State]):

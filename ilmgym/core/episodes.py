@@ -8,10 +8,10 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats
-from ilmgym.envs.actions import checked_actions
-from ilmgym.envs.chance import Chance, Keys, episode_keys, seed_keys
-from ilmgym.envs.market import Market, Outcome, take
-from ilmgym.envs.picture import picture
+from ilmgym.core.actions import checked_actions
+from ilmgym.core.chance import Chance, Keys, episode_keys, seed_keys
+from ilmgym.core.market import Market, Outcome, take
+from ilmgym.core.picture import picture
 from ilmgym.errors import InputError
 
 # Independent decisions are drawn ahead, up to this many at once, so that a small batch is cheap.

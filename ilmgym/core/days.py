@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.envs.chance import Chance
+from ilmgym.core.chance import Chance
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 

@@ -10,11 +10,11 @@ from gymnasium.vector.utils import batch_space
 from pettingzoo import ParallelEnv
 
 from ilmgym.arrays import Array
-from ilmgym.envs.actions import checked_actions
-from ilmgym.envs.bidders import AllBidders
-from ilmgym.envs.episodes import Episodes, info_columns
-from ilmgym.envs.make import MarketSource, make_market
-from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
+from ilmgym.core.actions import checked_actions
+from ilmgym.core.bidders import AllBidders
+from ilmgym.core.episodes import Episodes, info_columns
+from ilmgym.core.make import MarketSource, make_market
+from ilmgym.core.picture import RENDER_METADATA, checked_render_mode
 from ilmgym.errors import InputError, unknown
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium as gym
 
 from ilmgym.arrays import Array
-from ilmgym.envs.actions import checked_actions
-from ilmgym.envs.episodes import Episodes, info_columns
-from ilmgym.envs.make import MarketSource, make_market
-from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
+from ilmgym.core.actions import checked_actions
+from ilmgym.core.episodes import Episodes, info_columns
+from ilmgym.core.make import MarketSource, make_market
+from ilmgym.core.picture import RENDER_METADATA, checked_render_mode
 
 
 class MarketEnv(gym.Env[Array, Any]):

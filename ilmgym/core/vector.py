@@ -8,9 +8,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ilmgym.arrays import Array
-from ilmgym.envs.episodes import Episodes, info_columns
-from ilmgym.envs.make import MarketSource, make_market
-from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
+from ilmgym.core.episodes import Episodes, info_columns
+from ilmgym.core.make import MarketSource, make_market
+from ilmgym.core.picture import RENDER_METADATA, checked_render_mode
 from ilmgym.errors import InputError, unknown
 
 

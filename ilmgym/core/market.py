@@ -11,12 +11,12 @@ from gymnasium import spaces
 
 from ilmgym import params as parameters
 from ilmgym.arrays import Array, Bools, Floats
-from ilmgym.envs.chance import Chance
+from ilmgym.core.chance import Chance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ilmgym.envs.days import Days
+    from ilmgym.core.days import Days
 
 State = TypeVar("State")
 Reference = Literal["analytic", "exact", "local", "bound"]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.market import Market, Outcome
+from ilmgym.core.chance import Chance
+from ilmgym.core.market import Market, Outcome
 
 
 class SimpleMarket(Market[Array]):

@@ -8,9 +8,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from ilmgym.arrays import Array
-from ilmgym.envs.episodes import Episodes, info_columns
-from ilmgym.envs.make import MarketSource, make_market
-from ilmgym.envs.picture import RENDER_METADATA, checked_render_mode
+from ilmgym.core.episodes import Episodes, info_columns
+from ilmgym.core.make import MarketSource, make_market
+from ilmgym.core.picture import RENDER_METADATA, checked_render_mode
 
 
 class BatchVecEnv(VecEnv):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Array
-from ilmgym.envs.market import Market
+from ilmgym.core.market import Market
 from ilmgym.errors import unknown
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 2}

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.envs.actions import checked_actions
-from ilmgym.envs.chance import Chance
-from ilmgym.envs.game import Game
-from ilmgym.envs.market import Market, Outcome
+from ilmgym.core.actions import checked_actions
+from ilmgym.core.chance import Chance
+from ilmgym.core.game import Game
+from ilmgym.core.market import Market, Outcome
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:

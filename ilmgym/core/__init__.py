@@ -1,0 +1,1 @@
+"""What a market is, and the adapters that give each one every interface."""
