@@ -13,7 +13,7 @@ from ilmgym.errors import InputError
 from ilmgym.files import to_json, write_atomically
 
 if TYPE_CHECKING:
-    from ilmgym.experiments.clear.result import Cleared
+    from ilmgym.envs.common.results import Cleared
 
 _MARKETS = (
     "reserve, il-auction, congestion, peak, facts, reactive-procurement or reactive-dispatch."

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from ilmgym import InputError
-from ilmgym.clearing.contracts import (
+from ilmgym.envs.common.contracts import (
     CostModel,
     continuous_payment,
     counterfactual_rent,
@@ -20,7 +20,7 @@ from ilmgym.clearing.contracts import (
     payments,
     published_rents,
 )
-from ilmgym.clearing.menu import Menu, optimal_menu
+from ilmgym.envs.common.menu import Menu, optimal_menu
 
 WU = CostModel(0.0025, 23)
 LIAO = CostModel(2.388, 31.25)

@@ -11,12 +11,12 @@ import pytest
 from scipy.optimize import differential_evolution
 
 import ilmgym
-from ilmgym.clearing.contracts import payments
-from ilmgym.clearing.menu import optimal_menu
 from ilmgym.core.actions import checked_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
+from ilmgym.envs.common.contracts import payments
+from ilmgym.envs.common.menu import optimal_menu
 from ilmgym.testing import check_market
 
 DISPATCH = {"quantity": "dispatch", "cases": 3}

@@ -9,7 +9,7 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.clearing.congestion.iteration import Task
 from ilmgym.clearing.congestion.programme import Terms
 from ilmgym.clearing.congestion.security import INTACT, Schedule, Security
-from ilmgym.clearing.contracts import CostModel
+from ilmgym.envs.common.contracts import CostModel
 
 Mode = Literal["preventive", "corrective", "both"]
 

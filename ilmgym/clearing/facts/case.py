@@ -19,9 +19,9 @@ from ilmgym.clearing.facts.elastic_demand import (
 from ilmgym.clearing.facts.files import read_blocks, read_devices
 from ilmgym.clearing.facts.siting import default_devices
 from ilmgym.clearing.facts.welfare import NO_BIDS, Bids, EnergyMarket, Schedule
-from ilmgym.clearing.ratings import with_ratings
 from ilmgym.data.networks import BUNDLED
 from ilmgym.data.tables import bundled
+from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.errors import InputError
 from ilmgym.params import Params, none_is_empty, param
 from ilmgym.physics.network import Network

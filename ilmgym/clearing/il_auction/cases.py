@@ -4,9 +4,9 @@ from typing import Literal
 
 import numpy as np
 
-from ilmgym.clearing.ratings import with_ratings
 from ilmgym.data.networks import BUNDLED
 from ilmgym.data.tables import bundled, integer, number, read_table
+from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 

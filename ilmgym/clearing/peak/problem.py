@@ -8,18 +8,18 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing.contracts import CostModel, Rule
-from ilmgym.clearing.peak.customers import (
+from ilmgym.clearing.peak.programme import Budgets
+from ilmgym.clearing.peak.supply import Supply
+from ilmgym.data.networks import BUNDLED
+from ilmgym.data.tables import bundled, number, read_table, text
+from ilmgym.envs.common.contracts import CostModel, Rule
+from ilmgym.envs.common.customers import (
     LIAO_COSTS,
     LIAO_CUSTOMERS,
     Customers,
     default_customers,
     read_customers,
 )
-from ilmgym.clearing.peak.programme import Budgets
-from ilmgym.clearing.peak.supply import Supply
-from ilmgym.data.networks import BUNDLED
-from ilmgym.data.tables import bundled, number, read_table, text
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 from ilmgym.physics.network import Network

@@ -8,7 +8,7 @@ import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats
 from ilmgym.cache import cached_each
-from ilmgym.clearing.peak.customers import Customers
+from ilmgym.envs.common.customers import Customers
 from ilmgym.physics.network import Network
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.clearing.congestion import screening
 from ilmgym.clearing.congestion.problem import Conditions, Relief
 from ilmgym.clearing.congestion.security import Schedule, Security, own_schedule
-from ilmgym.clearing.contracts import CostModel
 from ilmgym.data.congestion_cases import Case, Customers, case_for, read_customers, seeded_customers
+from ilmgym.envs.common.contracts import CostModel
 from ilmgym.envs.congestion.params import StudyParams
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network

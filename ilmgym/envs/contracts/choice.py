@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.clearing.contracts import eligible_types
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, Reference, unit_box
+from ilmgym.envs.common.contracts import eligible_types
 from ilmgym.envs.contracts.offers import ChoiceParams, Offers, OfferSource, PostedMenus
 from ilmgym.errors import InputError
 

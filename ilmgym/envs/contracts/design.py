@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing.contracts import CostModel, liao_rents
-from ilmgym.clearing.menu import Menu, optimal_menu, unpooled_mw
-from ilmgym.clearing.peak.customers import LIAO_COSTS
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.envs.common.contracts import CostModel, liao_rents
+from ilmgym.envs.common.customers import LIAO_COSTS
+from ilmgym.envs.common.menu import Menu, optimal_menu, unpooled_mw
 from ilmgym.envs.contracts.signing import Terms, action_of, expected_results, posted, signed
 from ilmgym.params import Params, param
 

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.contracts import CostModel, Rule, liao_rents, own_rents
-from ilmgym.clearing.menu import optimal_menu
-from ilmgym.clearing.peak.customers import LIAO_COSTS
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import Days, LoadParams
+from ilmgym.envs.common.contracts import CostModel, Rule, liao_rents, own_rents
+from ilmgym.envs.common.customers import LIAO_COSTS
+from ilmgym.envs.common.menu import optimal_menu
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 

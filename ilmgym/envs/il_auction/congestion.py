@@ -12,7 +12,7 @@ from ilmgym.clearing.il_auction.load_flow import LoadFlow, load_flow
 from ilmgym.clearing.il_auction.offers import largest_loads
 from ilmgym.clearing.il_auction.relief import Relief, relief
 from ilmgym.clearing.il_auction.rules import AuctionRules
-from ilmgym.clearing.ratings import with_ratings
+from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.network import Network

@@ -8,8 +8,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from ilmgym.envs.common.results import Cleared
 from ilmgym.errors import unknown
-from ilmgym.experiments.clear.result import Cleared
 
 MARKETS = (
     "reserve",

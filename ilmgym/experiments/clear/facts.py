@@ -14,8 +14,8 @@ from ilmgym.clearing.facts.files import read_bids
 from ilmgym.clearing.facts.redispatch import Effort, Redispatch, Redispatcher
 from ilmgym.clearing.facts.settlement import REASONS, Settlement
 from ilmgym.clearing.facts.welfare import NO_BIDS, Bids, fuel_cost
+from ilmgym.envs.common.results import Cleared
 from ilmgym.errors import InputError
-from ilmgym.experiments.clear.result import Cleared
 from ilmgym.params import param
 from ilmgym.physics.flow_result import PowerFlow
 from ilmgym.plugins.networks import load_network

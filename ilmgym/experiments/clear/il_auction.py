@@ -23,8 +23,8 @@ from ilmgym.clearing.il_auction.offers import (
 from ilmgym.clearing.il_auction.relief import Relief, relief
 from ilmgym.clearing.il_auction.rules import AuctionRules
 from ilmgym.clearing.il_auction.solve import clear
-from ilmgym.clearing.ratings import with_ratings
-from ilmgym.experiments.clear.result import Cleared
+from ilmgym.envs.common.ratings import with_ratings
+from ilmgym.envs.common.results import Cleared
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
 

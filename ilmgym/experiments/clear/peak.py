@@ -13,7 +13,7 @@ from ilmgym.clearing.peak.plan import Plan, best_plan, choose_method
 from ilmgym.clearing.peak.problem import PeakParams, PeakProblem, peak_problem
 from ilmgym.clearing.peak.supply import DEFAULT_GEN_COST
 from ilmgym.data.networks import BUNDLED
-from ilmgym.experiments.clear.result import Cleared
+from ilmgym.envs.common.results import Cleared
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
 

@@ -16,8 +16,8 @@ from ilmgym.clearing.reactive.cases import ContractParams, Name, dispatch_case, 
 from ilmgym.clearing.reactive.contracts import Contracts, Penalties, Scenario
 from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
 from ilmgym.clearing.reactive.schedule import scheduled_mw
+from ilmgym.envs.common.results import Cleared
 from ilmgym.errors import InputError
-from ilmgym.experiments.clear.result import Cleared
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network

@@ -17,7 +17,7 @@ from ilmgym.clearing.reactive.procurement import (
     worst_case,
 )
 from ilmgym.clearing.reactive.schedule import at_load
-from ilmgym.experiments.clear.result import Cleared
+from ilmgym.envs.common.results import Cleared
 from ilmgym.params import param
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network

@@ -12,7 +12,7 @@ from pydantic import model_validator
 
 from ilmgym.clearing.reserve.auction import SHORTAGE_PER_MWH, Method, Solver, clear_reserve
 from ilmgym.clearing.reserve.book import PRODUCTS, read_offers, read_requirements, wu_offers
-from ilmgym.experiments.clear.result import Cleared
+from ilmgym.envs.common.results import Cleared
 from ilmgym.params import Params, param
 
 

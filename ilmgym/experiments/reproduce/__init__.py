@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
+from ilmgym.envs.common.figures import Figure
 from ilmgym.errors import unknown
-from ilmgym.experiments.reproduce.figure import Figure
 
 PAPERS = {
     "wu": ("wu_bidding", "wu_reserve", "wu_security", "wu_congestion"),

@@ -13,15 +13,15 @@ from ilmgym.clearing.reactive.conventional import Conventional
 from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
 from ilmgym.clearing.reactive.files import read_offers
 from ilmgym.clearing.reactive.payment import uniform_prices
-from ilmgym.experiments.clear.reactive_dispatch import Settings, prepare
-from ilmgym.experiments.reproduce.el_samahy_procurement import THESIS, printed_mvar
-from ilmgym.experiments.reproduce.figure import (
+from ilmgym.envs.common.figures import (
     Figure,
     approximate,
     erratum,
     missing_data,
     reproduced,
 )
+from ilmgym.experiments.clear.reactive_dispatch import Settings, prepare
+from ilmgym.experiments.reproduce.el_samahy_procurement import THESIS, printed_mvar
 from ilmgym.physics.network import Network
 
 

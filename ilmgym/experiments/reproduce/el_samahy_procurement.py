@@ -18,7 +18,7 @@ from ilmgym.clearing.reactive.procurement import (
     worst_case,
 )
 from ilmgym.data.tables import number, read_table, text
-from ilmgym.experiments.reproduce.figure import (
+from ilmgym.envs.common.figures import (
     Figure,
     approximate,
     erratum,

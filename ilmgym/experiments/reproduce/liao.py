@@ -4,26 +4,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ilmgym.clearing.contracts import liao_rents
-from ilmgym.clearing.menu import optimal_menu
-from ilmgym.clearing.peak.customers import (
+from ilmgym.clearing.peak.plan import best_plan
+from ilmgym.clearing.peak.problem import PeakParams, PeakProblem, peak_problem
+from ilmgym.clearing.peak.supply import Dispatch
+from ilmgym.data.tables import integer, number, read_table
+from ilmgym.envs.common.contracts import liao_rents
+from ilmgym.envs.common.customers import (
     LIAO_COSTS,
     LIAO_CUSTOMERS,
     LIAO_MENUS,
     Customers,
     read_menus,
 )
-from ilmgym.clearing.peak.plan import best_plan
-from ilmgym.clearing.peak.problem import PeakParams, PeakProblem, peak_problem
-from ilmgym.clearing.peak.supply import Dispatch
-from ilmgym.data.tables import integer, number, read_table
-from ilmgym.experiments.reproduce.figure import (
+from ilmgym.envs.common.figures import (
     Figure,
     approximate,
     erratum,
     missing_data,
     reproduced,
 )
+from ilmgym.envs.common.menu import optimal_menu
 from ilmgym.plugins.networks import load_network
 
 _PAPER = "Liao 2011"

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ilmgym.data.tables import bundled, integer, number, read_table, text
+from ilmgym.envs.common.figures import Figure, missing_data, reproduced
+from ilmgym.envs.common.results import Cleared
 from ilmgym.experiments.clear import clear
-from ilmgym.experiments.clear.result import Cleared
-from ilmgym.experiments.reproduce.figure import Figure, missing_data, reproduced
 
 _OVERLOADS_MW = {
     "A": {"4031-4022": 727.95, "4031-4041": 20.55},

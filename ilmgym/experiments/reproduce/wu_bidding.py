@@ -2,7 +2,7 @@
 
 from ilmgym.clearing import call_option
 from ilmgym.clearing.call_option import CallOption
-from ilmgym.experiments.reproduce.figure import Figure, erratum, reproduced
+from ilmgym.envs.common.figures import Figure, erratum, reproduced
 
 _MAX_OFFER_MW = 250.0
 # The printed offer; then the benefits from energy and reserve, without a call and with one.

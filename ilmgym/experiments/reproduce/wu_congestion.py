@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing import contracts
 from ilmgym.clearing.congestion import settlement
 from ilmgym.clearing.congestion.dispatch import Dispatch, clear
-from ilmgym.envs.congestion.study import Study
-from ilmgym.experiments.clear.congestion import Settings, prepare
-from ilmgym.experiments.reproduce.figure import (
+from ilmgym.envs.common import contracts
+from ilmgym.envs.common.figures import (
     Figure,
     approximate,
     erratum,
     missing_data,
     reproduced,
 )
+from ilmgym.envs.congestion.study import Study
+from ilmgym.experiments.clear.congestion import Settings, prepare
 from ilmgym.physics.ac_flow import power_flow
 
 Moves = Mapping[int, float]

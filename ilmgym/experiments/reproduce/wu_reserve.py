@@ -6,7 +6,7 @@ import numpy as np
 
 from ilmgym.clearing.reserve.auction import clear_reserve
 from ilmgym.clearing.reserve.book import PRODUCTS, read_requirements, wu_offers
-from ilmgym.experiments.reproduce.figure import Figure, erratum, reproduced
+from ilmgym.envs.common.figures import Figure, erratum, reproduced
 
 
 class _Printed(NamedTuple):

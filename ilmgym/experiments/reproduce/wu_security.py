@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ilmgym.experiments.reproduce.figure import (
+from ilmgym.envs.common.figures import (
     Figure,
     approximate,
     erratum,

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.interruption_cost import interruption_cost
+from ilmgym.envs.common.interruption_cost import interruption_cost
 from ilmgym.errors import InputError
 
 Rule = Literal["incentive_compatible", "published"]

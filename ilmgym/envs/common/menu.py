@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.contracts import CostModel, payments
+from ilmgym.envs.common.contracts import CostModel, payments
 from ilmgym.errors import InputError
 
 
