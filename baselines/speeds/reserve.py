@@ -4,10 +4,10 @@ import numpy as np
 from speeds.timing import Row, seconds_per_call
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reserve.auction import clear_reserve
-from ilmgym.clearing.reserve.book import Book, Offers, read_requirements, wu_offers
-from ilmgym.clearing.reserve.milp import solve_milp
-from ilmgym.clearing.reserve.search import attainable_mw
+from ilmgym.envs.reserve.book import Book, Offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.milp import solve_milp
+from ilmgym.envs.reserve.search import attainable_mw
+from ilmgym.envs.reserve.solve import clear_reserve
 
 
 def measure() -> list[Row]:

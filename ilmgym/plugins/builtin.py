@@ -9,8 +9,8 @@ from ilmgym.plugins.hooks import hookimpl
 @hookimpl
 def ilmgym_markets() -> Mapping[str, str]:
     return {
-        "ReserveBidding": "ilmgym.envs.reserve.bidding:ReserveBidding",
-        "ReserveAuction": "ilmgym.envs.reserve.auction:ReserveAuction",
+        "ReserveBidding": "ilmgym.envs.reserve.env.bidding:ReserveBidding",
+        "ReserveAuction": "ilmgym.envs.reserve.env.auction:ReserveAuction",
         "ContractChoice": "ilmgym.envs.contracts.choice:ContractChoice",
         "ContractDesign": "ilmgym.envs.contracts.design:ContractDesign",
         "ILAuction": "ilmgym.envs.il_auction.auction:ILAuction",

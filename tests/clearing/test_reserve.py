@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from ilmgym import InputError
-from ilmgym.clearing.reserve import auction
-from ilmgym.clearing.reserve.auction import clear_reserve
-from ilmgym.clearing.reserve.book import Book, Offers, read_offers, read_requirements, wu_offers
-from ilmgym.clearing.reserve.milp import solve_milp
+from ilmgym.envs.reserve import solve as auction
+from ilmgym.envs.reserve.book import Book, Offers, read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.milp import solve_milp
+from ilmgym.envs.reserve.solve import clear_reserve
 
 METHODS = ("rational", "sequential")
 COLUMNS = ["supplier", "product", "quantity_mw", "price", "total_capacity_mw"]

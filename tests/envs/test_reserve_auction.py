@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 
 from ilmgym import InputError
-from ilmgym.clearing.call_option import CallOption, utility
-from ilmgym.clearing.reserve.auction import clear_reserve
-from ilmgym.clearing.reserve.book import PRODUCTS, read_offers, wu_offers
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import take
-from ilmgym.envs.reserve.auction import AuctionParams, ReserveAuction
+from ilmgym.envs.reserve.book import PRODUCTS, read_offers, wu_offers
+from ilmgym.envs.reserve.call_option import CallOption, utility
+from ilmgym.envs.reserve.env.auction import AuctionParams, ReserveAuction
+from ilmgym.envs.reserve.solve import clear_reserve
 from ilmgym.testing import check_market
 
 STILL = {"rival_spread": 0, "requirement_spread": 0, "cost_spread": 0}

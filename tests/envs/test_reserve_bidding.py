@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from toy_markets import write_prices
 
 import ilmgym
-from ilmgym.clearing import call_option
-from ilmgym.clearing.call_option import CallOption
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.core.make import make_market
+from ilmgym.envs.reserve import call_option
+from ilmgym.envs.reserve.call_option import CallOption
+from ilmgym.envs.reserve.paper import bidding as wu_bidding
 from ilmgym.experiments.evaluation import evaluation_market
-from ilmgym.experiments.reproduce import wu_bidding
 
 
 def utility_by_matrix(o, x):

@@ -1,8 +1,8 @@
 import pytest
 
 from ilmgym import InputError
+from ilmgym.envs.reserve.paper import auction as wu_reserve
 from ilmgym.experiments.clear import clear
-from ilmgym.experiments.reproduce import wu_reserve
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reserve.auction import Clearing
-from ilmgym.clearing.reserve.book import PRODUCTS, Book
+from ilmgym.envs.reserve.book import PRODUCTS, Book
+from ilmgym.envs.reserve.solve import Clearing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

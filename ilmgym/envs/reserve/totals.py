@@ -12,7 +12,7 @@ programme has 14 rows, however many suppliers there are.
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reserve.book import Offers
+from ilmgym.envs.reserve.book import Offers
 from ilmgym.jit import inlined
 
 COUNT = 4

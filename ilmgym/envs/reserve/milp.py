@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reserve.book import PRODUCTS, Book
-from ilmgym.clearing.reserve.totals import RELATIVE_MW
+from ilmgym.envs.reserve.book import PRODUCTS, Book
+from ilmgym.envs.reserve.totals import RELATIVE_MW
 
 
 def solve_milp(

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reserve.awards import award, clearing_prices
-from ilmgym.clearing.reserve.book import PRODUCTS, Book
-from ilmgym.clearing.reserve.search import (
+from ilmgym.envs.reserve.awards import award, clearing_prices
+from ilmgym.envs.reserve.book import PRODUCTS, Book
+from ilmgym.envs.reserve.search import (
     UNLIMITED,
     attainable_mw,
     cheapest_purchase,
@@ -100,7 +100,7 @@ def _rational_purchase(
     if bound >= prices @ totals_mw * (1 - _PROVED_GAP):
         return totals_mw, prices, bound
 
-    from ilmgym.clearing.reserve.milp import solve_milp
+    from ilmgym.envs.reserve.milp import solve_milp
 
     limits, milp_bound = solve_milp(book, needed_mw, milp_seconds)
     if limits is not None:  # the kernel finds the totals for them, free of the solver's tolerances

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reserve.awards import award, clearing_prices
-from ilmgym.clearing.reserve.book import Offers
-from ilmgym.clearing.reserve.search import (
+from ilmgym.envs.reserve.awards import award, clearing_prices
+from ilmgym.envs.reserve.book import Offers
+from ilmgym.envs.reserve.search import (
     UNLIMITED,
     attainable_mw,
     cheapest_purchase,
     product_ranges,
 )
-from ilmgym.clearing.reserve.totals import COUNT
+from ilmgym.envs.reserve.totals import COUNT
 from ilmgym.jit import inlined, kernel
 
 LOAD_PRODUCTS = (2, 3)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilmgym.clearing.reserve.auction import clear_reserve
-from ilmgym.clearing.reserve.book import PRODUCTS, read_requirements, wu_offers
 from ilmgym.envs.common.figures import Figure, erratum, reproduced
+from ilmgym.envs.reserve.book import PRODUCTS, read_requirements, wu_offers
+from ilmgym.envs.reserve.solve import clear_reserve
 
 
 class _Printed(NamedTuple):

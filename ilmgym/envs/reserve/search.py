@@ -9,8 +9,8 @@ from heapq import heappop, heappush
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reserve.book import Offers
-from ilmgym.clearing.reserve.totals import (
+from ilmgym.envs.reserve.book import Offers
+from ilmgym.envs.reserve.totals import (
     ALL,
     COUNT,
     RELATIVE_MW,

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from pydantic import model_validator
 
-from ilmgym.clearing.reserve.auction import SHORTAGE_PER_MWH, Method, Solver, clear_reserve
-from ilmgym.clearing.reserve.book import PRODUCTS, read_offers, read_requirements, wu_offers
 from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.reserve.book import PRODUCTS, read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.solve import SHORTAGE_PER_MWH, Method, Solver, clear_reserve
 from ilmgym.params import Params, param
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reserve.book import Offers
-from ilmgym.clearing.reserve.search import product_ranges
-from ilmgym.clearing.reserve.totals import (
+from ilmgym.envs.reserve.book import Offers
+from ilmgym.envs.reserve.search import product_ranges
+from ilmgym.envs.reserve.totals import (
     ALL,
     COUNT,
     RELATIVE_MW,

@@ -1,8 +1,8 @@
 """Wu 2008, Tables 3.1 and 3.2: the optimal offer of reserve."""
 
-from ilmgym.clearing import call_option
-from ilmgym.clearing.call_option import CallOption
 from ilmgym.envs.common.figures import Figure, erratum, reproduced
+from ilmgym.envs.reserve import call_option
+from ilmgym.envs.reserve.call_option import CallOption
 
 _MAX_OFFER_MW = 250.0
 # The printed offer; then the benefits from energy and reserve, without a call and with one.

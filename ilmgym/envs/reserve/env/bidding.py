@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing import call_option
-from ilmgym.clearing.call_option import CallOption, Parabola
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import SeriesParams
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.envs.reserve import call_option
+from ilmgym.envs.reserve.call_option import CallOption, Parabola
 from ilmgym.envs.reserve.spot_prices import SpotPrices
 from ilmgym.params import param
 

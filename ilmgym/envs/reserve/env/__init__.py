@@ -1,0 +1,1 @@
+"""ReserveBidding and ReserveAuction."""
