@@ -14,7 +14,7 @@ def ilmgym_markets() -> Mapping[str, str]:
         "ContractChoice": "ilmgym.envs.contracts.choice:ContractChoice",
         "ContractDesign": "ilmgym.envs.contracts.design:ContractDesign",
         "ILAuction": "ilmgym.envs.il_auction.auction:ILAuction",
-        "CongestionRelief": "ilmgym.envs.congestion.relief:CongestionRelief",
+        "CongestionRelief": "ilmgym.envs.congestion.env:CongestionRelief",
         "VoltageStability": "ilmgym.envs.congestion.stability:VoltageStability",
         "TransientStability": "ilmgym.envs.congestion.stability:TransientStability",
         "PeakDispatch": "ilmgym.envs.peak.dispatch:PeakDispatch",

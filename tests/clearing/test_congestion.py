@@ -10,11 +10,11 @@ from peers import pypower_flow
 
 import ilmgym
 from ilmgym import InputError
-from ilmgym.clearing.congestion import dispatch, settlement
 from ilmgym.core.make import make_market
+from ilmgym.envs.congestion import dispatch, settlement
+from ilmgym.envs.congestion.clear import Settings, prepare
+from ilmgym.envs.congestion.paper.dispatch import figures
 from ilmgym.experiments.clear import clear
-from ilmgym.experiments.clear.congestion import Settings, prepare
-from ilmgym.experiments.reproduce.wu_congestion import figures
 from ilmgym.physics import power_flow
 from ilmgym.plugins.checks import make_checks
 

@@ -7,10 +7,10 @@ from grids import two_buses
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ilmgym.clearing.congestion.dispatch import clear
-from ilmgym.clearing.congestion.fast_programme import solve_quickly
-from ilmgym.clearing.congestion.programme import Limits, Terms, solve_statement
-from ilmgym.experiments.clear.congestion import Settings, prepare
+from ilmgym.envs.congestion.clear import Settings, prepare
+from ilmgym.envs.congestion.dispatch import clear
+from ilmgym.envs.congestion.fast_programme import solve_quickly
+from ilmgym.envs.congestion.programme import Limits, Terms, solve_statement
 from ilmgym.physics.opf import Model, add_grid, column, scatter
 
 

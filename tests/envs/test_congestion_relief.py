@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import ilmgym
 from ilmgym import Chance, InputError
-from ilmgym.clearing.congestion.dispatch import clear
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
+from ilmgym.envs.congestion.dispatch import clear
 from ilmgym.envs.congestion.moves import action_of, moves_of
 from ilmgym.testing import check_market
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from ilmgym import load_network
-from ilmgym.experiments.reproduce.wu_security import figures
+from ilmgym.envs.congestion.paper.security import figures
 from ilmgym.experiments.security import check_network
 from ilmgym.experiments.security_report import write_report
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.congestion import screening
-from ilmgym.clearing.congestion.problem import Conditions
-from ilmgym.clearing.congestion.security import Schedule
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel
+from ilmgym.envs.congestion import screening
 from ilmgym.envs.congestion.params import ReliefParams
+from ilmgym.envs.congestion.problem import Conditions
+from ilmgym.envs.congestion.security import Schedule
 from ilmgym.envs.congestion.study import Study, build_study, given, outage_weights
 from ilmgym.errors import InputError
 

@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 
 from pydantic import ValidationInfo, field_validator
 
-from ilmgym.clearing.congestion.problem import Mode
 from ilmgym.core.days import LoadParams
+from ilmgym.envs.congestion.problem import Mode
 from ilmgym.errors import unknown
 from ilmgym.params import Params, none_is_empty, param
 from ilmgym.plugins.checks import check_class
@@ -16,7 +16,7 @@ BY_CASE = "If unset, the thesis's"
 
 
 class StudyParams(Params):
-    """Unset values follow the network: see `ilmgym.data.congestion_cases`."""
+    """Unset values follow the network: see `ilmgym.envs.congestion.case`."""
 
     network: Any = param("ieee30_wu", "A name, a MATPOWER .m file, or a pandapower net or file")
     checks: tuple[str, ...] = param(

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.congestion.security import Schedule, Security
+from ilmgym.envs.congestion.security import Schedule, Security
 from ilmgym.physics.drawing import draw_network
 
 _MOST_MARGINS, _LEAST_ROWS = 8, 5

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.congestion import screening
-from ilmgym.clearing.congestion.problem import Conditions, Relief
-from ilmgym.clearing.congestion.security import Schedule, Security, own_schedule
-from ilmgym.data.congestion_cases import Case, Customers, case_for, read_customers, seeded_customers
 from ilmgym.envs.common.contracts import CostModel
+from ilmgym.envs.congestion import screening
+from ilmgym.envs.congestion.case import Case, Customers, case_for, read_customers, seeded_customers
 from ilmgym.envs.congestion.params import StudyParams
+from ilmgym.envs.congestion.problem import Conditions, Relief
+from ilmgym.envs.congestion.security import Schedule, Security, own_schedule
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 from ilmgym.plugins.checks import make_checks

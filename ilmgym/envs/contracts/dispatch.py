@@ -6,10 +6,10 @@ import numpy as np
 
 from ilmgym.arrays import Floats
 from ilmgym.cache import cached_each
-from ilmgym.clearing.congestion.dispatch import curtailed_mw
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel
 from ilmgym.envs.common.contracts import CURTAILED_MW, own_rents, published_rents
+from ilmgym.envs.congestion.dispatch import curtailed_mw
 from ilmgym.envs.congestion.hours import Hours
 from ilmgym.envs.congestion.params import ReliefParams
 from ilmgym.envs.congestion.study import Study

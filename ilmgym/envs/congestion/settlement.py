@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.congestion.dispatch import Dispatch, curtailed_mw
-from ilmgym.clearing.congestion.problem import Conditions, Relief
 from ilmgym.envs.common import contracts
 from ilmgym.envs.common.contracts import Rule
+from ilmgym.envs.congestion.dispatch import Dispatch, curtailed_mw
+from ilmgym.envs.congestion.problem import Conditions, Relief
 
 
 def rents(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.congestion.programme import PRECISION, Limits, Step, Terms, solve_statement
+from ilmgym.envs.congestion.programme import PRECISION, Limits, Step, Terms, solve_statement
 
 # The matrices are built dense, which only pays while they are small.
 _MOST_UNKNOWNS = 600

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.congestion.fast_programme import solve_quickly
-from ilmgym.clearing.congestion.iteration import Point, Solver, Task, minimise
-from ilmgym.clearing.congestion.problem import Conditions, Mode, Relief
-from ilmgym.clearing.congestion.security import INTACT
+from ilmgym.envs.congestion.fast_programme import solve_quickly
+from ilmgym.envs.congestion.iteration import Point, Solver, Task, minimise
+from ilmgym.envs.congestion.problem import Conditions, Mode, Relief
+from ilmgym.envs.congestion.security import INTACT
 
 # If the fine alone does not buy security, it is tried at this many times its size.
 _INSISTENCE = 300.0

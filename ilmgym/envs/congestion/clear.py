@@ -14,13 +14,13 @@ import pandas as pd
 from pydantic import field_validator, model_validator
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.congestion import settlement
-from ilmgym.clearing.congestion.dispatch import Dispatch, clear
-from ilmgym.clearing.congestion.programme import solve_statement
 from ilmgym.envs.common import contracts
 from ilmgym.envs.common.contracts import Rule
 from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.congestion import settlement
+from ilmgym.envs.congestion.dispatch import Dispatch, clear
 from ilmgym.envs.congestion.params import BY_CASE, StudyParams
+from ilmgym.envs.congestion.programme import solve_statement
 from ilmgym.envs.congestion.study import Study, build_study
 from ilmgym.params import param
 

@@ -11,8 +11,8 @@ import numba.extending
 import numpy as np
 
 from ilmgym.arrays import Bools, Complexes, Floats, Ints
-from ilmgym.clearing.congestion.security import Security, scenarios_after
 from ilmgym.envs.congestion.moves import costs_of, moves_of, violations_of
+from ilmgym.envs.congestion.security import Security, scenarios_after
 from ilmgym.jit import kernel
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.thermal import Thermal

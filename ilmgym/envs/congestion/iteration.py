@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.congestion.programme import Limits, Step, Terms
-from ilmgym.clearing.congestion.security import Schedule, Security
+from ilmgym.envs.congestion.programme import Limits, Step, Terms
+from ilmgym.envs.congestion.security import Schedule, Security
 
 Solver = Callable[[Terms, Limits], Step | None]
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.congestion.fast_programme import solve_quickly
-from ilmgym.clearing.congestion.iteration import Point, minimise
-from ilmgym.clearing.congestion.problem import Conditions, Relief
-from ilmgym.clearing.congestion.security import INTACT
+from ilmgym.envs.congestion.fast_programme import solve_quickly
+from ilmgym.envs.congestion.iteration import Point, minimise
+from ilmgym.envs.congestion.problem import Conditions, Relief
+from ilmgym.envs.congestion.security import INTACT
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.network import Network
 

@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.congestion.iteration import Task
-from ilmgym.clearing.congestion.programme import Terms
-from ilmgym.clearing.congestion.security import INTACT, Schedule, Security
 from ilmgym.envs.common.contracts import CostModel
+from ilmgym.envs.congestion.iteration import Task
+from ilmgym.envs.congestion.programme import Terms
+from ilmgym.envs.congestion.security import INTACT, Schedule, Security
 
 Mode = Literal["preventive", "corrective", "both"]
 

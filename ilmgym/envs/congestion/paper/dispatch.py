@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.congestion import settlement
-from ilmgym.clearing.congestion.dispatch import Dispatch, clear
 from ilmgym.envs.common import contracts
 from ilmgym.envs.common.figures import (
     Figure,
@@ -16,8 +14,10 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
+from ilmgym.envs.congestion import settlement
+from ilmgym.envs.congestion.clear import Settings, prepare
+from ilmgym.envs.congestion.dispatch import Dispatch, clear
 from ilmgym.envs.congestion.study import Study
-from ilmgym.experiments.clear.congestion import Settings, prepare
 from ilmgym.physics.ac_flow import power_flow
 
 Moves = Mapping[int, float]

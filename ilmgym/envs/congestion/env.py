@@ -8,16 +8,16 @@ import numpy as np
 from gymnasium import spaces
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.clearing.congestion.fast_programme import solve_quickly
-from ilmgym.clearing.congestion.iteration import Task, minimise
-from ilmgym.clearing.congestion.problem import Conditions
-from ilmgym.clearing.congestion.security import INTACT
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
+from ilmgym.envs.congestion.fast_programme import solve_quickly
 from ilmgym.envs.congestion.hours import OBSERVATION_LIMIT, Hours
+from ilmgym.envs.congestion.iteration import Task, minimise
+from ilmgym.envs.congestion.kernel import MOST_ROWS, thermal_constants, thermal_step
 from ilmgym.envs.congestion.moves import action_of, costs_of, moves_of, violations_of
 from ilmgym.envs.congestion.params import ReliefParams
-from ilmgym.envs.congestion.step import MOST_ROWS, thermal_constants, thermal_step
+from ilmgym.envs.congestion.problem import Conditions
+from ilmgym.envs.congestion.security import INTACT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
