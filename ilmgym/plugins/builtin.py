@@ -11,8 +11,8 @@ def ilmgym_markets() -> Mapping[str, str]:
     return {
         "ReserveBidding": "ilmgym.envs.reserve.env.bidding:ReserveBidding",
         "ReserveAuction": "ilmgym.envs.reserve.env.auction:ReserveAuction",
-        "ContractChoice": "ilmgym.envs.contracts.choice:ContractChoice",
-        "ContractDesign": "ilmgym.envs.contracts.design:ContractDesign",
+        "ContractChoice": "ilmgym.envs.contracts.env.choice:ContractChoice",
+        "ContractDesign": "ilmgym.envs.contracts.env.design:ContractDesign",
         "ILAuction": "ilmgym.envs.il_auction.auction:ILAuction",
         "CongestionRelief": "ilmgym.envs.congestion.env:CongestionRelief",
         "VoltageStability": "ilmgym.envs.congestion.stability:VoltageStability",

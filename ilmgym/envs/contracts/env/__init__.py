@@ -1,0 +1,1 @@
+"""ContractChoice and ContractDesign."""
