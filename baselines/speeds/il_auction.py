@@ -8,13 +8,13 @@ import numpy as np
 from speeds.timing import Row, seconds_per_call
 
 import ilmgym
-from ilmgym.clearing.il_auction.auction import MEASURES, Auction, Objective
-from ilmgym.clearing.il_auction.load_flow import load_flow
-from ilmgym.clearing.il_auction.milp import ReliefModel
-from ilmgym.clearing.il_auction.relief import relief
-from ilmgym.clearing.il_auction.search import without_slack_rows
-from ilmgym.clearing.il_auction.solve import clear
-from ilmgym.experiments.clear.il_auction import Settings, scenario
+from ilmgym.envs.il_auction.clear import Settings, scenario
+from ilmgym.envs.il_auction.load_flow import load_flow
+from ilmgym.envs.il_auction.milp import ReliefModel
+from ilmgym.envs.il_auction.model import MEASURES, Auction, Objective
+from ilmgym.envs.il_auction.relief import relief
+from ilmgym.envs.il_auction.search import without_slack_rows
+from ilmgym.envs.il_auction.solve import clear
 from ilmgym.physics.topology import bridges
 
 

@@ -13,7 +13,7 @@ def ilmgym_markets() -> Mapping[str, str]:
         "ReserveAuction": "ilmgym.envs.reserve.env.auction:ReserveAuction",
         "ContractChoice": "ilmgym.envs.contracts.env.choice:ContractChoice",
         "ContractDesign": "ilmgym.envs.contracts.env.design:ContractDesign",
-        "ILAuction": "ilmgym.envs.il_auction.auction:ILAuction",
+        "ILAuction": "ilmgym.envs.il_auction.env:ILAuction",
         "CongestionRelief": "ilmgym.envs.congestion.env:CongestionRelief",
         "VoltageStability": "ilmgym.envs.congestion.stability:VoltageStability",
         "TransientStability": "ilmgym.envs.congestion.stability:TransientStability",

@@ -8,11 +8,11 @@ import pytest
 from pypower.api import case30, ppoption, rundcpf
 
 from ilmgym import InputError, load_network
-from ilmgym.clearing.il_auction import cases
-from ilmgym.clearing.il_auction.load_flow import load_flow
+from ilmgym.envs.il_auction import case as cases
+from ilmgym.envs.il_auction.clear import Settings, scenario
+from ilmgym.envs.il_auction.load_flow import load_flow
+from ilmgym.envs.il_auction.paper import figures
 from ilmgym.experiments.clear import clear
-from ilmgym.experiments.clear.il_auction import Settings, scenario
-from ilmgym.experiments.reproduce.tuan import figures
 from ilmgym.physics.dc_flow import dc_flow
 
 

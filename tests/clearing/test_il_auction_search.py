@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from ilmgym.clearing.il_auction.auction import MEASURES, Auction
-from ilmgym.clearing.il_auction.milp import ReliefModel
-from ilmgym.clearing.il_auction.solve import clear
+from ilmgym.envs.il_auction.milp import ReliefModel
+from ilmgym.envs.il_auction.model import MEASURES, Auction
+from ilmgym.envs.il_auction.solve import clear
 
 OBJECTIVES = (*MEASURES, "compromise")
 

@@ -7,13 +7,13 @@ import pytest
 
 import ilmgym
 from ilmgym import InputError
-from ilmgym.clearing.il_auction.auction import Auction
-from ilmgym.clearing.il_auction.batch import clear_batch
-from ilmgym.clearing.il_auction.milp import ReliefModel
-from ilmgym.clearing.il_auction.solve import clear
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
+from ilmgym.envs.il_auction.batch import clear_batch
+from ilmgym.envs.il_auction.milp import ReliefModel
+from ilmgym.envs.il_auction.model import Auction
+from ilmgym.envs.il_auction.solve import clear
 from ilmgym.experiments.clear import clear as clear_command
 from ilmgym.testing import check_market
 

@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import field_validator
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.il_auction import cases
-from ilmgym.clearing.il_auction.load_flow import LoadFlow, load_flow
-from ilmgym.clearing.il_auction.offers import largest_loads
-from ilmgym.clearing.il_auction.relief import Relief, relief
-from ilmgym.clearing.il_auction.rules import AuctionRules
 from ilmgym.envs.common.ratings import with_ratings
+from ilmgym.envs.il_auction import case as cases
+from ilmgym.envs.il_auction.load_flow import LoadFlow, load_flow
+from ilmgym.envs.il_auction.offers import largest_loads
+from ilmgym.envs.il_auction.relief import Relief, relief
+from ilmgym.envs.il_auction.rules import AuctionRules
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.network import Network

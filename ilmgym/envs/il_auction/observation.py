@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.clearing.il_auction.batch import Auctions
+from ilmgym.envs.il_auction.batch import Auctions
 from ilmgym.envs.il_auction.congestion import Congestion
 from ilmgym.envs.il_auction.ticks import Ticks
 from ilmgym.jit import kernel
 
 if TYPE_CHECKING:
-    from ilmgym.envs.il_auction.auction import Hour
+    from ilmgym.envs.il_auction.env import Hour
 
 _NEAR = 4  # ticks in the close-up
 _SAME_EFFECT = 1e-9

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ilmgym.clearing.il_auction.batch import Auctions, BatchAwards
+from ilmgym.envs.il_auction.batch import Auctions, BatchAwards
 from ilmgym.envs.il_auction.congestion import Congestion
 from ilmgym.physics.drawing import draw_network
 

@@ -8,10 +8,10 @@ bound adds a limit on it, for each pair of ceiling and limit that could still be
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats
-from ilmgym.clearing.il_auction.auction import Auction
-from ilmgym.clearing.il_auction.branching import Tree, branch
-from ilmgym.clearing.il_auction.ranking import NEGLIGIBLE_MW, Best, keep_if_best, objective
-from ilmgym.clearing.il_auction.simplex import (
+from ilmgym.envs.il_auction.branching import Tree, branch
+from ilmgym.envs.il_auction.model import Auction
+from ilmgym.envs.il_auction.ranking import NEGLIGIBLE_MW, Best, keep_if_best, objective
+from ilmgym.envs.il_auction.simplex import (
     TOLERANCE,
     optimise,
     start,

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 from pydantic import field_validator
 
-from ilmgym.clearing.il_auction import cases
-from ilmgym.clearing.il_auction.auction import Auction, Awards
-from ilmgym.clearing.il_auction.load_flow import LoadFlow, load_flow
-from ilmgym.clearing.il_auction.offers import (
+from ilmgym.envs.common.ratings import with_ratings
+from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.il_auction import case as cases
+from ilmgym.envs.il_auction.load_flow import LoadFlow, load_flow
+from ilmgym.envs.il_auction.model import Auction, Awards
+from ilmgym.envs.il_auction.offers import (
     Offers,
     default_offers,
     paper_offers,
     read_contracts,
     read_offers,
 )
-from ilmgym.clearing.il_auction.relief import Relief, relief
-from ilmgym.clearing.il_auction.rules import AuctionRules
-from ilmgym.clearing.il_auction.solve import clear
-from ilmgym.envs.common.ratings import with_ratings
-from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.il_auction.relief import Relief, relief
+from ilmgym.envs.il_auction.rules import AuctionRules
+from ilmgym.envs.il_auction.solve import clear
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.il_auction.auction import MEASURES, Auction, Objective
-from ilmgym.clearing.il_auction.ranking import compromise_scales, measure, objective, unrelieved_mw
-from ilmgym.clearing.il_auction.search import best_awards
-from ilmgym.clearing.il_auction.solve import KERNEL_WORK, clear
+from ilmgym.envs.il_auction.model import MEASURES, Auction, Objective
+from ilmgym.envs.il_auction.ranking import compromise_scales, measure, objective, unrelieved_mw
+from ilmgym.envs.il_auction.search import best_awards
+from ilmgym.envs.il_auction.solve import KERNEL_WORK, clear
 from ilmgym.jit import kernel
 
 _COMPROMISE = len(MEASURES)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.il_auction.load_flow import LoadFlow, room_to_fall_mw
+from ilmgym.envs.il_auction.load_flow import LoadFlow, room_to_fall_mw
 from ilmgym.errors import InputError
 from ilmgym.physics.dc_flow import dc_flow
 

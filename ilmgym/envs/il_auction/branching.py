@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.il_auction.auction import Auction
-from ilmgym.clearing.il_auction.ranking import (
+from ilmgym.envs.il_auction.model import Auction
+from ilmgym.envs.il_auction.ranking import (
     NEGLIGIBLE_MW,
     Best,
     is_better,
@@ -15,7 +15,7 @@ from ilmgym.clearing.il_auction.ranking import (
     objective,
     rank_of,
 )
-from ilmgym.clearing.il_auction.simplex import TOLERANCE, Tableau, optimise, start, total_shortfall
+from ilmgym.envs.il_auction.simplex import TOLERANCE, Tableau, optimise, start, total_shortfall
 from ilmgym.jit import kernel
 
 _OPEN, _CHOSEN, _REFUSED = 0, 1, 2

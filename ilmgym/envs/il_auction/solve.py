@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.il_auction import ranking, search
-from ilmgym.clearing.il_auction.auction import MEASURES, Auction, Awards, Objective
+from ilmgym.envs.il_auction import ranking, search
+from ilmgym.envs.il_auction.model import MEASURES, Auction, Awards, Objective
 
 KERNEL_WORK = 2e8
 """Tableau entries that the kernel may update in branching: a fraction of a second."""
@@ -97,7 +97,7 @@ def _minimise(
         if lower_bound > 0:
             found.append(awarded_mw)
 
-    from ilmgym.clearing.il_auction.milp import PROVED_GAP, ReliefModel
+    from ilmgym.envs.il_auction.milp import PROVED_GAP, ReliefModel
 
     model = ReliefModel(auction, seconds)
     solution = model.minimise(scales, break_ties=ties)

@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.il_auction.auction import Auction
-from ilmgym.clearing.il_auction.ranking import SMALLEST_IDEAL
+from ilmgym.envs.il_auction.model import Auction
+from ilmgym.envs.il_auction.ranking import SMALLEST_IDEAL
 
 PROVED_GAP = 1e-7
 _SLACK = 1e-8  # what an earlier optimum may give up, so that the solver can find it again

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.il_auction.auction import Auction
-from ilmgym.clearing.il_auction.simplex import TOLERANCE
+from ilmgym.envs.il_auction.model import Auction
+from ilmgym.envs.il_auction.simplex import TOLERANCE
 from ilmgym.jit import kernel
 
 NEGLIGIBLE_MW = 1e-7

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator
 
-from ilmgym.clearing.il_auction.auction import Objective
+from ilmgym.envs.il_auction.model import Objective
 from ilmgym.params import Params, none_is_empty, param
 
 

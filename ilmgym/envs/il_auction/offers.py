@@ -7,10 +7,10 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.clearing.il_auction.auction import draw_lot
-from ilmgym.clearing.il_auction.cases import OFFERS
-from ilmgym.clearing.il_auction.load_flow import Contracts, LoadFlow
 from ilmgym.data.tables import integer, number, read_table, text
+from ilmgym.envs.il_auction.case import OFFERS
+from ilmgym.envs.il_auction.load_flow import Contracts, LoadFlow
+from ilmgym.envs.il_auction.model import draw_lot
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 

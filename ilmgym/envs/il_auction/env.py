@@ -7,11 +7,11 @@ import numpy as np
 from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.clearing.il_auction.batch import Auctions, BatchAwards, clear_batch
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.core.game import Game
 from ilmgym.core.market import Outcome, Recipe, take, unit_box
+from ilmgym.envs.il_auction.batch import Auctions, BatchAwards, clear_batch
 from ilmgym.envs.il_auction.congestion import Congestion, CongestionParams
 from ilmgym.envs.il_auction.observation import Observer
 from ilmgym.envs.il_auction.ticks import TickParams, Ticks

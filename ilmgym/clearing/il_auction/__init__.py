@@ -1,1 +1,0 @@
-"""The interruptible-load auction of Tuan, Bhattacharya and Daalder (2005)."""
