@@ -17,7 +17,7 @@ def ilmgym_markets() -> Mapping[str, str]:
         "CongestionRelief": "ilmgym.envs.congestion.env:CongestionRelief",
         "VoltageStability": "ilmgym.envs.congestion.stability:VoltageStability",
         "TransientStability": "ilmgym.envs.congestion.stability:TransientStability",
-        "PeakDispatch": "ilmgym.envs.peak.dispatch:PeakDispatch",
+        "PeakDispatch": "ilmgym.envs.peak.env:PeakDispatch",
         "FactsDispatch": "ilmgym.envs.facts.dispatch:FactsDispatch",
         "ReactiveBidding": "ilmgym.envs.reactive.bidding:ReactiveBidding",
         "ReactiveDispatch": "ilmgym.envs.reactive.dispatch:ReactiveDispatch",

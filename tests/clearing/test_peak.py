@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from peers import pypower_case
 
 import ilmgym
-from ilmgym.clearing.peak.plan import best_plan
-from ilmgym.clearing.peak.problem import PeakParams, peak_problem
-from ilmgym.clearing.peak.programme import Budgets, best_subsets
+from ilmgym.envs.peak.plan import best_plan
+from ilmgym.envs.peak.problem import PeakParams, peak_problem
+from ilmgym.envs.peak.programme import Budgets, best_subsets
 from ilmgym.experiments.clear import clear
 from ilmgym.experiments.reproduce import reproduce
 

@@ -11,7 +11,7 @@ import pytest
 import ilmgym
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
-from ilmgym.envs.peak.dispatch import Period
+from ilmgym.envs.peak.env import Period
 from ilmgym.testing import check_market
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.peak.problem import PeakParams, PeakProblem
 from ilmgym.core.days import Days, LoadParams, read_known_values
+from ilmgym.envs.peak.problem import PeakParams, PeakProblem
 from ilmgym.errors import InputError
 from ilmgym.params import param
 

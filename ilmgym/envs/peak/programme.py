@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.peak.supply import all_subsets
+from ilmgym.envs.peak.supply import all_subsets
 from ilmgym.jit import kernel
 
 

@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ilmgym.clearing.peak.plan import Plan, best_plan, choose_method
-from ilmgym.clearing.peak.problem import PeakParams, PeakProblem, peak_problem
-from ilmgym.clearing.peak.supply import DEFAULT_GEN_COST
 from ilmgym.data.networks import BUNDLED
 from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.peak.plan import Plan, best_plan, choose_method
+from ilmgym.envs.peak.problem import PeakParams, PeakProblem, peak_problem
+from ilmgym.envs.peak.supply import DEFAULT_GEN_COST
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
 

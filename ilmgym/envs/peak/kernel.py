@@ -3,7 +3,7 @@
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.clearing.peak.problem import COVERED_MW
+from ilmgym.envs.peak.problem import COVERED_MW
 from ilmgym.jit import kernel
 
 FAULTS = np.array(["", "shortage not covered", "network beyond its limits"], object)

@@ -9,12 +9,12 @@ from gymnasium import spaces
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.clearing.peak.problem import peak_problem
-from ilmgym.clearing.peak.programme import later_costs
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
 from ilmgym.envs.peak.forecasts import ERRORS, Forecasts, PeakDispatchParams
-from ilmgym.envs.peak.step import FAULTS, next_periods, observations, settlements
+from ilmgym.envs.peak.kernel import FAULTS, next_periods, observations, settlements
+from ilmgym.envs.peak.problem import peak_problem
+from ilmgym.envs.peak.programme import later_costs
 from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:

@@ -8,8 +8,6 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing.peak.programme import Budgets
-from ilmgym.clearing.peak.supply import Supply
 from ilmgym.data.networks import BUNDLED
 from ilmgym.data.tables import bundled, number, read_table, text
 from ilmgym.envs.common.contracts import CostModel, Rule
@@ -20,6 +18,8 @@ from ilmgym.envs.common.customers import (
     default_customers,
     read_customers,
 )
+from ilmgym.envs.peak.programme import Budgets
+from ilmgym.envs.peak.supply import Supply
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 from ilmgym.physics.network import Network

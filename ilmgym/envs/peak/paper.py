@@ -4,9 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ilmgym.clearing.peak.plan import best_plan
-from ilmgym.clearing.peak.problem import PeakParams, PeakProblem, peak_problem
-from ilmgym.clearing.peak.supply import Dispatch
 from ilmgym.data.tables import integer, number, read_table
 from ilmgym.envs.common.contracts import liao_rents
 from ilmgym.envs.common.customers import (
@@ -24,6 +21,9 @@ from ilmgym.envs.common.figures import (
     reproduced,
 )
 from ilmgym.envs.common.menu import optimal_menu
+from ilmgym.envs.peak.plan import best_plan
+from ilmgym.envs.peak.problem import PeakParams, PeakProblem, peak_problem
+from ilmgym.envs.peak.supply import Dispatch
 from ilmgym.plugins.networks import load_network
 
 _PAPER = "Liao 2011"

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.peak.problem import PeakProblem
-from ilmgym.clearing.peak.programme import best_subsets
-from ilmgym.clearing.peak.supply import Dispatch, stack
+from ilmgym.envs.peak.problem import PeakProblem
+from ilmgym.envs.peak.programme import best_subsets
+from ilmgym.envs.peak.supply import Dispatch, stack
 
 Method = Literal["enumeration", "cuts"]
 

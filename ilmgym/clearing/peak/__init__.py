@@ -1,1 +1,0 @@
-"""Whom a distributor interrupts in each peak period, under call budgets (Liao et al. 2011)."""
