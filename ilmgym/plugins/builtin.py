@@ -18,7 +18,7 @@ def ilmgym_markets() -> Mapping[str, str]:
         "VoltageStability": "ilmgym.envs.congestion.stability:VoltageStability",
         "TransientStability": "ilmgym.envs.congestion.stability:TransientStability",
         "PeakDispatch": "ilmgym.envs.peak.env:PeakDispatch",
-        "FactsDispatch": "ilmgym.envs.facts.dispatch:FactsDispatch",
+        "FactsDispatch": "ilmgym.envs.facts.env:FactsDispatch",
         "ReactiveBidding": "ilmgym.envs.reactive.bidding:ReactiveBidding",
         "ReactiveDispatch": "ilmgym.envs.reactive.dispatch:ReactiveDispatch",
     }

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 from ilmgym import InputError, load_network
-from ilmgym.clearing.facts.case import CaseParams, make_case
-from ilmgym.clearing.facts.elastic_demand import ElasticDemand, relief_factors
-from ilmgym.clearing.facts.files import read_bids, read_blocks, read_devices
-from ilmgym.clearing.facts.welfare import Bids, EnergyMarket, fuel_cost
+from ilmgym.envs.facts.case import CaseParams, make_case
+from ilmgym.envs.facts.elastic_demand import ElasticDemand, relief_factors
+from ilmgym.envs.facts.files import read_bids, read_blocks, read_devices
+from ilmgym.envs.facts.welfare import Bids, EnergyMarket, fuel_cost
 from ilmgym.physics.dc_flow import dc_flow
 
 NET = load_network("ieee30_yousefi")

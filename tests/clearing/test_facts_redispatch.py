@@ -10,10 +10,10 @@ import pytest
 from peers import pandapower_net
 
 from ilmgym import load_network
-from ilmgym.clearing.facts.case import CaseParams, make_case
-from ilmgym.clearing.facts.elastic_demand import Blocks
-from ilmgym.clearing.facts.redispatch import Effort, Redispatcher
-from ilmgym.clearing.facts.search import GAP, BlockSearch
+from ilmgym.envs.facts.case import CaseParams, make_case
+from ilmgym.envs.facts.elastic_demand import Blocks
+from ilmgym.envs.facts.redispatch import Effort, Redispatcher
+from ilmgym.envs.facts.search import GAP, BlockSearch
 from ilmgym.experiments.clear import clear
 from ilmgym.experiments.reproduce import reproduce
 from ilmgym.physics import power_flow

@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from peers import pypower_flow
 
 from ilmgym import InputError
-from ilmgym.clearing.facts import accounts, settlement
-from ilmgym.clearing.facts.redispatch import Effort, Redispatcher
 from ilmgym.core.actions import checked_actions, random_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
 from ilmgym.core.picture import picture
+from ilmgym.envs.facts import kernel as accounts
+from ilmgym.envs.facts import settlement
+from ilmgym.envs.facts.redispatch import Effort, Redispatcher
 from ilmgym.testing import check_market
 
 

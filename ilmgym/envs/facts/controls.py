@@ -3,9 +3,9 @@
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.facts.case import Case
-from ilmgym.clearing.facts.devices import grid_ranges
-from ilmgym.clearing.facts.settlement import Decision
+from ilmgym.envs.facts.case import Case
+from ilmgym.envs.facts.devices import grid_ranges
+from ilmgym.envs.facts.settlement import Decision
 from ilmgym.jit import kernel
 
 # Beyond it a move grows as the square, since most that are needed are small.

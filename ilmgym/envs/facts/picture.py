@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilmgym.clearing.facts.case import Case, Hour
-from ilmgym.clearing.facts.settlement import REASONS, Decision, Settlement
+from ilmgym.envs.facts.case import Case, Hour
+from ilmgym.envs.facts.settlement import REASONS, Decision, Settlement
 from ilmgym.physics.drawing import draw_network
 from ilmgym.physics.flow_result import PowerFlow
 

@@ -8,13 +8,13 @@ import numpy as np
 from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.clearing.facts.case import PAPER_NETWORK, Case, CaseParams, Hour, is_papers, make_case
-from ilmgym.clearing.facts.settlement import REASONS, Account, Settlement
-from ilmgym.clearing.facts.welfare import EnergyMarket
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
+from ilmgym.envs.facts.case import PAPER_NETWORK, Case, CaseParams, Hour, is_papers, make_case
 from ilmgym.envs.facts.controls import Controls
+from ilmgym.envs.facts.settlement import REASONS, Account, Settlement
+from ilmgym.envs.facts.welfare import EnergyMarket
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.flow_result import PowerFlow
@@ -24,7 +24,7 @@ from ilmgym.plugins.networks import load_network
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ilmgym.clearing.facts.redispatch import Redispatcher
+    from ilmgym.envs.facts.redispatch import Redispatcher
 
 _VOLTAGE_RANGE_PU = 0.02
 _SAMPLED_HOURS = 128
@@ -198,7 +198,7 @@ class FactsDispatch(Market[Scenario]):
 
     @cached_property
     def _redispatcher(self) -> "Redispatcher":
-        from ilmgym.clearing.facts.redispatch import Effort, Redispatcher
+        from ilmgym.envs.facts.redispatch import Effort, Redispatcher
 
         return Redispatcher(self.case, Effort(starts=1, shortcuts=True), self._controls.vm_range)
 
@@ -249,6 +249,6 @@ def _case(net: Network, params: FactsParams) -> Case:
         )
     if params.set_points == "network":
         return case
-    from ilmgym.clearing.facts.redispatch import with_planned_voltages
+    from ilmgym.envs.facts.redispatch import with_planned_voltages
 
     return with_planned_voltages(case)

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ilmgym.clearing.facts.case import PAPER_BUSES, PAPER_NETWORK, Case, CaseParams, make_case
-from ilmgym.clearing.facts.elastic_demand import ElasticDemand, buses_by_shift_factor
-from ilmgym.clearing.facts.welfare import EnergyMarket, fuel_cost
 from ilmgym.envs.common.figures import Figure, erratum, missing_data, reproduced
 from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.facts.case import PAPER_BUSES, PAPER_NETWORK, Case, CaseParams, make_case
+from ilmgym.envs.facts.elastic_demand import ElasticDemand, buses_by_shift_factor
+from ilmgym.envs.facts.welfare import EnergyMarket, fuel_cost
 from ilmgym.experiments.clear import clear
 from ilmgym.plugins.networks import load_network
 

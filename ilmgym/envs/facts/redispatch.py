@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats
-from ilmgym.clearing.facts.case import Case, Hour
-from ilmgym.clearing.facts.devices import grid_ranges
-from ilmgym.clearing.facts.programme import redispatch_programme
-from ilmgym.clearing.facts.search import GAP, BlockSearch
-from ilmgym.clearing.facts.settlement import Decision, Settlement
+from ilmgym.envs.facts.case import Case, Hour
+from ilmgym.envs.facts.devices import grid_ranges
+from ilmgym.envs.facts.programme import redispatch_programme
+from ilmgym.envs.facts.search import GAP, BlockSearch
+from ilmgym.envs.facts.settlement import Decision, Settlement
 from ilmgym.errors import InputError
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.opf import Problem, Solution

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from ilmgym import limits
-from ilmgym.clearing.facts.devices import Device
-from ilmgym.clearing.facts.elastic_demand import Blocks
-from ilmgym.clearing.facts.welfare import Bids
 from ilmgym.data.tables import Table, integer, number, read_table, text
+from ilmgym.envs.facts.devices import Device
+from ilmgym.envs.facts.elastic_demand import Blocks
+from ilmgym.envs.facts.welfare import Bids
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 

@@ -4,9 +4,9 @@ import casadi as ca
 import numpy as np
 
 from ilmgym.arrays import Bools
-from ilmgym.clearing.facts.case import Case
-from ilmgym.clearing.facts.devices import grid_ranges
-from ilmgym.clearing.facts.settlement import mva_per_voltage_pu
+from ilmgym.envs.facts.case import Case
+from ilmgym.envs.facts.devices import grid_ranges
+from ilmgym.envs.facts.settlement import mva_per_voltage_pu
 from ilmgym.physics.opf import (
     Expression,
     Model,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ilmgym.clearing.facts.devices import Device
+from ilmgym.envs.facts.devices import Device
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.dc_flow import dc_flow
 from ilmgym.physics.network import Network

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ilmgym.clearing.facts.case import PAPER_NETWORK, Case, CaseParams, make_case
-from ilmgym.clearing.facts.files import read_bids
-from ilmgym.clearing.facts.redispatch import Effort, Redispatch, Redispatcher
-from ilmgym.clearing.facts.settlement import REASONS, Settlement
-from ilmgym.clearing.facts.welfare import NO_BIDS, Bids, fuel_cost
 from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.facts.case import PAPER_NETWORK, Case, CaseParams, make_case
+from ilmgym.envs.facts.files import read_bids
+from ilmgym.envs.facts.redispatch import Effort, Redispatch, Redispatcher
+from ilmgym.envs.facts.settlement import REASONS, Settlement
+from ilmgym.envs.facts.welfare import NO_BIDS, Bids, fuel_cost
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.flow_result import PowerFlow

@@ -9,19 +9,19 @@ import numpy as np
 from pydantic import model_validator
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.facts.devices import Device
-from ilmgym.clearing.facts.elastic_demand import (
+from ilmgym.data.networks import BUNDLED
+from ilmgym.data.tables import bundled
+from ilmgym.envs.common.ratings import with_ratings
+from ilmgym.envs.facts.devices import Device
+from ilmgym.envs.facts.elastic_demand import (
     Blocks,
     ElasticDemand,
     bid_blocks,
     buses_by_shift_factor,
 )
-from ilmgym.clearing.facts.files import read_blocks, read_devices
-from ilmgym.clearing.facts.siting import default_devices
-from ilmgym.clearing.facts.welfare import NO_BIDS, Bids, EnergyMarket, Schedule
-from ilmgym.data.networks import BUNDLED
-from ilmgym.data.tables import bundled
-from ilmgym.envs.common.ratings import with_ratings
+from ilmgym.envs.facts.files import read_blocks, read_devices
+from ilmgym.envs.facts.siting import default_devices
+from ilmgym.envs.facts.welfare import NO_BIDS, Bids, EnergyMarket, Schedule
 from ilmgym.errors import InputError
 from ilmgym.params import Params, none_is_empty, param
 from ilmgym.physics.network import Network

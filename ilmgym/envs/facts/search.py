@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.facts.elastic_demand import Blocks
+from ilmgym.envs.facts.elastic_demand import Blocks
 from ilmgym.physics.opf import Solution
 
 Relaxation = Callable[[Bools, Bools, Solution | None], Solution]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.facts.accounts import Physics, Terms, assess, carry_out, settle_at_once
-from ilmgym.clearing.facts.case import Case, Hour
+from ilmgym.envs.facts.case import Case, Hour
+from ilmgym.envs.facts.kernel import Physics, Terms, assess, carry_out, settle_at_once
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.flow_inputs import own_scenario
 from ilmgym.physics.flow_outputs import RATED
