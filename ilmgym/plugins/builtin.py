@@ -19,8 +19,8 @@ def ilmgym_markets() -> Mapping[str, str]:
         "TransientStability": "ilmgym.envs.congestion.stability:TransientStability",
         "PeakDispatch": "ilmgym.envs.peak.env:PeakDispatch",
         "FactsDispatch": "ilmgym.envs.facts.env:FactsDispatch",
-        "ReactiveBidding": "ilmgym.envs.reactive.bidding:ReactiveBidding",
-        "ReactiveDispatch": "ilmgym.envs.reactive.dispatch:ReactiveDispatch",
+        "ReactiveBidding": "ilmgym.envs.reactive.env.bidding:ReactiveBidding",
+        "ReactiveDispatch": "ilmgym.envs.reactive.env.dispatch:ReactiveDispatch",
     }
 
 

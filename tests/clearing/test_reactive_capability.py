@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ilmgym import load_network
-from ilmgym.clearing.reactive.capability import Edges, Region
-from ilmgym.clearing.reactive.files import read_capability
-from ilmgym.clearing.reactive.payment import Prices, payment, uniform_prices
-from ilmgym.clearing.reactive.schedule import balanced, scheduled_mw
+from ilmgym.envs.reactive.capability import Edges, Region
+from ilmgym.envs.reactive.files import read_capability
+from ilmgym.envs.reactive.payment import Prices, payment, uniform_prices
+from ilmgym.envs.reactive.schedule import balanced, scheduled_mw
 
 NET = load_network("cigre32")
 CAPABILITY = read_capability(NET)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from peers import pypower_flow
 
-from ilmgym.clearing.reactive.capability import Region
-from ilmgym.clearing.reactive.conventional import Conventional
-from ilmgym.clearing.reactive.dispatch import Dispatcher
-from ilmgym.experiments.clear.reactive_dispatch import Settings, prepare
+from ilmgym.envs.reactive.capability import Region
+from ilmgym.envs.reactive.clear.dispatch import Settings, prepare
+from ilmgym.envs.reactive.conventional import Conventional
+from ilmgym.envs.reactive.dispatch import Dispatcher
 
 AVAILABILITY_PER_H = 11.12
 

@@ -4,12 +4,12 @@ import pytest
 from peers import pypower_flow
 
 from ilmgym import load_network
-from ilmgym.clearing.reactive.capability import Region
-from ilmgym.clearing.reactive.cases import AuctionParams, auction_case
-from ilmgym.clearing.reactive.files import thesis_file
-from ilmgym.clearing.reactive.loadability import LoadabilityStudy
-from ilmgym.clearing.reactive.payment import Prices, payment
-from ilmgym.clearing.reactive.procurement import Season, with_heating_limits
+from ilmgym.envs.reactive.capability import Region
+from ilmgym.envs.reactive.cases import AuctionParams, auction_case
+from ilmgym.envs.reactive.files import thesis_file
+from ilmgym.envs.reactive.loadability import LoadabilityStudy
+from ilmgym.envs.reactive.payment import Prices, payment
+from ilmgym.envs.reactive.procurement import Season, with_heating_limits
 from ilmgym.physics import Network
 
 CASE = auction_case(load_network("cigre32"), AuctionParams())

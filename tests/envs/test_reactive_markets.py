@@ -4,12 +4,12 @@ import pytest
 from peers import pypower_flow
 
 import ilmgym
-from ilmgym.clearing.reactive.capability import Edges
-from ilmgym.clearing.reactive.files import thesis_file
-from ilmgym.clearing.reactive.procurement import Season
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
+from ilmgym.envs.reactive.capability import Edges
+from ilmgym.envs.reactive.files import thesis_file
+from ilmgym.envs.reactive.procurement import Season
 from ilmgym.experiments.clear import clear
 from ilmgym.testing import check_market
 

@@ -8,13 +8,13 @@ import numpy as np
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
 from ilmgym.cache import cached_each
-from ilmgym.clearing.reactive.capability import Region
-from ilmgym.clearing.reactive.cases import AuctionCase, AuctionParams
-from ilmgym.clearing.reactive.payment import Prices, payment
-from ilmgym.clearing.reactive.schedule import at_load
+from ilmgym.envs.reactive.capability import Region
+from ilmgym.envs.reactive.cases import AuctionCase, AuctionParams
+from ilmgym.envs.reactive.payment import Prices, payment
+from ilmgym.envs.reactive.schedule import at_load
 
 if TYPE_CHECKING:
-    from ilmgym.clearing.reactive.procurement import Procurement, Season
+    from ilmgym.envs.reactive.procurement import Procurement, Season
 
 MOST_CLEARINGS = 1_000_000
 _AUCTION_RULES = ("rule", "search", "worth_per_mwh", "voltage_floor", "output_cap")
@@ -100,7 +100,7 @@ class Clearings:
         return np.array(Awards(cleared.payment_per_h, cost, cleared.mvar, price))
 
     def _season(self, season: int) -> "Season":
-        from ilmgym.clearing.reactive.procurement import Season, loadability_by_outage, worst_case
+        from ilmgym.envs.reactive.procurement import Season, loadability_by_outage, worst_case
 
         if season not in self._seasons:
             net, case, params = self.nets[season], self.case, self.params

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.clearing.reactive.capability import EDGE_MVAR
-from ilmgym.clearing.reactive.contracts import Contracts
+from ilmgym.envs.reactive.capability import EDGE_MVAR
+from ilmgym.envs.reactive.contracts import Contracts
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel

@@ -1,214 +1,160 @@
-"""ReactiveDispatch: which voltages the contracted generators should hold."""
+"""The real-time dispatch of reactive power: El-Samahy 2008, chapter 5."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from pydantic import model_validator
 
-from ilmgym.arrays import Array
-from ilmgym.clearing.reactive.cases import ContractParams, dispatch_case
-from ilmgym.clearing.reactive.contracts import Penalties, Scenario
-from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.reactive.controls import Controls
-from ilmgym.envs.reactive.hours import Hour, HourParams, Hours
-from ilmgym.envs.reactive.settlement import Settlement
-from ilmgym.errors import InputError
-from ilmgym.params import param
-from ilmgym.physics.ac_flow import power_flow
-from ilmgym.plugins.networks import load_network
+from ilmgym.arrays import Floats, Ints
+from ilmgym.envs.reactive import dispatch_model
+from ilmgym.envs.reactive.capability import EDGE_MVAR, Edges
+from ilmgym.envs.reactive.contracts import Bill, Contracts, Penalties, Scenario
+from ilmgym.envs.reactive.dispatch_model import SEGMENTS
+from ilmgym.envs.reactive.segments import filled, segment_bounds
+from ilmgym.physics.network import Network
+from ilmgym.physics.opf import Solution
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+MOST_SOLVES = 200
+_GAIN_PER_H = 1e-3
+_SAME_MW = 1e-4
 
-    from ilmgym.clearing.reactive.conventional import Conventional
-    from ilmgym.envs.reactive.optimum import Optimiser
-
-_COLLAPSE_PER_MW_OF_LOAD = 20.0
-_COLLAPSE_IN_BILLS, _SAMPLED_HOURS = 4.0, 64
+Span = tuple[Floats, Floats]
 
 
-class DispatchParams(ContractParams, HourParams):
-    pilots: tuple[int, ...] = param((), "Buses that hold a voltage; by default the largest units")
-    insecure_per_h: float = param(5_000.0, "The charge for breaking any limit", "$/h", ge=0)
-    per_pu_voltage: float = param(3e5, "Price of voltage outside its limits", "$/p.u.h", gt=0)
-    per_mw_overload: float = param(1e3, "Price of flow over a rating", "$/MWh", gt=0)
-    per_mvar_reserve: float = param(1e2, "Price of output over a zone's cap", "$/Mvarh", gt=0)
-    collapse_per_h: float | None = param(
-        None, "The cost of a flow with no solution; if unset, $20 a MW of load or more", "$/h", gt=0
-    )
-
-    @model_validator(mode="after")
-    def _voltage_is_dearest(self) -> Self:
-        """Otherwise the cheapest hour can be one near collapse, which no search finds reliably."""
-        for name in ("per_mw_overload", "per_mvar_reserve"):
-            if getattr(self, name) > self.per_pu_voltage:
-                raise ValueError(
-                    f"{name} is above per_pu_voltage={self.per_pu_voltage:g}, so letting the "
-                    "voltage collapse could pay; lower the one or raise the other"
-                )
-        return self
+@dataclass(frozen=True)
+class Dispatch:
+    edges: Edges
+    mvar: Floats
+    lost_mw: Floats
+    """By generator, as are `edges` and `mvar`. The next three are by bus."""
+    up_mw: Floats
+    down_mw: Floats
+    vm: Floats
+    loss_mw: float
+    bill: Bill
+    penalty_per_h: float
+    """Zero unless the limits are soft and some are broken."""
+    solution: Solution
+    solves: int
+    gap_per_h: float
+    """What branches that were left unsearched, after `MOST_SOLVES`, might still save."""
 
 
-class ReactiveDispatch(Market[Hour]):
-    r"""The operator dispatches contracted reactive power in real time.
+class Dispatcher:
+    """Minimises the operator's payments under a set of contracts.
 
-    ## Description
-
-    The energy market has fixed each generator's real output. The operator pays for reactive
-    power, for balance services and for losses beyond schedule (El-Samahy 2008, eq. 5.1), and must
-    keep voltages, flows and each zone's reactive reserve within their limits. The load varies by
-    area, and in some hours a line or a generator is out. Generators without a contract hold zero
-    Mvar, and balance services are bought at the slack.
-
-    ## Action
-
-    One number for each contracted generator. The pilots, which are the slack and the largest fifth
-    of each zone, take a voltage from their bus's lower limit at -1 to its upper at 1, and hold it
-    as far as $Q_{min}$ and $Q_{GA}$ allow. The rest take Mvar: $Q_{min}$ at -1, zero within 0.05
-    of 0, $Q_{GA}$ from 0.7 to 0.9, and $Q_{GB}$ at 1, with the cut in MW that Region III brings.
-
-    ## Observation
-
-    The load level and each area's deviation from -1 to 1, then a flag for each of `outages`.
-
-    ## Reward
-
-    The payoff is minus $J$ in dollars. Breaking limits adds `insecure_per_h` and a price on each
-    violation. Past half of `collapse_per_h` such a cost bends towards it, and a power flow with no
-    solution costs all of it. Unless set, it is \$20 a MW of load, or four times the payments of
-    the dearest idle hour if that is more. The reward is the payoff in twentieths of it.
-
-    ## Episode
-
-    A day of 24 independent decisions.
-
-    ## Benchmarks
-
-    `optimal` is the dispatch model (5.2)-(5.16). `power-flow` is the thesis's case I: the usual
-    set points, tuned only as far as the limits need. `opf` is its case III: the outputs of an
-    AC OPF that minimises the cost of energy. `idle` keeps the network's usual power flow.
+    The regions need no binaries except in Region III, where (5.10) ties lost MW to reactive output.
+    So the NLP is solved without that tie, and a generator that breaks it is branched on.
     """
 
-    Params = DispatchParams
-    params: DispatchParams
-    reference = "local"
-    tolerance = 1.0
-    recipe = Recipe(
-        steps=1_500_000,
-        settings={"ent_coef": 0.005, "policy_kwargs": {"log_std_init": -2.0}},
-        episodes=12,
-        fit_steps=300_000,
-    )
+    def __init__(
+        self,
+        net: Network,
+        contracts: Contracts,
+        balance_buses: Ints,
+        most_balance_mw: tuple[Floats | float, Floats | float] = (np.inf, np.inf),
+        penalties: Penalties | None = None,
+    ) -> None:
+        self.net, self.contracts, self.balance_buses = net, contracts, balance_buses
+        self._most_balance_mw = most_balance_mw
+        self._problem = dispatch_model.build(net, contracts, balance_buses, penalties)
 
-    def __init__(self, params: DispatchParams) -> None:
-        super().__init__(params)
-        self._net, contracts = dispatch_case(load_network(params.network), params)
-        if not contracts.contracted.any():
-            raise InputError("contracts: no generator has one, so there is nothing to dispatch")
-        self._controls = Controls(self._net, contracts, params.pilots)
-        self._contracts = self._controls.contracts
-        self._hours = Hours(self._net, self._contracts, params)
-        self.days = self._hours.load.days
-        self.observation_space = unit_box(self._hours.observed)
-        self.action_space = unit_box(len(self._controls.generators))
-        self._penalties = Penalties(*(getattr(params, name) for name in Penalties._fields))
-        self._usual_mvar = np.nan_to_num(power_flow(self._net).gen_mvar[0])
-        self._collapse_per_h = self._collapse_cost()
-        self._settlement = self._settlement_at(self._collapse_per_h)
-
-    def _settlement_at(self, collapse_per_h: float) -> Settlement:
-        charges = self._penalties, self.params.insecure_per_h, collapse_per_h
-        return Settlement(self._controls.net, self._contracts, *charges)
-
-    def _collapse_cost(self) -> float:
-        """No fault costs more than a collapse, so faults would pay if ordinary hours came near."""
-        by_load = _COLLAPSE_PER_MW_OF_LOAD * self._net.load_mw.sum()
-        hours = self._hours.at(np.linspace(0, 1, _SAMPLED_HOURS), Chance.of_seed(0, _SAMPLED_HOURS))
-        flows = self._controls.solve(hours, self.idle(hours))
-        bill = self._settlement_at(by_load).outcome(hours, *flows).details["payments_per_h"].max()
-        if (stated := self.params.collapse_per_h) is None:
-            return float(max(by_load, _COLLAPSE_IN_BILLS * bill))
-        if stated < 2 * bill:
-            raise InputError(
-                f"collapse_per_h={stated:g}: an ordinary hour costs up to {bill:.0f} $/h, so "
-                "breaking limits would pay; give at least twice that, or leave it unset"
+    def solve(
+        self,
+        scenario: Scenario,
+        span: Span | None = None,
+        vm_range: Span | None = None,
+        starts: int = 1,
+    ) -> Dispatch | None:
+        """The best local optimum found, or None. `span` narrows each generator's Mvar."""
+        edges = self.contracts.edges(scenario.scheduled_mw, scenario.gen_out)
+        knee = np.clip(self.contracts.capability.rated_mvar, edges.heating, edges.highest)
+        knots = [*edges[:-1], knee, edges.highest]
+        parameters, bounds = self._inputs(scenario, edges, knee, vm_range)
+        best: Solution | None = None
+        root = (edges.lowest, edges.highest) if span is None else span
+        open_nodes, solves = [(-np.inf, root)], 0
+        while open_nodes and (solves < MOST_SOLVES or best is None):
+            bound, (least, most) = open_nodes.pop()
+            if best is not None and bound > best.objective - _GAIN_PER_H:
+                continue
+            solves += 1
+            found = self._problem.solve(
+                parameters,
+                bounds=bounds | segment_bounds(SEGMENTS, knots, least, most),
+                start=filled(SEGMENTS, knots, np.clip(edges.lag, least, most)),
+                starts=starts if solves == 1 else 1,
             )
-        return stated
+            if not found.ok or (
+                best is not None and found.objective > best.objective - _GAIN_PER_H
+            ):
+                continue
+            children = self._branch(found, edges, knee, least, most)
+            open_nodes += [(found.objective, child) for child in children]
+            best = best if children else found
+        if best is None:
+            return None
+        gap_per_h = max([0.0, *(best.objective - bound for bound, _ in open_nodes)])
+        return self._result(best, edges, solves, gap_per_h)
 
-    def __getstate__(self) -> dict[str, Any]:
-        built = ("_optimiser", "_conventional")
-        return {name: value for name, value in vars(self).items() if name not in built}
-
-    def draw(self, chance: Chance) -> Hour:
-        return self._hours.draw(chance)
-
-    def observe(self, state: Hour) -> Array:
-        return state.observation
-
-    def settle(self, state: Hour, action: Array) -> Outcome:
-        return self._settlement.outcome(state, *self._controls.solve(state, action))
-
-    def optimum(self, state: Hour) -> Array:
-        starts = enumerate(self.idle(state))
-        return np.array([self._optimiser.best(take(state, [row]), idle) for row, idle in starts])
-
-    def payoff_scale(self, state: Hour) -> float:
-        return self._collapse_per_h / 20
-
-    def idle(self, state: Hour) -> Array:
-        return np.array(
-            [
-                self._controls.action(
-                    edges, self._net.gen_vm, np.minimum(self._usual_mvar, edges[3])
-                )
-                for edges in state.edges
-            ]
-        )
-
-    def benchmarks(self) -> dict[str, Callable[[Hour], Array]]:
-        return {"power-flow": self._tuned_power_flow, "opf": self._opf}
-
-    def describe_action(self, state: Hour, action: Array) -> dict[str, Array]:
-        flow = self._controls.flow(state, action)
-        bought_mvar = flow.gen_mvar[:, self._contracts.contracted]
-        quantities = {
-            "mean voltage (p.u.)": flow.vm.mean(axis=1),
-            "reactive power bought (Mvar)": abs(bought_mvar).sum(axis=1),
-            "losses (MW)": flow.loss_mw,
+    def _inputs(
+        self, scenario: Scenario, edges: Edges, knee: Floats, vm_range: Span | None
+    ) -> tuple[dict[str, Any], dict[str, tuple[Any, Any]]]:
+        parameters = scenario._asdict() | {"knee": knee}
+        parameters |= {name: getattr(edges, name) for name in ("lowest", "lead", "heating")}
+        most_up_mw, most_down_mw = self._most_balance_mw
+        zonal_limit = self.contracts.zonal_limit_mvar(scenario.scheduled_mw, scenario.gen_out)
+        return parameters, {
+            "up_mw": (None, most_up_mw),
+            "down_mw": (None, most_down_mw),
+            "zonal_mvar": (None, zonal_limit),
+            "vm": vm_range or (None, None),
         }
-        return {name: np.nan_to_num(values) for name, values in quantities.items()}
 
-    def plot(self, figure: "Figure", state: Hour, action: Array) -> None:
-        from ilmgym.envs.reactive.picture import draw_dispatch
+    def _branch(
+        self, found: Solution, edges: Edges, knee: Floats, least: Floats, most: Floats
+    ) -> list[Span]:
+        """Two narrower spans that exclude `found`, the likelier last. None if it keeps (5.10)."""
+        mvar = found["gen_mvar"]
+        due_mw = self._lost_mw(found, edges)
+        splits = [
+            (least + EDGE_MVAR < knot) & (knot < most - EDGE_MVAR) for knot in (edges.heating, knee)
+        ]
+        error_mw = abs(found["lost_mw"] - due_mw) * (splits[0] | splits[1])
+        generator = np.argmax(error_mw)
+        if error_mw[generator] < _SAME_MW:
+            return []
+        knot = (edges.heating if splits[0][generator] else knee)[generator]
+        here = np.arange(len(mvar)) == generator
+        below, above = (least, np.where(here, knot, most)), (np.where(here, knot, least), most)
+        return [below, above] if mvar[generator] > knot else [above, below]
 
-        flow = self._controls.flow(state, action)
-        draw_dispatch(figure, self._contracts, state, flow, self.settle(state, action))
+    def _lost_mw(self, found: Solution, edges: Edges) -> Floats:
+        mvar = found["gen_mvar"]
+        lost_mw = self.contracts.capability.lost_mw(found["scheduled_mw"], mvar)
+        return lost_mw * (mvar > edges.heating + 1e-6) * (edges.highest > edges.heating)
 
-    def _tuned_power_flow(self, state: Hour) -> Array:
-        return self._follow(self._conventional.power_flow, state)
-
-    def _opf(self, state: Hour) -> Array:
-        return self._follow(self._conventional.opf, state)
-
-    def _follow(self, rule: Callable[[Scenario], Any], state: Hour) -> Array:
-        actions = self.idle(state)
-        for row, parts in enumerate(zip(*state.scenario, strict=True)):
-            if (found := rule(Scenario(*parts))).ok:
-                gen_vm = found["vm"][self._net.gen_bus]
-                actions[row] = self._controls.action(state.edges[row], gen_vm, found["gen_mvar"])
-        return actions
-
-    @cached_property
-    def _optimiser(self) -> "Optimiser":
-        from ilmgym.envs.reactive.optimum import Optimiser
-
-        return Optimiser(self._net, self._controls, self._settlement, self._penalties)
-
-    @cached_property
-    def _conventional(self) -> "Conventional":
-        from ilmgym.clearing.reactive.conventional import Conventional
-
-        return Conventional(self._net, self._contracts)
+    def _result(self, found: Solution, edges: Edges, solves: int, gap_per_h: float) -> Dispatch:
+        mvar = np.clip(found["gen_mvar"], edges.lowest, edges.highest)
+        for edge in edges:  # an interior-point solver stops just short of each
+            mvar = np.where(abs(mvar - edge) < 1e-6, edge, mvar)
+        lost_mw = self._lost_mw(found, edges)
+        balance_mw = np.zeros(self.net.n_bus)
+        balance_mw[self.balance_buses] = found["up_mw"] - found["down_mw"]
+        balance_mw[abs(balance_mw) < 1e-6] = 0.0
+        up_mw, down_mw = np.maximum(balance_mw, 0.0), np.maximum(-balance_mw, 0.0)
+        payments = sum(found[name].sum() for name in ("J1", "J2", "J3"))
+        return Dispatch(
+            edges=edges,
+            mvar=mvar,
+            lost_mw=lost_mw,
+            up_mw=up_mw,
+            down_mw=down_mw,
+            vm=found["vm"],
+            loss_mw=float(found["loss_mw"][0]),
+            bill=self.contracts.bill(edges, mvar, lost_mw, up_mw.sum(), down_mw.sum()),
+            penalty_per_h=found.objective - payments,
+            solution=found,
+            solves=solves,
+            gap_per_h=gap_per_h,
+        )

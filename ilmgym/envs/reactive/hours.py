@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reactive.cases import Name, outage_masks
-from ilmgym.clearing.reactive.contracts import Contracts, Scenario
-from ilmgym.clearing.reactive.files import is_thesis_network
-from ilmgym.clearing.reactive.schedule import scheduled_mw
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.envs.reactive.cases import Name, outage_masks
+from ilmgym.envs.reactive.contracts import Contracts, Scenario
+from ilmgym.envs.reactive.files import is_thesis_network
+from ilmgym.envs.reactive.schedule import scheduled_mw
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.ac_flow import power_flow

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reactive.capability import EDGE_MVAR
-from ilmgym.clearing.reactive.contracts import Penalties, Scenario
-from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
 from ilmgym.core.market import take
+from ilmgym.envs.reactive.capability import EDGE_MVAR
+from ilmgym.envs.reactive.contracts import Penalties, Scenario
 from ilmgym.envs.reactive.controls import Controls
+from ilmgym.envs.reactive.dispatch import Dispatch, Dispatcher
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.envs.reactive.settlement import Settlement
 from ilmgym.physics.network import Network

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ilmgym.clearing.reactive.contracts import Contracts
 from ilmgym.core.market import Outcome
+from ilmgym.envs.reactive.contracts import Contracts
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.physics.drawing import draw_network
 from ilmgym.physics.flow_result import PowerFlow

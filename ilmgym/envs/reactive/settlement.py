@@ -3,8 +3,8 @@
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.reactive.contracts import Contracts, Penalties
 from ilmgym.core.market import Outcome
+from ilmgym.envs.reactive.contracts import Contracts, Penalties
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.jit import kernel
 from ilmgym.physics.flow_inputs import Scenarios

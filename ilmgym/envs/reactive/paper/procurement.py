@@ -6,17 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reactive.advantage import Auction
-from ilmgym.clearing.reactive.capability import Region
-from ilmgym.clearing.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
-from ilmgym.clearing.reactive.files import thesis_file
-from ilmgym.clearing.reactive.loadability import Loadability, LoadabilityStudy
-from ilmgym.clearing.reactive.procurement import (
-    Season,
-    loadability_by_outage,
-    with_heating_limits,
-    worst_case,
-)
 from ilmgym.data.tables import number, read_table, text
 from ilmgym.envs.common.figures import (
     Figure,
@@ -24,6 +13,17 @@ from ilmgym.envs.common.figures import (
     erratum,
     missing_data,
     reproduced,
+)
+from ilmgym.envs.reactive.advantage import Auction
+from ilmgym.envs.reactive.capability import Region
+from ilmgym.envs.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
+from ilmgym.envs.reactive.files import thesis_file
+from ilmgym.envs.reactive.loadability import Loadability, LoadabilityStudy
+from ilmgym.envs.reactive.procurement import (
+    Season,
+    loadability_by_outage,
+    with_heating_limits,
+    worst_case,
 )
 from ilmgym.plugins.networks import load_network
 

@@ -7,12 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reactive.capability import Region
-from ilmgym.clearing.reactive.contracts import Contracts, Scenario
-from ilmgym.clearing.reactive.conventional import Conventional
-from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
-from ilmgym.clearing.reactive.files import read_offers
-from ilmgym.clearing.reactive.payment import uniform_prices
 from ilmgym.envs.common.figures import (
     Figure,
     approximate,
@@ -20,8 +14,14 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
-from ilmgym.experiments.clear.reactive_dispatch import Settings, prepare
-from ilmgym.experiments.reproduce.el_samahy_procurement import THESIS, printed_mvar
+from ilmgym.envs.reactive.capability import Region
+from ilmgym.envs.reactive.clear.dispatch import Settings, prepare
+from ilmgym.envs.reactive.contracts import Contracts, Scenario
+from ilmgym.envs.reactive.conventional import Conventional
+from ilmgym.envs.reactive.dispatch import Dispatch, Dispatcher
+from ilmgym.envs.reactive.files import read_offers
+from ilmgym.envs.reactive.paper.procurement import THESIS, printed_mvar
+from ilmgym.envs.reactive.payment import uniform_prices
 from ilmgym.physics.network import Network
 
 

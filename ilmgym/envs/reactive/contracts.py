@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats
-from ilmgym.clearing.reactive.capability import Capability, Edges
-from ilmgym.clearing.reactive.payment import Prices, usage_payment
+from ilmgym.envs.reactive.capability import Capability, Edges
+from ilmgym.envs.reactive.payment import Prices, usage_payment
 from ilmgym.params import Params, param
 from ilmgym.physics.network import Network
 

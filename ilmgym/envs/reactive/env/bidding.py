@@ -8,13 +8,13 @@ from gymnasium import spaces
 from pydantic import Field, field_validator
 
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.clearing.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
-from ilmgym.clearing.reactive.files import is_thesis_network
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.core.game import Game
 from ilmgym.core.market import Outcome, Recipe, take, unit_box
+from ilmgym.envs.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
 from ilmgym.envs.reactive.clearings import Clearings
+from ilmgym.envs.reactive.files import is_thesis_network
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network

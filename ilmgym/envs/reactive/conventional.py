@@ -3,8 +3,8 @@
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.clearing.reactive.contracts import Contracts, Penalties, Scenario
-from ilmgym.clearing.reactive.dispatch_model import price_violations
+from ilmgym.envs.reactive.contracts import Contracts, Penalties, Scenario
+from ilmgym.envs.reactive.dispatch_model import price_violations
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf import Model, Solution, add_grid, column, pick
 

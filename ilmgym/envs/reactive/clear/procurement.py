@@ -7,17 +7,17 @@ multipliers of the worst, and maximises that value less the payments.
 import numpy as np
 import pandas as pd
 
-from ilmgym.clearing.reactive.capability import REGION_NAMES
-from ilmgym.clearing.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
-from ilmgym.clearing.reactive.loadability import Loadability
-from ilmgym.clearing.reactive.procurement import (
+from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.reactive.capability import REGION_NAMES
+from ilmgym.envs.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
+from ilmgym.envs.reactive.loadability import Loadability
+from ilmgym.envs.reactive.procurement import (
     Procurement,
     Season,
     loadability_by_outage,
     worst_case,
 )
-from ilmgym.clearing.reactive.schedule import at_load
-from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.reactive.schedule import at_load
 from ilmgym.params import param
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network

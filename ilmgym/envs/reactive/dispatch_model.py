@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reactive.contracts import Contracts, Penalties
-from ilmgym.clearing.reactive.segments import add_segments
+from ilmgym.envs.reactive.contracts import Contracts, Penalties
+from ilmgym.envs.reactive.segments import add_segments
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf import Expression, Grid, Model, Problem, add_grid, column, scatter
 

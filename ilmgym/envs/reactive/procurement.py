@@ -8,12 +8,12 @@ import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.cache import cached_each
-from ilmgym.clearing.reactive.advantage import Auction, Subproblem, benefits
-from ilmgym.clearing.reactive.capability import EDGE_MVAR, Capability, Region
-from ilmgym.clearing.reactive.cases import Method
-from ilmgym.clearing.reactive.grpc import Choice, Search
-from ilmgym.clearing.reactive.loadability import Loadability, LoadabilityStudy
-from ilmgym.clearing.reactive.payment import Prices
+from ilmgym.envs.reactive.advantage import Auction, Subproblem, benefits
+from ilmgym.envs.reactive.capability import EDGE_MVAR, Capability, Region
+from ilmgym.envs.reactive.cases import Method
+from ilmgym.envs.reactive.grpc import Choice, Search
+from ilmgym.envs.reactive.loadability import Loadability, LoadabilityStudy
+from ilmgym.envs.reactive.payment import Prices
 from ilmgym.errors import InputError
 from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.network import Network

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.reactive.capability import Edges, Region
-from ilmgym.clearing.reactive.loadability import Loadability
-from ilmgym.clearing.reactive.payment import Prices, uniform_prices
-from ilmgym.clearing.reactive.segments import add_segments, filled, segment_bounds
+from ilmgym.envs.reactive.capability import Edges, Region
+from ilmgym.envs.reactive.loadability import Loadability
+from ilmgym.envs.reactive.payment import Prices, uniform_prices
+from ilmgym.envs.reactive.segments import add_segments, filled, segment_bounds
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf import Model, Problem, add_grid, column, scatter
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.clearing.reactive.advantage import Auction, Dispatched, Subproblem
-from ilmgym.clearing.reactive.capability import EDGE_MVAR, Region
+from ilmgym.envs.reactive.advantage import Auction, Dispatched, Subproblem
+from ilmgym.envs.reactive.capability import EDGE_MVAR, Region
 
 MOST_ENUMERATED = 20_000
 _GAIN_PER_H = 1e-3  # a move must gain more than the solver's noise

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reactive.capability import Edges, Region
+from ilmgym.envs.reactive.capability import Edges, Region
 
 
 class Prices(NamedTuple):

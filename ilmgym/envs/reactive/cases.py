@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from ilmgym.arrays import Array, Bools
-from ilmgym.clearing.reactive import files
-from ilmgym.clearing.reactive.capability import Capability
-from ilmgym.clearing.reactive.contracts import Contracts, Terms
-from ilmgym.clearing.reactive.payment import Prices
-from ilmgym.clearing.reactive.schedule import balanced
+from ilmgym.envs.reactive import files
+from ilmgym.envs.reactive.capability import Capability
+from ilmgym.envs.reactive.contracts import Contracts, Terms
+from ilmgym.envs.reactive.payment import Prices
+from ilmgym.envs.reactive.schedule import balanced
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 from ilmgym.physics.contingencies import islanding_branches

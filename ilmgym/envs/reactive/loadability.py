@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.clearing.reactive.capability import EDGE_MVAR
+from ilmgym.envs.reactive.capability import EDGE_MVAR
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf import Model, Problem, Solution, add_grid, column, pick
 

@@ -10,13 +10,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ilmgym.clearing.reactive import files
-from ilmgym.clearing.reactive.capability import REGION_NAMES
-from ilmgym.clearing.reactive.cases import ContractParams, Name, dispatch_case, outage_masks
-from ilmgym.clearing.reactive.contracts import Contracts, Penalties, Scenario
-from ilmgym.clearing.reactive.dispatch import Dispatch, Dispatcher
-from ilmgym.clearing.reactive.schedule import scheduled_mw
 from ilmgym.envs.common.results import Cleared
+from ilmgym.envs.reactive import files
+from ilmgym.envs.reactive.capability import REGION_NAMES
+from ilmgym.envs.reactive.cases import ContractParams, Name, dispatch_case, outage_masks
+from ilmgym.envs.reactive.contracts import Contracts, Penalties, Scenario
+from ilmgym.envs.reactive.dispatch import Dispatch, Dispatcher
+from ilmgym.envs.reactive.schedule import scheduled_mw
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.network import Network

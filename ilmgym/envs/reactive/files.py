@@ -13,10 +13,10 @@ import pandas as pd
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.clearing.reactive.capability import Capability
-from ilmgym.clearing.reactive.payment import Prices
 from ilmgym.data.networks import BUNDLED
 from ilmgym.data.tables import Column, Table, bundled, integer, number, read_table, text
+from ilmgym.envs.reactive.capability import Capability
+from ilmgym.envs.reactive.payment import Prices
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 
