@@ -7,8 +7,8 @@ import numpy as np
 from ilmgym.data.network_parts import listed
 from ilmgym.data.networks import BUNDLED
 from ilmgym.errors import InputError
-from ilmgym.physics.machines import Machines
 from ilmgym.physics.network import Network
+from ilmgym.physics.stability.machines import Machines
 
 _NEW_ENGLAND_FAULT = (16, 17)  # Wu 2008, 7.4
 

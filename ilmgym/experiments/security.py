@@ -9,13 +9,13 @@ import pandas as pd
 
 from ilmgym.arrays import Ints
 from ilmgym.errors import InputError
-from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.base import Assessment, Check
 from ilmgym.physics.checks.cct import CriticalClearingTime
-from ilmgym.physics.clearing_time import LONGEST_CLEARING_S
-from ilmgym.physics.contingencies import after_outages
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
+from ilmgym.physics.outages import after_outages
+from ilmgym.physics.stability.clearing_time import LONGEST_CLEARING_S
 from ilmgym.plugins.checks import make_checks
 from ilmgym.progress import track
 

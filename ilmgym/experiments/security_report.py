@@ -10,10 +10,10 @@ from ilmgym.experiments.page import Page
 from ilmgym.experiments.security import Security
 from ilmgym.physics.checks.cct import CriticalClearingTime
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin
-from ilmgym.physics.contingencies import after_outages
 from ilmgym.physics.drawing import draw_network
-from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.swing_curves import SwingCurves
+from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.outages import after_outages
+from ilmgym.physics.stability.swing_curves import SwingCurves
 
 _MOST_ROWS = 500
 _NAMED_CURVES = 5

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from ilmgym.physics.network import Network
 
 if TYPE_CHECKING:
-    from ilmgym.physics.ac_flow import power_flow
-    from ilmgym.physics.flow_result import PowerFlow
+    from ilmgym.physics.flow.ac import power_flow
+    from ilmgym.physics.flow.result import PowerFlow
 
 __all__ = ["Network", "PowerFlow", "power_flow"]
 

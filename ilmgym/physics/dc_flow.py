@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from ilmgym.arrays import Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.flow_inputs import as_rows, gather, own_scenario
+from ilmgym.physics.flow.inputs import as_rows, gather, own_scenario
 from ilmgym.physics.network import Network
 from ilmgym.physics.topology import bridges, supplied_buses
 

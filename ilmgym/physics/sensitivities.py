@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats, Ints
 from ilmgym.jit import kernel
-from ilmgym.physics.block_lu import BREAKDOWN, factorise, solve
-from ilmgym.physics.elimination import Pattern, pattern_of
-from ilmgym.physics.flow_outputs import CURRENT, MVA, MW, RATED, SERIES_CURRENT, branch_currents
-from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.flow_setup import Grid, grid_of, row, schedule_of
-from ilmgym.physics.jacobian import active_change, bus_powers, fill_admittances, fill_jacobian
+from ilmgym.physics.flow.block_lu import BREAKDOWN, factorise, solve
+from ilmgym.physics.flow.elimination import Pattern, pattern_of
+from ilmgym.physics.flow.jacobian import active_change, bus_powers, fill_admittances, fill_jacobian
+from ilmgym.physics.flow.outputs import CURRENT, MVA, MW, RATED, SERIES_CURRENT, branch_currents
+from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.setup import Grid, grid_of, row, schedule_of
 
 
 class Slopes(NamedTuple):
@@ -93,7 +93,7 @@ def _response(flow: PowerFlow, s: int, buses: Ints) -> tuple[Floats, Floats]:
     problem = (schedule, flow.at_q_limit[s], flow.voltage[s], buses, net.slack_bus)
     steps, slack, free, growth = _solve(grid_of(net), pattern_of(net), tcsc_x, out, svc_b, *problem)
     if not growth < BREAKDOWN:
-        from ilmgym.physics.pivoting import respond_with_pivoting
+        from ilmgym.physics.flow.pivoting import respond_with_pivoting
 
         y = net.admittance_matrix(tcsc_x, out, svc_b)
         steps, slack = _injections(schedule, buses, net.slack_bus)

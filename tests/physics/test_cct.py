@@ -10,7 +10,7 @@ from ilmgym import InputError, load_network
 from ilmgym.physics import Network, power_flow
 from ilmgym.physics.checks.base import Check
 from ilmgym.physics.checks.cct import CriticalClearingTime
-from ilmgym.physics.machines import Machines
+from ilmgym.physics.stability.machines import Machines
 from ilmgym.plugins.cct import CctFromFile as Cct
 
 NET = load_network("ne39_wu")

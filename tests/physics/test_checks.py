@@ -7,7 +7,7 @@ from ilmgym.physics.checks import base
 from ilmgym.physics.checks.base import Check
 from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.checks.voltage import Voltage
-from ilmgym.physics.contingencies import after_outages
+from ilmgym.physics.outages import after_outages
 from ilmgym.plugins.checks import make_checks
 
 NET = load_network("ne39_wu")

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from ilmgym import InputError
 from ilmgym.data.networks import BUNDLED
-from ilmgym.physics import contingencies, power_flow
-from ilmgym.physics.contingencies import after_outages, islanding_branches, screen
+from ilmgym.physics import outages as contingencies
+from ilmgym.physics import power_flow
+from ilmgym.physics.outages import after_outages, islanding_branches, screen
 from ilmgym.physics.topology import bridges, supplied_buses
 
 WU30 = BUNDLED["ieee30_wu"]()

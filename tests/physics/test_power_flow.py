@@ -10,9 +10,10 @@ from peers import pypower_flow
 
 from ilmgym import InputError, limits
 from ilmgym.data.networks import BUNDLED
-from ilmgym.physics import pivoting, power_flow
-from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_solver import solver_of
+from ilmgym.physics import power_flow
+from ilmgym.physics.flow import pivoting
+from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.solver import solver_of
 
 WU30 = BUNDLED["ieee30_wu"]()
 NE39 = BUNDLED["ne39_wu"]()

@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ilmgym import InputError, load_network
-from ilmgym.physics import Network, loadability, power_flow
+from ilmgym.physics import Network, power_flow
 from ilmgym.physics.checks.base import Check
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin as Vsm
-from ilmgym.physics.contingencies import after_outages
+from ilmgym.physics.outages import after_outages
+from ilmgym.physics.stability import loadability
 
 NET = load_network("ne39_wu")
 OUTAGES = [NET.branch_index(name) for name in ("3-4", "4-5", "8-9", "9-39", "15-16")]

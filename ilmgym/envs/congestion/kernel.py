@@ -14,15 +14,15 @@ from ilmgym.arrays import Bools, Complexes, Floats, Ints
 from ilmgym.envs.congestion.moves import costs_of, moves_of, violations_of
 from ilmgym.envs.congestion.security import Security, scenarios_after
 from ilmgym.jit import kernel
-from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.thermal import Thermal
-from ilmgym.physics.elimination import Pattern
-from ilmgym.physics.flow_inputs import Options, Scenarios, own_scenario
-from ilmgym.physics.flow_outputs import RATED, measure_branches
-from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_setup import Grid
-from ilmgym.physics.flow_solver import solver_of
-from ilmgym.physics.newton import solve_scenarios
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.inputs import Options, Scenarios, own_scenario
+from ilmgym.physics.flow.newton import solve_scenarios
+from ilmgym.physics.flow.outputs import RATED, measure_branches
+from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.setup import Grid
+from ilmgym.physics.flow.solver import solver_of
 
 MOST_ROWS = 32
 

@@ -10,7 +10,7 @@ from ilmgym.envs.congestion.fast_programme import solve_quickly
 from ilmgym.envs.congestion.iteration import Point, minimise
 from ilmgym.envs.congestion.problem import Conditions, Relief
 from ilmgym.envs.congestion.security import INTACT
-from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
 
 MOST_OUTAGES = 500

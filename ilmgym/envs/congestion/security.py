@@ -10,9 +10,9 @@ import numpy as np
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
-from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.base import Check
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
 
 INTACT = 0

@@ -17,7 +17,7 @@ from ilmgym.envs.facts.settlement import REASONS, Settlement
 from ilmgym.envs.facts.welfare import NO_BIDS, Bids, fuel_cost
 from ilmgym.errors import InputError
 from ilmgym.params import param
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.plugins.networks import load_network
 
 _BINDING_LOADING = 0.999

@@ -17,7 +17,7 @@ from ilmgym.envs.facts.settlement import REASONS, Account, Settlement
 from ilmgym.envs.facts.welfare import EnergyMarket
 from ilmgym.errors import InputError
 from ilmgym.params import param
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network
 

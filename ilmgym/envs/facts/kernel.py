@@ -7,12 +7,12 @@ import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
 from ilmgym.jit import kernel, with_fixed_types
-from ilmgym.physics import flow_outputs
-from ilmgym.physics.elimination import Pattern
-from ilmgym.physics.flow_inputs import Options, Scenarios
-from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_setup import Grid
-from ilmgym.physics.newton import solve_scenarios
+from ilmgym.physics.flow import outputs as flow_outputs
+from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.inputs import Options, Scenarios
+from ilmgym.physics.flow.newton import solve_scenarios
+from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.setup import Grid
 
 TOTAL, REDISPATCH, DEMAND_RESPONSE, PENALTY, CUT_MW = range(5)
 """The rows of `sums`."""

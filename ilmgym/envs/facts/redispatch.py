@@ -13,8 +13,8 @@ from ilmgym.envs.facts.programme import redispatch_programme
 from ilmgym.envs.facts.search import GAP, BlockSearch
 from ilmgym.envs.facts.settlement import Decision, Settlement
 from ilmgym.errors import InputError
-from ilmgym.physics.ac_flow import power_flow
-from ilmgym.physics.opf import Problem, Solution
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.opf.grid import Problem, Solution
 
 _WATCHED_LOADING = 0.7
 _WATCHED_VM = 0.02

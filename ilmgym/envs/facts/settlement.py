@@ -7,12 +7,12 @@ import numpy as np
 from ilmgym.arrays import Floats, Ints
 from ilmgym.envs.facts.case import Case, Hour
 from ilmgym.envs.facts.kernel import Physics, Terms, assess, carry_out, settle_at_once
-from ilmgym.physics.ac_flow import power_flow
-from ilmgym.physics.flow_inputs import own_scenario
-from ilmgym.physics.flow_outputs import RATED
-from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.flow_setup import records
-from ilmgym.physics.flow_solver import solver_of
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.inputs import own_scenario
+from ilmgym.physics.flow.outputs import RATED
+from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.setup import records
+from ilmgym.physics.flow.solver import solver_of
 from ilmgym.physics.network import Network, once_per_network
 
 REASONS = np.array(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ilmgym.envs.facts.devices import Device
-from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.dc_flow import dc_flow
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
 from ilmgym.physics.topology import bridges
 

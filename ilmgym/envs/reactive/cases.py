@@ -15,8 +15,8 @@ from ilmgym.envs.reactive.payment import Prices
 from ilmgym.envs.reactive.schedule import balanced
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
-from ilmgym.physics.contingencies import islanding_branches
 from ilmgym.physics.network import Network
+from ilmgym.physics.outages import islanding_branches
 
 Method = Literal["grpc", "grpc-printed", "enumerate"]
 Name = Annotated[str, BeforeValidator(lambda name: str(name) if isinstance(name, int) else name)]

@@ -14,10 +14,10 @@ from ilmgym.envs.reactive.contracts import Contracts
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
-from ilmgym.physics.ac_flow import power_flow
-from ilmgym.physics.flow_inputs import Scenarios, frozen, own_scenario
-from ilmgym.physics.flow_result import PowerFlow, Solution
-from ilmgym.physics.flow_solver import solver_of
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.inputs import Scenarios, frozen, own_scenario
+from ilmgym.physics.flow.result import PowerFlow, Solution
+from ilmgym.physics.flow.solver import solver_of
 from ilmgym.physics.network import Network
 
 # Where an Mvar control reaches Q_min, zero, zero, Q_GA, Q_GA and Q_GB. The optimum often sits on

@@ -13,9 +13,9 @@ from ilmgym.envs.reactive.files import is_thesis_network
 from ilmgym.envs.reactive.schedule import scheduled_mw
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
-from ilmgym.physics.ac_flow import power_flow
-from ilmgym.physics.contingencies import islanding_branches
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
+from ilmgym.physics.outages import islanding_branches
 
 # The thesis's own generator outage, and lines from each zone that a secure dispatch can survive.
 _THESIS_OUTAGES = ("1022", "4011-4022", "4042-4032", "4041-4061", "4042-4043", "4045-4062")

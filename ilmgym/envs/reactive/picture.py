@@ -7,7 +7,7 @@ from ilmgym.core.market import Outcome
 from ilmgym.envs.reactive.contracts import Contracts
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.physics.drawing import draw_network
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow.result import PowerFlow
 
 _MOST_NAMED = 25
 _WIDEST_SHOWN = 1.5  # times the largest output, since one big unit would flatten the rest

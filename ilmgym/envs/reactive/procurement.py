@@ -15,7 +15,7 @@ from ilmgym.envs.reactive.grpc import Choice, Search
 from ilmgym.envs.reactive.loadability import Loadability, LoadabilityStudy
 from ilmgym.envs.reactive.payment import Prices
 from ilmgym.errors import InputError
-from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
 
 # A shortage must cost more than any reactive power is worth. Its price also caps the offers'.

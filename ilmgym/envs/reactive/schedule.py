@@ -5,7 +5,7 @@ import numpy as np
 from ilmgym.arrays import Bools, Floats
 from ilmgym.envs.reactive.capability import Capability
 from ilmgym.errors import InputError
-from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
 
 

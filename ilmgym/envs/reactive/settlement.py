@@ -7,10 +7,10 @@ from ilmgym.core.market import Outcome
 from ilmgym.envs.reactive.contracts import Contracts, Penalties
 from ilmgym.envs.reactive.hours import Hour
 from ilmgym.jit import kernel
-from ilmgym.physics.flow_inputs import Scenarios
-from ilmgym.physics.flow_outputs import RATED, generation, measure_branches
-from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_setup import grid_of
+from ilmgym.physics.flow.inputs import Scenarios
+from ilmgym.physics.flow.outputs import RATED, generation, measure_branches
+from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.setup import grid_of
 from ilmgym.physics.network import Network
 
 # Violations below these are what float32 actions cannot avoid.

@@ -8,7 +8,7 @@ import numpy as np
 from ilmgym import params
 from ilmgym.arrays import Bools, Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
 
 UNSOLVED_MARGIN = -1.0
@@ -131,7 +131,7 @@ class Check:
         if self.labels:
             return len(self.labels)
         if not flow.solved.any():
-            from ilmgym.physics.ac_flow import power_flow
+            from ilmgym.physics.flow.ac import power_flow
 
             flow = power_flow(self.network)
         return self._margin_table(flow[int(flow.solved.argmax())]).shape[1]

@@ -8,12 +8,13 @@ from pydantic import model_validator
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
-from ilmgym.physics import clearing_time
-from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.base import Check, Sensitivity, central_differences
-from ilmgym.physics.contingencies import islanding_branches
-from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.machines import (
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.network import Network
+from ilmgym.physics.outages import islanding_branches
+from ilmgym.physics.stability import clearing_time
+from ilmgym.physics.stability.machines import (
     NO_TRIP,
     TYPICAL_H_S,
     TYPICAL_XD_PRIME_PU,
@@ -22,9 +23,8 @@ from ilmgym.physics.machines import (
     swing_equations,
     typical_machines,
 )
-from ilmgym.physics.network import Network
-from ilmgym.physics.swing_curves import SwingCurves, swing_curves
-from ilmgym.physics.swing_trials import OUT_OF_STEP, simulate
+from ilmgym.physics.stability.swing_curves import SwingCurves, swing_curves
+from ilmgym.physics.stability.swing_trials import OUT_OF_STEP, simulate
 from ilmgym.physics.topology import islands
 
 _MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once

@@ -8,12 +8,18 @@ from pydantic import field_validator
 from ilmgym.arrays import Complexes, Floats
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
-from ilmgym.physics import loadability
 from ilmgym.physics.checks.base import Check, Sensitivity
-from ilmgym.physics.flow_inputs import frozen
-from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.loadability import MOST_GROWTH, Margin, Stress, closest_margin, margin_along
+from ilmgym.physics.flow.inputs import frozen
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
+from ilmgym.physics.stability import loadability
+from ilmgym.physics.stability.loadability import (
+    MOST_GROWTH,
+    Margin,
+    Stress,
+    closest_margin,
+    margin_along,
+)
 
 _SHIFT = 1e-3  # of the distance to the closest bifurcation, for its derivative
 

@@ -18,7 +18,7 @@ from ilmgym.envs.congestion import settlement
 from ilmgym.envs.congestion.clear import Settings, prepare
 from ilmgym.envs.congestion.dispatch import Dispatch, clear
 from ilmgym.envs.congestion.study import Study
-from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.flow.ac import power_flow
 
 Moves = Mapping[int, float]
 

@@ -11,12 +11,12 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
-from ilmgym.physics.ac_flow import power_flow
 from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin
-from ilmgym.physics.contingencies import after_outages
-from ilmgym.physics.flow_result import PowerFlow
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
+from ilmgym.physics.outages import after_outages
 from ilmgym.plugins.cct import CctFromFile
 from ilmgym.plugins.networks import load_network
 

@@ -207,7 +207,7 @@ class ReactiveBidding(Game[Round]):
 
 def _bidding_generators(case: AuctionCase, buses: tuple[int, ...]) -> Ints:
     """The first generator with an offer at each bus."""
-    from ilmgym.physics.ac_flow import power_flow
+    from ilmgym.physics.flow.ac import power_flow
 
     net, offering = case.net, ~np.isnan(case.offers.availability_per_h)
     if not offering.any():

@@ -17,7 +17,7 @@ from ilmgym.envs.reactive.hours import Hour, HourParams, Hours
 from ilmgym.envs.reactive.settlement import Settlement
 from ilmgym.errors import InputError
 from ilmgym.params import param
-from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.physics.machines import Swings
-from ilmgym.physics.swing_trials import (
+from ilmgym.physics.stability.machines import Swings
+from ilmgym.physics.stability.swing_trials import (
     BOUNDARY,
     FIRST_SWING,
     OUT_OF_STEP,

@@ -7,13 +7,13 @@ import numpy as np
 from ilmgym.arrays import Complexes
 from ilmgym.errors import InputError
 from ilmgym.jit import with_fixed_types
-from ilmgym.physics.elimination import pattern_of
-from ilmgym.physics.flow_inputs import Options, Scenarios, frozen, own_scenario
-from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_setup import grid_of
+from ilmgym.physics.flow.elimination import pattern_of
+from ilmgym.physics.flow.inputs import Options, Scenarios, frozen, own_scenario
+from ilmgym.physics.flow.newton import BROKE_DOWN, solve_scenarios
+from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.setup import grid_of
+from ilmgym.physics.flow.threads import in_parts, useful_threads
 from ilmgym.physics.network import Network, once_per_network
-from ilmgym.physics.newton import BROKE_DOWN, solve_scenarios
-from ilmgym.physics.threads import in_parts, useful_threads
 
 _BUSES_IN_A_MILLISECOND = 30_000
 _LOOSEST = 1e-6  # the most, in p.u., to which rounding may widen the tolerance
@@ -52,7 +52,7 @@ class Solver:
                 in_parts(lambda *part: _solve_scenarios(*problem, *part, solution), batch, threads)
             )
         if broken:
-            from ilmgym.physics.pivoting import solve_with_pivoting
+            from ilmgym.physics.flow.pivoting import solve_with_pivoting
 
             for s in np.flatnonzero(solution.iterations == BROKE_DOWN).tolist():
                 guess = start[min(s, len(start) - 1)]

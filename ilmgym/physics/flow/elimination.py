@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Ints
-from ilmgym.physics.flow_setup import records
+from ilmgym.physics.flow.setup import records
 from ilmgym.physics.network import Network, once_per_network
 
 

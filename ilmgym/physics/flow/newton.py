@@ -9,14 +9,12 @@ import numpy as np
 
 from ilmgym.arrays import Complexes, Floats, Ints
 from ilmgym.jit import inner_inlined, kernel
-from ilmgym.physics.block_lu import BREAKDOWN, factorise, solve
-from ilmgym.physics.elimination import Pattern
-from ilmgym.physics.flow_inputs import Options, Scenarios
-from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_setup import LOWEST_VM, MOST_SWITCHING_ROUNDS, Grid
-from ilmgym.physics.jacobian import active_change, bus_powers, fill_jacobian, take_step
-from ilmgym.physics.lanes import LANES, as_numbers, as_pairs
-from ilmgym.physics.newton_lanes import (
+from ilmgym.physics.flow.block_lu import BREAKDOWN, factorise, solve
+from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.inputs import Options, Scenarios
+from ilmgym.physics.flow.jacobian import active_change, bus_powers, fill_jacobian, take_step
+from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs
+from ilmgym.physics.flow.newton_lanes import (
     COLLAPSE,
     DISTRIBUTED,
     GROWTH,
@@ -29,6 +27,8 @@ from ilmgym.physics.newton_lanes import (
     store,
     switch_limits,
 )
+from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.setup import LOWEST_VM, MOST_SWITCHING_ROUNDS, Grid
 
 BROKE_DOWN = -1
 """Stands in `Solution.iterations` for a scenario that needs a solver with pivoting."""

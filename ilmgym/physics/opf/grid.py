@@ -19,10 +19,10 @@ import numpy as np
 
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf_branches import Flows, branch_flows, limit_branches
-from ilmgym.physics.opf_model import Expression, Model, column, pick, scatter
-from ilmgym.physics.opf_problem import Problem, Solution
-from ilmgym.physics.opf_verify import PowerFlowAgrees
+from ilmgym.physics.opf.branches import Flows, branch_flows, limit_branches
+from ilmgym.physics.opf.model import Expression, Model, column, pick, scatter
+from ilmgym.physics.opf.problem import Problem, Solution
+from ilmgym.physics.opf.verify import PowerFlowAgrees
 
 __all__ = [
     "Expression",

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats, Ints
-from ilmgym.physics.continuation import Noses, Path, find_noses
-from ilmgym.physics.elimination import pattern_of
-from ilmgym.physics.flow_inputs import Scenarios, frozen
-from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.flow_setup import grid_of
+from ilmgym.physics.flow.elimination import pattern_of
+from ilmgym.physics.flow.inputs import Scenarios, frozen
+from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.setup import grid_of
+from ilmgym.physics.flow.threads import in_parts, useful_threads
 from ilmgym.physics.network import Network
-from ilmgym.physics.pv_point import empty_point
-from ilmgym.physics.threads import in_parts, useful_threads
+from ilmgym.physics.stability.continuation import Noses, Path, find_noses
+from ilmgym.physics.stability.pv_point import empty_point
 
 MOST_GROWTH = 100.0
 """A curve with no nose is followed until the load has grown by this many times itself."""

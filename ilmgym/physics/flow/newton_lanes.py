@@ -6,10 +6,12 @@ import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
 from ilmgym.jit import inner_inlined, kernel
-from ilmgym.physics.elimination import Pattern
-from ilmgym.physics.flow_inputs import Options, Scenarios
-from ilmgym.physics.flow_result import Solution
-from ilmgym.physics.flow_setup import (
+from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.inputs import Options, Scenarios
+from ilmgym.physics.flow.jacobian import fill_admittances
+from ilmgym.physics.flow.lanes import LANES
+from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.setup import (
     LOWEST_VM,
     SCHEDULE,
     Grid,
@@ -18,8 +20,6 @@ from ilmgym.physics.flow_setup import (
     row,
     schedule_buses,
 )
-from ilmgym.physics.jacobian import fill_admittances
-from ilmgym.physics.lanes import LANES
 
 MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED = range(5)
 

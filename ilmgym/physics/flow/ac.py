@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Array, Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.flow_inputs import Options, as_rows, frozen, gather
-from ilmgym.physics.flow_result import PowerFlow
-from ilmgym.physics.flow_solver import solver_of
+from ilmgym.physics.flow.inputs import Options, as_rows, frozen, gather
+from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.solver import solver_of
 from ilmgym.physics.network import Network
 
 

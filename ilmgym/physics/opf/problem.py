@@ -9,7 +9,7 @@ import numpy as np
 
 from ilmgym.arrays import Floats
 from ilmgym.errors import InputError, unknown
-from ilmgym.physics.opf_layout import Layout
+from ilmgym.physics.opf.layout import Layout
 
 Status = Literal["optimal", "infeasible", "failed", "unverified"]
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats, Ints
-from ilmgym.physics import flow_outputs as outputs
-from ilmgym.physics.flow_inputs import Options, Scenarios, frozen
-from ilmgym.physics.flow_setup import grid_of
+from ilmgym.physics.flow import outputs
+from ilmgym.physics.flow.inputs import Options, Scenarios, frozen
+from ilmgym.physics.flow.setup import grid_of
 from ilmgym.physics.network import Network, once_per_network
 
 
@@ -101,7 +101,7 @@ class PowerFlow:
 
     def resolve(self, **changes: Any) -> "PowerFlow":
         """The same scenarios solved again, with some arguments of `power_flow` changed."""
-        from ilmgym.physics.ac_flow import power_flow
+        from ilmgym.physics.flow.ac import power_flow
 
         inputs = self._scenarios._asdict() | self._options._asdict()
         inputs |= self._asked | {"load_mw": self.load_mw}

@@ -6,9 +6,9 @@ import numpy as np
 
 from ilmgym.arrays import Floats, Ints
 from ilmgym.jit import inner, kernel
-from ilmgym.physics.lanes import LANES, as_numbers
-from ilmgym.physics.machines import CLEARED, FAULTED, Swings
-from ilmgym.physics.swing import Rotors, advance, empty_rotors, load, power_into_rotors
+from ilmgym.physics.flow.lanes import LANES, as_numbers
+from ilmgym.physics.stability.machines import CLEARED, FAULTED, Swings
+from ilmgym.physics.stability.swing import Rotors, advance, empty_rotors, load, power_into_rotors
 
 OUT_OF_STEP = 2 * np.pi
 """Synchronism is lost when two rotors are further apart than this."""

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf_model import Expression, Model, column, pick
+from ilmgym.physics.opf.model import Expression, Model, column, pick
 
 
 class Flows(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats
-from ilmgym.physics.machines import CLEARED, FAULTED, Swings
-from ilmgym.physics.swing import advance, empty_rotors, load
-from ilmgym.physics.swing_trials import OUT_OF_STEP
+from ilmgym.physics.stability.machines import CLEARED, FAULTED, Swings
+from ilmgym.physics.stability.swing import advance, empty_rotors, load
+from ilmgym.physics.stability.swing_trials import OUT_OF_STEP
 
 _STEPS_IN_ONE = 4
 

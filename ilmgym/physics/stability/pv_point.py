@@ -11,10 +11,10 @@ import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
 from ilmgym.jit import inner
-from ilmgym.physics.block_lu import factorise, solve
-from ilmgym.physics.elimination import Pattern
-from ilmgym.physics.flow_setup import LOWEST_VM, SCHEDULE
-from ilmgym.physics.jacobian import bus_powers, fill_jacobian, take_step
+from ilmgym.physics.flow.block_lu import factorise, solve
+from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.jacobian import bus_powers, fill_jacobian, take_step
+from ilmgym.physics.flow.setup import LOWEST_VM, SCHEDULE
 
 LEVEL: Any = np.int64(-1)  # numba would compile a callee again for a plain int
 """Pin this in place of a coordinate for an ordinary power flow."""

@@ -6,8 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ilmgym.physics.opf_layout import Layout
-from ilmgym.physics.opf_problem import Problem, Solution
+from ilmgym.physics.opf.layout import Layout
+from ilmgym.physics.opf.problem import Problem, Solution
 
 Expression = Any
 """A casadi column of symbols. Numbers and numpy arrays do wherever one is asked for."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ilmgym.arrays import Array, Bools, Ints
 from ilmgym.jit import inlined, kernel, lean
-from ilmgym.physics.flow_inputs import Scenarios
+from ilmgym.physics.flow.inputs import Scenarios
 from ilmgym.physics.network import Network, once_per_network
 
 LOWEST_VM = 0.01

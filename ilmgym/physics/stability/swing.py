@@ -10,8 +10,8 @@ import numpy as np
 
 from ilmgym.arrays import Floats, Ints
 from ilmgym.jit import inner, kernel
-from ilmgym.physics.lanes import LANES, as_numbers, as_pairs
-from ilmgym.physics.machines import Swings
+from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs
+from ilmgym.physics.stability.machines import Swings
 
 
 class Rotors(NamedTuple):

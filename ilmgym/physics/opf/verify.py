@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ilmgym.physics.ac_flow import power_flow
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf_problem import Solution
+from ilmgym.physics.opf.problem import Solution
 
 _MISMATCH_PU = 1e-6
 _AGREEMENT_PU = 1e-5

@@ -10,10 +10,11 @@ import numpy as np
 
 from ilmgym.arrays import Complexes, Floats
 from ilmgym.jit import inner, kernel
-from ilmgym.physics.block_lu import solve_transposed
-from ilmgym.physics.elimination import Pattern
-from ilmgym.physics.flow_inputs import Scenarios
-from ilmgym.physics.flow_setup import (
+from ilmgym.physics.flow.block_lu import solve_transposed
+from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.inputs import Scenarios
+from ilmgym.physics.flow.jacobian import fill_admittances
+from ilmgym.physics.flow.setup import (
     MOST_SWITCHING_ROUNDS,
     Grid,
     label_islands,
@@ -21,8 +22,7 @@ from ilmgym.physics.flow_setup import (
     row,
     schedule_buses,
 )
-from ilmgym.physics.jacobian import fill_admittances
-from ilmgym.physics.pv_point import (
+from ilmgym.physics.stability.pv_point import (
     LEVEL,
     Point,
     correct,

@@ -8,8 +8,8 @@ from typing import Any
 
 from ilmgym.arrays import Floats
 from ilmgym.jit import lean
-from ilmgym.physics.elimination import Pattern
-from ilmgym.physics.lanes import as_blocks, as_pairs
+from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.lanes import as_blocks, as_pairs
 
 BREAKDOWN = 1e16
 """A growth from `factorise` that is not below this means that a pivot has all but vanished."""
