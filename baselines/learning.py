@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 from results_page import RESULTS, write_results
 
-from ilmgym.data.export import write_csv
+from ilmgym.data.tables.export import write_csv
 from ilmgym.experiments.formatting import dollars_text, markdown_table
 from ilmgym.experiments.sweep import plan_runs, run_sweep
 from ilmgym.plugins import builtin

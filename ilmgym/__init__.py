@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ilmgym.core.parallel import parallel_env
     from ilmgym.core.sb3 import vec_env
     from ilmgym.core.simple import SimpleMarket
-    from ilmgym.data.series import read_series
+    from ilmgym.data.series.read import read_series
     from ilmgym.experiments.evaluation import compare, evaluate
     from ilmgym.experiments.train import train
     from ilmgym.params import Params, param

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from speeds.timing import Row, seconds_per_call
 
-from ilmgym.data.series import read_series
+from ilmgym.data.series.read import read_series
 
 
 def measure() -> list[Row]:

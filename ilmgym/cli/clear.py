@@ -84,7 +84,7 @@ def reproduce(
 
 
 def _write(cleared: "Cleared", out: Path, overwrite: bool) -> None:
-    from ilmgym.data.export import write_csv
+    from ilmgym.data.tables.export import write_csv
 
     tables = {out / f"{name}.csv": table for name, table in cleared.tables.items()}
     for file in (out / "result.json", *tables):

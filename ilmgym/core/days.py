@@ -31,7 +31,7 @@ class LoadParams(SeriesParams):
 
 def read_known_values(path: str | Path, column: str | None, params: SeriesParams) -> "pd.Series":
     """The series in a file, less its missing values. A warning counts those."""
-    from ilmgym.data.series import read_series
+    from ilmgym.data.series.read import read_series
 
     series = read_series(path, column, params.tz, params.where)
     if missing := int(series.isna().sum()):

@@ -97,7 +97,7 @@ def _solve(env: str, parcel: Parcel, keys: Keys) -> dict[str, Array]:
 def _write_csv(data: Mapping[str, Array], out: Path) -> None:
     import pandas as pd
 
-    from ilmgym.data.export import write_csv
+    from ilmgym.data.tables.export import write_csv
 
     columns = {
         name if values.ndim == 1 else f"{name}_{index}": column

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ilmgym.data.export import write_csv
+from ilmgym.data.tables.export import write_csv
 from ilmgym.experiments.formatting import MEASURES, cell_text, measure_columns
 from ilmgym.experiments.page import Page
 from ilmgym.files import to_json, write_atomically

@@ -26,7 +26,7 @@ def ilmgym_markets() -> Mapping[str, str]:
 
 @hookimpl
 def ilmgym_networks() -> Mapping[str, Any]:
-    from ilmgym.data.networks import BUNDLED, standard_cases
+    from ilmgym.data.networks.sources import BUNDLED, standard_cases
 
     return {**BUNDLED, **standard_cases()}
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ilmgym.data.machines import (
+from ilmgym.data.networks.machines import (
     is_new_england,
     new_england_fault,
     new_england_machines,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ilmgym.data.networks import read_network
+from ilmgym.data.networks.sources import read_network
 from ilmgym.physics.network import Network
 from ilmgym.plugins import registry
 

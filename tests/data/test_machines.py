@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ilmgym import InputError, load_network
-from ilmgym.data.machines import is_new_england, new_england_machines, read_machines
+from ilmgym.data.networks.machines import is_new_england, new_england_machines, read_machines
 from ilmgym.physics import power_flow
 from ilmgym.plugins.cct import CctFromFile
 

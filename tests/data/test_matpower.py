@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pypower import api as pypower
 
 from ilmgym import InputError, limits
-from ilmgym.data.matpower import parse_matpower, read_matpower
-from ilmgym.data.networks import BUNDLED, read_network
+from ilmgym.data.networks.matpower import parse_matpower, read_matpower
+from ilmgym.data.networks.sources import BUNDLED, read_network
 from ilmgym.physics import power_flow
 
 CASE = """function mpc = small

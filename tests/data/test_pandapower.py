@@ -9,7 +9,7 @@ import pytest
 from peers import pandapower_net
 
 from ilmgym import InputError
-from ilmgym.data.networks import BUNDLED, read_network, standard_cases
+from ilmgym.data.networks.sources import BUNDLED, read_network, standard_cases
 from ilmgym.physics import power_flow
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pandapower")

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ilmgym import InputError
-from ilmgym.data.series import read_series
+from ilmgym.data.series.read import read_series
 
 HOUR = pd.Timedelta(hours=1)
 

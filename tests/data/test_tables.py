@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ilmgym import InputError, limits
-from ilmgym.data.export import write_csv
-from ilmgym.data.tables import integer, number, read_table, text
+from ilmgym.data.tables.export import write_csv
+from ilmgym.data.tables.read import integer, number, read_table, text
 
 COLUMNS = [
     text("supplier"),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import power_flow
 from ilmgym.physics.flow.block_lu import factorise, solve, solve_transposed
 from ilmgym.physics.flow.elimination import pattern_of

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ilmgym import InputError
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import outages as contingencies
 from ilmgym.physics import power_flow
 from ilmgym.physics.outages import after_outages, islanding_branches, screen

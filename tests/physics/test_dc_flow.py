@@ -5,7 +5,7 @@ from peers import pypower_case
 from pypower.api import makePTDF, ppoption, rundcpf
 
 from ilmgym import InputError
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics.dc_flow import dc_flow, outage_factors, transfer_factors
 
 NE39 = BUNDLED["ne39_wu"]()

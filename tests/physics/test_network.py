@@ -10,7 +10,7 @@ from peers import pypower_case
 from pypower.makeYbus import makeYbus
 
 from ilmgym import InputError, limits
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import power_flow
 
 PARALLEL = two_buses(bus_ids=[10, 20, 5], branch_from=[0, 1, 1], branch_to=[1, 2, 0])
@@ -102,7 +102,7 @@ def test_the_admittance_matrix_equals_pypowers():
 def test_reading_and_listing_networks_loads_neither_numba_nor_pandapower():
     code = """
 import sys
-from ilmgym.data.networks import BUNDLED, standard_cases
+from ilmgym.data.networks.sources import BUNDLED, standard_cases
 assert BUNDLED["cigre32"]().n_bus == 41 and "case118" in standard_cases()
 assert not {"numba", "pandapower"} & set(sys.modules)
 """

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from peers import pypower_flow
 
 from ilmgym import InputError, limits
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import power_flow
 from ilmgym.physics.flow import pivoting
 from ilmgym.physics.flow.result import Solution

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from grids import resonant_network
 
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import power_flow
 from ilmgym.physics.sensitivities import Sensitivities
 

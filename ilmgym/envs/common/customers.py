@@ -7,8 +7,8 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
-from ilmgym.data.networks import BUNDLED
-from ilmgym.data.tables import Table, bundled, integer, number, read_table, text
+from ilmgym.data.networks.sources import BUNDLED
+from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
 from ilmgym.envs.common.contracts import CostModel, Rule, liao_rents, own_rents
 from ilmgym.envs.common.menu import optimal_menu
 from ilmgym.errors import InputError

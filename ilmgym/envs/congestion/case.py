@@ -9,7 +9,7 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
-from ilmgym.data.tables import bundled, integer, number, read_table
+from ilmgym.data.tables.read import bundled, integer, number, read_table
 from ilmgym.physics.network import Network
 
 _SEEDED_TYPES = np.arange(2, 20) / 20

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import model_validator
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.data.networks import BUNDLED
-from ilmgym.data.tables import bundled
+from ilmgym.data.networks.sources import BUNDLED
+from ilmgym.data.tables.read import bundled
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.envs.facts.devices import Device
 from ilmgym.envs.facts.elastic_demand import (

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ilmgym import limits
-from ilmgym.data.tables import Table, integer, number, read_table, text
+from ilmgym.data.tables.read import Table, integer, number, read_table, text
 from ilmgym.envs.facts.devices import Device
 from ilmgym.envs.facts.elastic_demand import Blocks
 from ilmgym.envs.facts.welfare import Bids

@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from ilmgym.data.networks import BUNDLED
-from ilmgym.data.tables import bundled, integer, number, read_table
+from ilmgym.data.networks.sources import BUNDLED
+from ilmgym.data.tables.read import bundled, integer, number, read_table
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network

@@ -7,7 +7,7 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.data.tables import integer, number, read_table, text
+from ilmgym.data.tables.read import integer, number, read_table, text
 from ilmgym.envs.il_auction.case import OFFERS
 from ilmgym.envs.il_auction.load_flow import Contracts, LoadFlow
 from ilmgym.envs.il_auction.model import draw_lot

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from ilmgym.data.tables import bundled, integer, number, read_table, text
+from ilmgym.data.tables.read import bundled, integer, number, read_table, text
 from ilmgym.envs.common.figures import Figure, missing_data, reproduced
 from ilmgym.envs.common.results import Cleared
 from ilmgym.experiments.clear import clear

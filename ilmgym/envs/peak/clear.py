@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.peak.plan import Plan, best_plan, choose_method
 from ilmgym.envs.peak.problem import PeakParams, PeakProblem, peak_problem

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ilmgym.data.tables import integer, number, read_table
+from ilmgym.data.tables.read import integer, number, read_table
 from ilmgym.envs.common.contracts import liao_rents
 from ilmgym.envs.common.customers import (
     LIAO_COSTS,

@@ -8,8 +8,8 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats
-from ilmgym.data.networks import BUNDLED
-from ilmgym.data.tables import bundled, number, read_table, text
+from ilmgym.data.networks.sources import BUNDLED
+from ilmgym.data.tables.read import bundled, number, read_table, text
 from ilmgym.envs.common.contracts import CostModel, Rule
 from ilmgym.envs.common.customers import (
     LIAO_COSTS,

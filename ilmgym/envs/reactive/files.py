@@ -13,8 +13,8 @@ import pandas as pd
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.data.networks import BUNDLED
-from ilmgym.data.tables import Column, Table, bundled, integer, number, read_table, text
+from ilmgym.data.networks.sources import BUNDLED
+from ilmgym.data.tables.read import Column, Table, bundled, integer, number, read_table, text
 from ilmgym.envs.reactive.capability import Capability
 from ilmgym.envs.reactive.payment import Prices
 from ilmgym.errors import InputError

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.data.tables import number, read_table, text
+from ilmgym.data.tables.read import number, read_table, text
 from ilmgym.envs.common.figures import (
     Figure,
     approximate,

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ilmgym.data.network_parts import listed
-from ilmgym.data.networks import BUNDLED
+from ilmgym.data.networks.parts import listed
+from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 from ilmgym.physics.stability.machines import Machines
@@ -18,7 +18,7 @@ def read_machines(source: str | Path, net: Network) -> Machines:
 
     Every bus with a regulating generator needs a row. Rows of one bus swing as one machine.
     """
-    from ilmgym.data.tables import integer, number, read_table
+    from ilmgym.data.tables.read import integer, number, read_table
 
     columns = [
         integer("bus"),
@@ -50,7 +50,7 @@ def is_new_england(net: Network) -> bool:
 
 
 def new_england_machines(net: Network) -> Machines:
-    from ilmgym.data.tables import bundled
+    from ilmgym.data.tables.read import bundled
 
     on_100_mva = read_machines(bundled("wu/ne39_machines.csv"), BUNDLED["ne39_wu"]())
     base_pu = net.base_mva / 100

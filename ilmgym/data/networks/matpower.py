@@ -8,8 +8,8 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.data.matlab import Assignment, read_assignments
-from ilmgym.data.network_parts import announced, keep_only, listed, quadratic_fit, read_text
+from ilmgym.data.networks.matlab import Assignment, read_assignments
+from ilmgym.data.networks.parts import announced, keep_only, listed, quadratic_fit, read_text
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network, RatingKind
 from ilmgym.physics.topology import supplied_buses

@@ -14,8 +14,13 @@ from pandapower.run import runpp
 
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
-from ilmgym.data.network_parts import announced, keep_only, listed
-from ilmgym.data.pandapower_tables import column, generators, refuse_unmodelled, unused_parts
+from ilmgym.data.networks.pandapower_tables import (
+    column,
+    generators,
+    refuse_unmodelled,
+    unused_parts,
+)
+from ilmgym.data.networks.parts import announced, keep_only, listed
 from ilmgym.errors import InputError, one_line
 from ilmgym.physics.dc_flow import dc_flow
 from ilmgym.physics.network import Network

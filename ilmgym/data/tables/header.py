@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 
-from ilmgym.data.table_grid import Grid, Likeness
+from ilmgym.data.tables.grid import Grid, Likeness
 
 Names = Mapping[str, Sequence[str]]  # each declared column's aliases
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.data.series_stamps import DAY_S, Stamps
+from ilmgym.data.series.stamps import DAY_S, Stamps
 from ilmgym.errors import unknown
 
 _COMMON_ZONES = (

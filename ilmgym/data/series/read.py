@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.data.series_clock import interval_s, require_zone, to_utc, zone_of_offsets
-from ilmgym.data.series_layout import (
+from ilmgym.data.series.clock import interval_s, require_zone, to_utc, zone_of_offsets
+from ilmgym.data.series.layout import (
     Layout,
     default_values,
     find_layout,
     likeness_to_header,
     named_column,
 )
-from ilmgym.data.series_stamps import DAY_S, HOUR_S, StampReader, Stamps
-from ilmgym.data.table_grid import Grid, Row, open_grid
-from ilmgym.data.table_numbers import decimal_mark, is_number, parse_numbers
-from ilmgym.data.table_source import legacy_text
+from ilmgym.data.series.stamps import DAY_S, HOUR_S, StampReader, Stamps
+from ilmgym.data.tables.grid import Grid, Row, open_grid
+from ilmgym.data.tables.numbers import decimal_mark, is_number, parse_numbers
+from ilmgym.data.tables.source import legacy_text
 from ilmgym.errors import InputError, unknown
 
 _ROWS_SAMPLED = 200

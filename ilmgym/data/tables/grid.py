@@ -15,8 +15,8 @@ from typing import Any, TextIO
 import pandas as pd
 
 from ilmgym import limits
-from ilmgym.data.table_numbers import Stored
-from ilmgym.data.table_source import Source, legacy_text, locate, open_text
+from ilmgym.data.tables.numbers import Stored
+from ilmgym.data.tables.source import Source, legacy_text, locate, open_text
 from ilmgym.errors import InputError, unknown
 
 Row = tuple[int, Sequence[str]]  # a line number, and the cells on that line

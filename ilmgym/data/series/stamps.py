@@ -11,7 +11,7 @@ from datetime import date
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.data.table_source import Source, legacy_text
+from ilmgym.data.tables.source import Source, legacy_text
 from ilmgym.errors import InputError
 
 HOUR_S = 3600

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.data.table_source import Source, legacy_text
+from ilmgym.data.tables.source import Source, legacy_text
 
 _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "n/e", "nan", "null", "none"}
 _TYPOGRAPHY = str.maketrans(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.arrays import Bools, Floats
-from ilmgym.data.network_parts import listed, quadratic_fit
+from ilmgym.data.networks.parts import listed, quadratic_fit
 from ilmgym.errors import InputError
 
 _NOT_MODELLED = {

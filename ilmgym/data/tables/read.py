@@ -20,11 +20,11 @@ import pandas as pd
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.data.export import unquote_formula
-from ilmgym.data.table_grid import Grid, open_grid
-from ilmgym.data.table_header import find_columns, header_likeness
-from ilmgym.data.table_numbers import decimal_mark, parse_numbers
-from ilmgym.data.table_source import SERIES_OPTIONS, Source, legacy_text, needs_code_page
+from ilmgym.data.tables.export import unquote_formula
+from ilmgym.data.tables.grid import Grid, open_grid
+from ilmgym.data.tables.header import find_columns, header_likeness
+from ilmgym.data.tables.numbers import decimal_mark, parse_numbers
+from ilmgym.data.tables.source import SERIES_OPTIONS, Source, legacy_text, needs_code_page
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ilmgym.data.matpower import read_matpower
+from ilmgym.data.networks.matpower import read_matpower
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network, RatingKind
 
@@ -38,7 +38,7 @@ BUNDLED: dict[str, Callable[[], Network]] = {
 def _standard_case(name: str) -> Network:
     import pandapower.networks
 
-    from ilmgym.data.pandapower_net import from_pandapower
+    from ilmgym.data.networks.pandapower_net import from_pandapower
 
     return from_pandapower(getattr(pandapower.networks, name)(), name)
 
@@ -53,14 +53,14 @@ def read_network(source: Any) -> Network:
     if isinstance(source, Network):
         return source
     if not isinstance(source, str | PathLike):
-        from ilmgym.data.pandapower_net import from_pandapower
+        from ilmgym.data.networks.pandapower_net import from_pandapower
 
         return from_pandapower(source)
     path = Path(source).expanduser()
     if path.suffix.lower() == ".m":
         return read_matpower(path)
     if path.suffix.lower() == ".json":
-        from ilmgym.data.pandapower_json import read_pandapower_json
+        from ilmgym.data.networks.pandapower_json import read_pandapower_json
 
         return read_pandapower_json(path)
     raise InputError(

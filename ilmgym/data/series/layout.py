@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ilmgym.data.series_stamps import DATE, header_offset_s
-from ilmgym.data.table_grid import Grid, Row
-from ilmgym.data.table_header import folded
-from ilmgym.data.table_numbers import is_number
+from ilmgym.data.series.stamps import DATE, header_offset_s
+from ilmgym.data.tables.grid import Grid, Row
+from ilmgym.data.tables.header import folded
+from ilmgym.data.tables.numbers import is_number
 from ilmgym.errors import unknown
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandapower
 
-from ilmgym.data.network_parts import read_text
-from ilmgym.data.pandapower_net import from_pandapower
+from ilmgym.data.networks.pandapower_net import from_pandapower
+from ilmgym.data.networks.parts import read_text
 from ilmgym.errors import InputError, one_line
 from ilmgym.physics.network import Network
 
