@@ -3,13 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint docs wheel speed learning
+.PHONY: demo test quick lint docs wheel speed learning
 
 demo: .venv/installed
 	$(BIN)/ilmgym train ReserveBidding
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal
+
+quick: .venv/installed-dev
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -15,8 +15,8 @@ import pandas as pd
 from results_page import RESULTS, write_results
 
 from ilmgym.data.tables.export import write_csv
-from ilmgym.experiments.formatting import dollars_text, markdown_table
-from ilmgym.experiments.sweep import plan_runs, run_sweep
+from ilmgym.experiments.reports.formatting import dollars_text, markdown_table
+from ilmgym.experiments.training.sweep import plan_runs, run_sweep
 from ilmgym.plugins import builtin
 
 RUNS = Path("runs/benchmark")

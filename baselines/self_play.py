@@ -8,7 +8,7 @@ import tempfile
 from results_page import write_results
 
 import ilmgym
-from ilmgym.experiments.formatting import dollars_text, markdown_table
+from ilmgym.experiments.reports.formatting import dollars_text, markdown_table
 
 ENVS = ("ILAuction", "ReserveAuction")
 MOST_REMAINING = 0.25

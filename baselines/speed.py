@@ -15,7 +15,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 from results_page import write_results  # noqa: E402
 from speeds.timing import Row  # noqa: E402
 
-from ilmgym.experiments.formatting import markdown_table  # noqa: E402
+from ilmgym.experiments.reports.formatting import markdown_table  # noqa: E402
 
 FOLDER = Path(__file__).with_name("speeds")
 COLUMNS = ["Task", "Time", "Peer", "Its time", "Ratio", "Target"]

@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from ilmgym.core.sb3 import vec_env
     from ilmgym.core.simple import SimpleMarket
     from ilmgym.data.series.read import read_series
-    from ilmgym.experiments.evaluation import compare, evaluate
-    from ilmgym.experiments.train import train
+    from ilmgym.envs.common.results import Cleared
+    from ilmgym.experiments.clear import clear
+    from ilmgym.experiments.evaluation.bench import compare, evaluate
+    from ilmgym.experiments.training.train import train
     from ilmgym.params import Params, param
     from ilmgym.physics.checks.base import Check
     from ilmgym.plugins.networks import load_network
@@ -31,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Chance",
     "Check",
+    "Cleared",
     "Game",
     "InputError",
     "Market",
@@ -38,6 +41,7 @@ __all__ = [
     "Params",
     "Recipe",
     "SimpleMarket",
+    "clear",
     "compare",
     "evaluate",
     "hookimpl",
@@ -53,15 +57,17 @@ __all__ = [
 ]
 
 _MODULES = {
-    "data.series": ("read_series",),
-    "envs.chance": ("Chance",),
-    "envs.game": ("Game",),
-    "envs.market": ("Market", "Outcome", "Recipe"),
-    "envs.parallel": ("parallel_env",),
-    "envs.sb3": ("vec_env",),
-    "envs.simple": ("SimpleMarket",),
-    "experiments.evaluation": ("compare", "evaluate"),
-    "experiments.train": ("train",),
+    "data.series.read": ("read_series",),
+    "core.chance": ("Chance",),
+    "core.game": ("Game",),
+    "core.market": ("Market", "Outcome", "Recipe"),
+    "core.parallel": ("parallel_env",),
+    "core.sb3": ("vec_env",),
+    "core.simple": ("SimpleMarket",),
+    "experiments.evaluation.bench": ("compare", "evaluate"),
+    "experiments.training.train": ("train",),
+    "envs.common.results": ("Cleared",),
+    "experiments.clear": ("clear",),
     "params": ("Params", "param"),
     "physics.checks.base": ("Check",),
     "plugins.networks": ("load_network",),

@@ -24,8 +24,8 @@ from ilmgym.core.make import MarketSource, make_market
 from ilmgym.core.market import Market, take
 from ilmgym.core.single import MarketEnv
 from ilmgym.core.vector import MarketVectorEnv
-from ilmgym.experiments import benchmarks
-from ilmgym.experiments.play import first_episodes, play
+from ilmgym.experiments.evaluation import benchmarks
+from ilmgym.experiments.evaluation.play import first_episodes, play
 
 __all__ = ["check_market"]
 

@@ -8,7 +8,7 @@ from speeds.timing import Row, seconds_per_call
 
 from ilmgym import load_network
 from ilmgym.experiments.clear import clear
-from ilmgym.physics.opf.grid import Model, add_grid, generation_cost
+from ilmgym.physics.opf import Model, add_grid, generation_cost
 
 CASES = ("case14", "case30", "case118")
 

@@ -11,7 +11,7 @@ from latex2mathml.converter import convert
 from matplotlib.image import imsave
 from mkdocs.structure.files import File, Files
 
-from ilmgym.experiments.formatting import markdown_table
+from ilmgym.experiments.reports.formatting import markdown_table
 from ilmgym.plugins import builtin
 
 NAMES = list(builtin.ilmgym_markets())

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ilmgym.experiments.formatting import markdown_table
+from ilmgym.experiments.reports.formatting import markdown_table
 from ilmgym.experiments.reproduce import PAPERS, reproduce
 
 HEAD = """# The papers' results

@@ -1,1 +1,1 @@
-"""Market mechanisms: offers in, an immutable result out."""
+"""Module paths of release 0.1, kept for the programs that import them."""

@@ -32,9 +32,9 @@ def show(env: Env, settings: Set = None, as_json: Json = False) -> None:
     import pandas as pd
 
     from ilmgym.core.make import make_market
-    from ilmgym.experiments.algorithms import algorithms_for, full_recipe
-    from ilmgym.experiments.formatting import cell_text
-    from ilmgym.experiments.policies import policy_names
+    from ilmgym.experiments.evaluation.policies import policy_names
+    from ilmgym.experiments.reports.formatting import cell_text
+    from ilmgym.experiments.training.algorithms import algorithms_for, full_recipe
 
     market = make_market(env, parse_pairs(settings))
     recipe = full_recipe(market, None, {})

@@ -53,7 +53,7 @@ def check(
     chosen = None if branches in ([], ["all"]) else [] if branches == ["none"] else branches
     security = check_network(load_network(network), names, parse_pairs(settings), chosen)
     if report is not None:
-        from ilmgym.experiments.security_report import write_report
+        from ilmgym.experiments.reports.security import write_report
 
         report.parent.mkdir(parents=True, exist_ok=True)
         write_report(security, report)

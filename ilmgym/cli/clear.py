@@ -11,17 +11,16 @@ from ilmgym.cli.options import Json, NothingToSet, Set, parse_pairs
 from ilmgym.cli.output import print_json, print_table
 from ilmgym.errors import InputError
 from ilmgym.files import to_json, write_atomically
+from ilmgym.plugins import registry
 
 if TYPE_CHECKING:
     from ilmgym.envs.common.results import Cleared
 
-_MARKETS = (
-    "reserve, il-auction, congestion, peak, facts, reactive-procurement or reactive-dispatch."
-)
-
 
 def clear(
-    market: Annotated[str, typer.Argument(help=_MARKETS)],
+    market: Annotated[
+        str, typer.Argument(help=f"One of {', '.join(registry.names('clearings'))}.")
+    ],
     settings: Set = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write result.json and CSV tables there.")
@@ -36,12 +35,11 @@ def clear(
     import pandas as pd
 
     from ilmgym.experiments import clear as clearings
-    from ilmgym.experiments.formatting import cell_text
+    from ilmgym.experiments.reports.formatting import cell_text
 
     if parameters:
-        module = clearings.clearing_module(market)
-        rows = module.Settings.describe()
-        title = module.__doc__ or ""
+        _, params, title = clearings.clearing(market)
+        rows = params.describe()
         return print_json(rows) if as_json else print_table(pd.DataFrame(rows, dtype=object), title)
     cleared = clearings.clear(market, parse_pairs(settings))
     if out is not None:

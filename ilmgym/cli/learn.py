@@ -43,9 +43,9 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train an agent, compare it with the benchmarks, and write DIR/report.html."""
-    from ilmgym.experiments import train as training
-    from ilmgym.experiments.self_play import SelfPlay
-    from ilmgym.experiments.solo import Solo
+    from ilmgym.experiments.training import train as training
+    from ilmgym.experiments.training.self_play import SelfPlay
+    from ilmgym.experiments.training.solo import Solo
 
     out = out or _default_folder(market_name(env), reuse_last=resume or overwrite)
     before = _last_written(out)
@@ -100,8 +100,8 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Compare policies side by side, on the same scenarios."""
-    from ilmgym.experiments.evaluation import compare_policies
-    from ilmgym.experiments.formatting import comparison_table
+    from ilmgym.experiments.evaluation.bench import compare_policies
+    from ilmgym.experiments.reports.formatting import comparison_table
 
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
         results = compare_policies(env, policy, episodes, seed, parse_pairs(settings))

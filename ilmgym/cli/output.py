@@ -21,7 +21,7 @@ def print_table(frame: "pd.DataFrame", title: str = "") -> None:
     from rich.console import Console
     from rich.table import Table
 
-    from ilmgym.experiments.formatting import cell_text, is_numeric
+    from ilmgym.experiments.reports.formatting import cell_text, is_numeric
 
     rows = [[cell_text(cell) for cell in row] for row in frame.itertuples(index=False)]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)

@@ -41,8 +41,8 @@ def sweep(
     as_json: options.Json = False,
 ) -> None:
     """Train environments x algorithms x seeds x parameter values. Exits with 1 if a run fails."""
-    from ilmgym.experiments.sweep import plan_runs, run_sweep
-    from ilmgym.experiments.sweep_report import summary_table
+    from ilmgym.experiments.reports.sweep import summary_table
+    from ilmgym.experiments.training.sweep import plan_runs, run_sweep
 
     names = split_commas(envs)
     given = algorithms, seeds, vary, settings, steps, episodes, pretrain
@@ -96,7 +96,7 @@ def dataset(
     as_json: options.Json = False,
 ) -> None:
     """Export observations, optimal actions and payoffs, for imitation and offline learning."""
-    from ilmgym.experiments.dataset import write_dataset
+    from ilmgym.experiments.evaluation.dataset import write_dataset
 
     out = out or Path(f"{registry.market_name(env)}.npz")
     if out.exists() and not overwrite:

@@ -18,8 +18,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ilmgym.errors import InputError
-from ilmgym.experiments.algorithms import algorithm_class
 from ilmgym.experiments.run_inputs import found_again, networks_in, with_networks_described
+from ilmgym.experiments.training.algorithms import algorithm_class
 from ilmgym.files import read_json, to_json, write_atomically
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 __all__ = ["Network", "PowerFlow", "power_flow"]
 
 # Loaded on first use, since they import numba.
-_MODULES = {"power_flow": "ac_flow", "PowerFlow": "flow_result"}
+_MODULES = {"power_flow": "flow.ac", "PowerFlow": "flow.result"}
 
 
 def __getattr__(name: str) -> Any:

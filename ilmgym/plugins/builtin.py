@@ -44,6 +44,34 @@ def ilmgym_checks() -> Mapping[str, str]:
 @hookimpl
 def ilmgym_policies() -> Mapping[str, str]:
     return {
-        name: f"ilmgym.experiments.benchmarks:{name}"
+        name: f"ilmgym.experiments.evaluation.benchmarks:{name}"
         for name in ("optimal", "constant", "random", "idle")
     }
+
+
+@hookimpl
+def ilmgym_clearings() -> Mapping[str, str]:
+    return {
+        "reserve": "ilmgym.envs.reserve.clear:run",
+        "il-auction": "ilmgym.envs.il_auction.clear:run",
+        "congestion": "ilmgym.envs.congestion.clear:run",
+        "peak": "ilmgym.envs.peak.clear:run",
+        "facts": "ilmgym.envs.facts.clear:run",
+        "reactive-procurement": "ilmgym.envs.reactive.clear.procurement:run",
+        "reactive-dispatch": "ilmgym.envs.reactive.clear.dispatch:run",
+    }
+
+
+PAPERS = {
+    "wu": (
+        "reserve.paper.bidding",
+        "reserve.paper.auction",
+        "congestion.paper.security",
+        "congestion.paper.dispatch",
+    ),
+    "liao": ("peak.paper",),
+    "tuan": ("il_auction.paper",),
+    "el-samahy": ("reactive.paper.procurement", "reactive.paper.dispatch"),
+    "yousefi": ("facts.paper",),
+}
+"""The modules of `ilmgym.envs` whose `figures()` recompute each paper."""

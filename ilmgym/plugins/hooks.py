@@ -9,7 +9,7 @@ from typing import Any
 
 import pluggy
 
-KINDS = ("markets", "networks", "checks", "policies")
+KINDS = ("markets", "networks", "checks", "policies", "clearings")
 
 hookspec = pluggy.HookspecMarker("ilmgym")
 hookimpl = pluggy.HookimplMarker("ilmgym")
@@ -35,4 +35,12 @@ def ilmgym_policies() -> Mapping[str, Any] | None:
     """Functions that take a `Market` and return a function from an observation to an action.
 
     They return None for a market that the policy cannot play.
+    """
+
+
+@hookspec
+def ilmgym_clearings() -> Mapping[str, Any] | None:
+    """Functions that take a subclass of `Params`, as their annotation says, and return `Cleared`.
+
+    They add to `ilmgym.clear` and to the command of that name. The docstring is the help.
     """

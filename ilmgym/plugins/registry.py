@@ -1,4 +1,4 @@
-"""Every market, network, check and policy by name."""
+"""Every market, network, check, policy and clearing by name."""
 
 import re
 import warnings
@@ -16,7 +16,13 @@ from ilmgym.plugins.loader import installed_plugins
 SCRIPT = "ilmgym.register"
 """The provider of what a script or notebook has registered."""
 
-_NOUNS = {"markets": "environment", "networks": "network", "checks": "check", "policies": "policy"}
+_NOUNS = {
+    "markets": "environment",
+    "networks": "network",
+    "checks": "check",
+    "policies": "policy",
+    "clearings": "clearing",
+}
 _MARKET_NAME = re.compile(r"\w+(-v\d+)?", re.ASCII)
 _reported: set[str] = set()
 
@@ -110,9 +116,10 @@ def register(
     networks: Mapping[str, Any] | None = None,
     checks: Mapping[str, Any] | None = None,
     policies: Mapping[str, Any] | None = None,
+    clearings: Mapping[str, Any] | None = None,
 ) -> None:
     """Register from a script or notebook what a plugin's hooks would return."""
-    for kind, targets in zip(KINDS, (markets, networks, checks, policies), strict=True):
+    for kind, targets in zip(KINDS, (markets, networks, checks, policies, clearings), strict=True):
         for name, target in (targets or {}).items():
             registry().add(kind, name, Entry(SCRIPT, target))
 

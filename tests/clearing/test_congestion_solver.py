@@ -11,7 +11,7 @@ from ilmgym.envs.congestion.clear import Settings, prepare
 from ilmgym.envs.congestion.dispatch import clear
 from ilmgym.envs.congestion.fast_programme import solve_quickly
 from ilmgym.envs.congestion.programme import Limits, Terms, solve_statement
-from ilmgym.physics.opf.grid import Model, add_grid, column, scatter
+from ilmgym.physics.opf import Model, add_grid, column, scatter
 
 
 def study_of(**values):

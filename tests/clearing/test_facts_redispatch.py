@@ -17,7 +17,7 @@ from ilmgym.envs.facts.search import GAP, BlockSearch
 from ilmgym.experiments.clear import clear
 from ilmgym.experiments.reproduce import reproduce
 from ilmgym.physics import power_flow
-from ilmgym.physics.opf.grid import Model, column
+from ilmgym.physics.opf import Model, column
 
 NET = load_network("ieee30_yousefi")
 COSTS = {

@@ -12,7 +12,7 @@ from ilmgym.core.make import make_market
 from ilmgym.envs.reserve import call_option
 from ilmgym.envs.reserve.call_option import CallOption
 from ilmgym.envs.reserve.paper import bidding as wu_bidding
-from ilmgym.experiments.evaluation import evaluation_market
+from ilmgym.experiments.evaluation.bench import evaluation_market
 
 
 def utility_by_matrix(o, x):

@@ -8,7 +8,7 @@ from toy_markets import Aim, Darts, Voucher
 import ilmgym
 from ilmgym.core.make import make_market
 from ilmgym.core.single import MarketEnv
-from ilmgym.experiments.constant import best_constant_action
+from ilmgym.experiments.evaluation.constant import best_constant_action
 
 
 def test_score_and_regret_match_their_closed_forms():

@@ -14,10 +14,11 @@ from toy_markets import Darts, write_prices
 
 import ilmgym
 from ilmgym.core.make import make_market
-from ilmgym.experiments import report, sweep, train
-from ilmgym.experiments.policies import policy_names
+from ilmgym.experiments.evaluation.policies import policy_names
+from ilmgym.experiments.reports import run as report
 from ilmgym.experiments.run_inputs import input_files
-from ilmgym.experiments.solo import Solo
+from ilmgym.experiments.training import sweep, train
+from ilmgym.experiments.training.solo import Solo
 
 UNTRAINED = {"steps": 0, "n_envs": 2, "episodes": 2}
 

@@ -4,8 +4,8 @@ import pytest
 
 from ilmgym import load_network
 from ilmgym.envs.congestion.paper.security import figures
+from ilmgym.experiments.reports.security import write_report
 from ilmgym.experiments.security import check_network
-from ilmgym.experiments.security_report import write_report
 
 ALL = ["thermal", "voltage", "vsm", "cct"]
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 import ilmgym
-from ilmgym.experiments import runs, sweep
+from ilmgym.experiments import runs
+from ilmgym.experiments.training import sweep
 
 STORED = Path(__file__).with_name("stored")
 

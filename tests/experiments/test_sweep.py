@@ -16,9 +16,9 @@ from toy_markets import write_prices
 
 import ilmgym
 from ilmgym.core.single import MarketEnv
-from ilmgym.experiments import sweep
-from ilmgym.experiments.dataset import write_dataset
-from ilmgym.experiments.sweep_report import mean_interval
+from ilmgym.experiments.evaluation.dataset import write_dataset
+from ilmgym.experiments.reports.sweep import mean_interval
+from ilmgym.experiments.training import sweep
 from ilmgym.experiments.workers import run_tasks
 
 QUICK = {"steps": 8192, "episodes": 4}

@@ -11,7 +11,7 @@ from pypower.api import ppoption, runopf
 
 from ilmgym import InputError
 from ilmgym.physics import Network, power_flow
-from ilmgym.physics.opf.grid import Model, add_grid, generation_cost, pick, scatter
+from ilmgym.physics.opf import Model, add_grid, generation_cost, pick, scatter
 
 
 def pypower_case(name):

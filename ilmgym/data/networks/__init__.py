@@ -1,0 +1,1 @@
+"""Networks from the papers, from pandapower and from users' files."""

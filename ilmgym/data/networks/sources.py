@@ -10,7 +10,7 @@ from ilmgym.data.networks.matpower import read_matpower
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network, RatingKind
 
-_CASES = Path(__file__).parent / "cases"
+_CASES = Path(__file__).parents[1] / "cases"
 
 _STANDARD_CASES = """
     case4gs case5 case6ww case9 case11_iwamoto case14 case24_ieee_rts case30 case_ieee30 case33bw

@@ -1,0 +1,1 @@
+"""Price and load series, as markets and system operators export them."""

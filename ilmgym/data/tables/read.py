@@ -125,7 +125,7 @@ class Table:
 
 def bundled(relative_path: str) -> Path:
     """The path of a file that ships with ilmgym, such as "wu/reserve_offers.csv"."""
-    return Path(__file__).parent / "cases" / relative_path
+    return Path(__file__).parents[1] / "cases" / relative_path
 
 
 def read_table(

@@ -7,9 +7,9 @@ import numpy as np
 from ilmgym.envs.common.figures import Figure, erratum, missing_data, reproduced
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.facts.case import PAPER_BUSES, PAPER_NETWORK, Case, CaseParams, make_case
+from ilmgym.envs.facts.clear import Settings, run
 from ilmgym.envs.facts.elastic_demand import ElasticDemand, buses_by_shift_factor
 from ilmgym.envs.facts.welfare import EnergyMarket, fuel_cost
-from ilmgym.experiments.clear import clear
 from ilmgym.plugins.networks import load_network
 
 _PAPER = "Yousefi 2012"
@@ -36,7 +36,9 @@ _ASSUMED = (
 
 def figures() -> list[Figure]:
     case = make_case(load_network(PAPER_NETWORK), CaseParams())
-    cleared = {name: clear("facts", option | {"starts": 1}) for name, option in _OPTIONS.items()}
+    cleared = {
+        name: run(Settings.parse(option | {"starts": 1})) for name, option in _OPTIONS.items()
+    }
     return [
         *_demand_response(case),
         *_step_1(case),

@@ -7,7 +7,7 @@ from ilmgym.arrays import Bools
 from ilmgym.envs.facts.case import Case
 from ilmgym.envs.facts.devices import grid_ranges
 from ilmgym.envs.facts.settlement import mva_per_voltage_pu
-from ilmgym.physics.opf.grid import (
+from ilmgym.physics.opf import (
     Expression,
     Model,
     Problem,

@@ -14,7 +14,7 @@ from ilmgym.envs.facts.search import GAP, BlockSearch
 from ilmgym.envs.facts.settlement import Decision, Settlement
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.opf.grid import Problem, Solution
+from ilmgym.physics.opf import Problem, Solution
 
 _WATCHED_LOADING = 0.7
 _WATCHED_VM = 0.02

@@ -9,7 +9,7 @@ import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.envs.facts.elastic_demand import Blocks
-from ilmgym.physics.opf.grid import Solution
+from ilmgym.physics.opf import Solution
 
 Relaxation = Callable[[Bools, Bools, Solution | None], Solution]
 """Solves with some blocks taken and only some allowed, from an earlier solution if there is one."""

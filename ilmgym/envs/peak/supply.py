@@ -12,7 +12,7 @@ from ilmgym.envs.common.customers import Customers
 from ilmgym.physics.network import Network
 
 if TYPE_CHECKING:
-    from ilmgym.physics.opf.grid import Problem
+    from ilmgym.physics.opf import Problem
 
 DEFAULT_GEN_COST = (0.01, 40.0, 0.0)
 """c2, c1 and c0 of a generator whose file gives no cost: those of case14's dearest units."""
@@ -118,7 +118,7 @@ class Supply:
     def _problem(self, elastic: bool) -> "Problem":
         import casadi as ca
 
-        from ilmgym.physics.opf.grid import Model, add_grid, generation_cost
+        from ilmgym.physics.opf import Model, add_grid, generation_cost
 
         costs = np.where(np.isnan(self.net.gen_cost), DEFAULT_GEN_COST, self.net.gen_cost)
         net, model = self.net.replace(gen_cost=costs), Model()

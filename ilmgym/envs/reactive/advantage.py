@@ -12,7 +12,7 @@ from ilmgym.envs.reactive.loadability import Loadability
 from ilmgym.envs.reactive.payment import Prices, uniform_prices
 from ilmgym.envs.reactive.segments import add_segments, filled, segment_bounds
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf.grid import Model, Problem, add_grid, column, scatter
+from ilmgym.physics.opf import Model, Problem, add_grid, column, scatter
 
 _SEGMENTS = ("under_mvar", "band_mvar", "over_mvar", "opportunity_mvar")
 _MOST_REMEMBERED = 20_000

@@ -6,7 +6,7 @@ from ilmgym.arrays import Floats
 from ilmgym.envs.reactive.contracts import Contracts, Penalties, Scenario
 from ilmgym.envs.reactive.dispatch_model import price_violations
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf.grid import Model, Solution, add_grid, column, pick
+from ilmgym.physics.opf import Model, Solution, add_grid, column, pick
 
 _PER_PU2_OF_TUNING = 1e5  # small beside the penalties, so that security comes first
 

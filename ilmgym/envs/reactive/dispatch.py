@@ -12,7 +12,7 @@ from ilmgym.envs.reactive.contracts import Bill, Contracts, Penalties, Scenario
 from ilmgym.envs.reactive.dispatch_model import SEGMENTS
 from ilmgym.envs.reactive.segments import filled, segment_bounds
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf.grid import Solution
+from ilmgym.physics.opf import Solution
 
 MOST_SOLVES = 200
 _GAIN_PER_H = 1e-3

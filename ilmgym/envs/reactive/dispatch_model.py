@@ -7,7 +7,7 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.envs.reactive.contracts import Contracts, Penalties
 from ilmgym.envs.reactive.segments import add_segments
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf.grid import Expression, Grid, Model, Problem, add_grid, column, scatter
+from ilmgym.physics.opf import Expression, Grid, Model, Problem, add_grid, column, scatter
 
 # Region III comes in two parts, as the armature limit gives way to the field limit at Q_GR.
 SEGMENTS = ("under_mvar", "band_mvar", "over_mvar", "armature_mvar", "field_mvar")

@@ -9,7 +9,7 @@ import numpy as np
 from ilmgym.arrays import Floats, Ints
 from ilmgym.envs.reactive.capability import EDGE_MVAR
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf.grid import Model, Problem, Solution, add_grid, column, pick
+from ilmgym.physics.opf import Model, Problem, Solution, add_grid, column, pick
 
 AT_MIN, REGULATING, AT_MAX = -1, 0, 1
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ilmgym.arrays import Floats
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf.grid import Expression, Model
+from ilmgym.physics.opf import Expression, Model
 
 
 def add_segments(model: Model, net: Network, names: Sequence[str]) -> list[Expression]:

@@ -20,22 +20,8 @@ import numpy as np
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf.branches import Flows, branch_flows, limit_branches
-from ilmgym.physics.opf.model import Expression, Model, column, pick, scatter
-from ilmgym.physics.opf.problem import Problem, Solution
+from ilmgym.physics.opf.model import Expression, Model, column, scatter
 from ilmgym.physics.opf.verify import PowerFlowAgrees
-
-__all__ = [
-    "Expression",
-    "Grid",
-    "Model",
-    "Problem",
-    "Solution",
-    "add_grid",
-    "column",
-    "generation_cost",
-    "pick",
-    "scatter",
-]
 
 Limits = Literal["hard", "soft", "off"]
 

@@ -1,0 +1,1 @@
+"""Voltage stability and transient stability."""

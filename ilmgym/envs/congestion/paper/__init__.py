@@ -1,0 +1,1 @@
+"""Wu's figures of chapters 5 to 7, recomputed."""

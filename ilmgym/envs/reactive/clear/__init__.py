@@ -1,0 +1,1 @@
+"""The two clearings of reactive power."""

@@ -1,0 +1,1 @@
+"""ReactiveBidding and ReactiveDispatch."""

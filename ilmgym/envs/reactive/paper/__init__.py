@@ -1,0 +1,1 @@
+"""El-Samahy's figures, recomputed."""

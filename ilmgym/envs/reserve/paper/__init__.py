@@ -1,0 +1,1 @@
+"""Wu's figures of chapter 3, recomputed."""

@@ -12,11 +12,11 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ilmgym.experiments.formatting import cell_text, is_numeric
+from ilmgym.experiments.reports.formatting import cell_text, is_numeric
 from ilmgym.files import write_atomically
 
 _TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("ilmgym.experiments", ""), autoescape=True, trim_blocks=True
+    loader=jinja2.PackageLoader(__package__, ""), autoescape=True, trim_blocks=True
 )
 _STYLE: Any = {
     "text.parse_math": False,

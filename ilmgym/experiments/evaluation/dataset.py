@@ -12,8 +12,8 @@ from ilmgym.core.chance import Keys
 from ilmgym.core.make import make_market
 from ilmgym.core.market import Market
 from ilmgym.errors import InputError
-from ilmgym.experiments import benchmarks
-from ilmgym.experiments.play import first_episodes, play
+from ilmgym.experiments.evaluation import benchmarks
+from ilmgym.experiments.evaluation.play import first_episodes, play
 from ilmgym.experiments.workers import Parcel, run_tasks
 from ilmgym.files import to_json, write_atomically
 from ilmgym.progress import progress_bar

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ilmgym.data.tables.export import write_csv
-from ilmgym.experiments.formatting import MEASURES, cell_text, measure_columns
-from ilmgym.experiments.page import Page
+from ilmgym.experiments.reports.formatting import MEASURES, cell_text, measure_columns
+from ilmgym.experiments.reports.page import Page
 from ilmgym.files import to_json, write_atomically
 
 Row = Mapping[str, Any]

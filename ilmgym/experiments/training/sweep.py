@@ -15,12 +15,12 @@ from uuid import uuid4
 
 from ilmgym.core.make import make_market
 from ilmgym.errors import InputError, one_line
-from ilmgym.experiments import train
-from ilmgym.experiments.algorithms import ALGORITHMS, algorithms_for, full_recipe
-from ilmgym.experiments.play import Play
+from ilmgym.experiments.evaluation.play import Play
+from ilmgym.experiments.reports.sweep import write_results
 from ilmgym.experiments.run_inputs import file_digests
 from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, read_versioned
-from ilmgym.experiments.sweep_report import write_results
+from ilmgym.experiments.training import train
+from ilmgym.experiments.training.algorithms import ALGORITHMS, algorithms_for, full_recipe
 from ilmgym.experiments.workers import Parcel, run_tasks
 from ilmgym.files import to_json, write_atomically
 from ilmgym.plugins.registry import market_name

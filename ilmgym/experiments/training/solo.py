@@ -9,16 +9,16 @@ import pandas as pd
 
 from ilmgym.arrays import Array
 from ilmgym.core.market import Market
-from ilmgym.experiments.evaluation import Bench
-from ilmgym.experiments.formatting import comparison_table
-from ilmgym.experiments.play import Play
-from ilmgym.experiments.policies import benchmark_names
+from ilmgym.experiments.evaluation.bench import Bench
+from ilmgym.experiments.evaluation.play import Play
+from ilmgym.experiments.evaluation.policies import benchmark_names
+from ilmgym.experiments.reports.formatting import comparison_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from stable_baselines3.common.vec_env import VecEnv
 
-    from ilmgym.experiments.page import Page
+    from ilmgym.experiments.reports.page import Page
 
 _REFERENCES = {
     "analytic": "a closed form",

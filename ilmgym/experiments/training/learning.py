@@ -20,11 +20,11 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError
-from ilmgym.experiments.algorithms import build_model
-from ilmgym.experiments.imitation import imitate
-from ilmgym.experiments.play import Purpose, private_seed
+from ilmgym.experiments.evaluation.play import Purpose, private_seed
 from ilmgym.experiments.runs import RunSpec, model_bytes, model_from_bytes
-from ilmgym.experiments.task import Task
+from ilmgym.experiments.training.algorithms import build_model
+from ilmgym.experiments.training.imitation import imitate
+from ilmgym.experiments.training.task import Task
 from ilmgym.files import write_atomically
 from ilmgym.progress import progress_bar
 

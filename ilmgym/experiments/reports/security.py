@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ilmgym.experiments.page import Page
+from ilmgym.experiments.reports.page import Page
 from ilmgym.experiments.security import Security
 from ilmgym.physics.checks.cct import CriticalClearingTime
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin

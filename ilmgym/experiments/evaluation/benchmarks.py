@@ -7,8 +7,8 @@ import numpy as np
 from ilmgym.core.actions import random_actions
 from ilmgym.core.make import make_market
 from ilmgym.core.market import Market
-from ilmgym.experiments.constant import best_constant_action
-from ilmgym.experiments.play import BatchPolicy
+from ilmgym.experiments.evaluation.constant import best_constant_action
+from ilmgym.experiments.evaluation.play import BatchPolicy
 
 
 def optimal(market: Market[Any]) -> BatchPolicy:

@@ -13,8 +13,8 @@ from ilmgym.core.actions import checked_actions
 from ilmgym.core.make import MarketSource, make_market, market_class
 from ilmgym.core.market import Market
 from ilmgym.errors import InputError
-from ilmgym.experiments.play import Play, first_episodes, play
-from ilmgym.experiments.policies import as_policy, benchmark_names
+from ilmgym.experiments.evaluation.play import Play, first_episodes, play
+from ilmgym.experiments.evaluation.policies import as_policy, benchmark_names
 from ilmgym.experiments.runs import RunFolder
 from ilmgym.params import whole_number
 from ilmgym.progress import track

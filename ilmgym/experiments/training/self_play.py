@@ -11,14 +11,14 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.core.bidders import AllBidders
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, take
-from ilmgym.experiments.formatting import dollars_text
-from ilmgym.experiments.play import first_episodes
+from ilmgym.experiments.evaluation.play import first_episodes
+from ilmgym.experiments.reports.formatting import dollars_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from stable_baselines3.common.vec_env import VecEnv
 
-    from ilmgym.experiments.page import Page
+    from ilmgym.experiments.reports.page import Page
 
 # A best response for every bidder is dear, so the learning curve uses one decision in so many.
 _CURVE_STRIDE = 5
@@ -42,7 +42,7 @@ class SelfPlay:
         self._curve_state = take(self._state, np.arange(0, len(steps), _CURVE_STRIDE))
 
     def training_env(self, n_envs: int) -> "VecEnv":
-        from ilmgym.experiments.self_play_env import SelfPlayVecEnv
+        from ilmgym.experiments.training.self_play_env import SelfPlayVecEnv
 
         return SelfPlayVecEnv(self._training, _games(n_envs, self._training.count))
 

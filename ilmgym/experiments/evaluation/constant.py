@@ -11,7 +11,13 @@ from ilmgym.cache import cached
 from ilmgym.core.actions import checked_actions, choice_counts, random_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, take
-from ilmgym.experiments.play import BatchPolicy, Purpose, first_episodes, play, private_seed
+from ilmgym.experiments.evaluation.play import (
+    BatchPolicy,
+    Purpose,
+    first_episodes,
+    play,
+    private_seed,
+)
 from ilmgym.progress import progress_bar
 
 _SEED = private_seed(Purpose.CONSTANT)

@@ -9,9 +9,8 @@ from ilmgym.core.game import Game
 from ilmgym.core.make import make_market
 from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError
-from ilmgym.experiments.algorithms import full_recipe
-from ilmgym.experiments.evaluation import evaluation_market
-from ilmgym.experiments.play import Play
+from ilmgym.experiments.evaluation.bench import evaluation_market
+from ilmgym.experiments.evaluation.play import Play
 from ilmgym.experiments.run_inputs import (
     file_digests,
     networks_in,
@@ -19,8 +18,9 @@ from ilmgym.experiments.run_inputs import (
     with_networks_read,
 )
 from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, model_bytes, versions
-from ilmgym.experiments.self_play import SelfPlay
-from ilmgym.experiments.solo import Solo
+from ilmgym.experiments.training.algorithms import full_recipe
+from ilmgym.experiments.training.self_play import SelfPlay
+from ilmgym.experiments.training.solo import Solo
 from ilmgym.files import write_atomically
 from ilmgym.params import whole_number
 from ilmgym.plugins.registry import market_id, market_name
@@ -134,8 +134,8 @@ def run(
         "versions": versions(),
     }
 
-    from ilmgym.experiments.learning import learn
-    from ilmgym.experiments.report import write_report
+    from ilmgym.experiments.reports.run import write_report
+    from ilmgym.experiments.training.learning import learn
 
     with claimed(folder.path):
         for file in folder.files() if overwrite else ():

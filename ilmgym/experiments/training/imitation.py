@@ -7,8 +7,8 @@ import torch
 from gymnasium import spaces
 
 from ilmgym.core.market import Market
-from ilmgym.experiments.dataset import optimal_decisions
-from ilmgym.experiments.play import Purpose, first_episodes, private_seed
+from ilmgym.experiments.evaluation.dataset import optimal_decisions
+from ilmgym.experiments.evaluation.play import Purpose, first_episodes, private_seed
 from ilmgym.progress import track
 
 _BATCH = 256

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ilmgym.experiments.formatting import cell_text
-from ilmgym.experiments.page import Page
-from ilmgym.experiments.task import Task
+from ilmgym.experiments.reports.formatting import cell_text
+from ilmgym.experiments.reports.page import Page
+from ilmgym.experiments.training.task import Task
 
 
 def write_report(task: Task, model: Any, record: Mapping[str, Any], path: Path) -> None:

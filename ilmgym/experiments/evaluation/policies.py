@@ -7,7 +7,7 @@ from typing import Any
 from ilmgym.core.episodes import Episodes
 from ilmgym.core.market import Market
 from ilmgym.errors import InputError, one_line, unknown
-from ilmgym.experiments.play import BatchPolicy
+from ilmgym.experiments.evaluation.play import BatchPolicy
 from ilmgym.experiments.runs import RunFolder
 from ilmgym.plugins import registry
 

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from stable_baselines3.common.vec_env import VecEnv
 
-    from ilmgym.experiments.page import Page
+    from ilmgym.experiments.reports.page import Page
 
 
 class Task(Protocol):

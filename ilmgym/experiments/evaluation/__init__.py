@@ -1,0 +1,1 @@
+"""Playing policies, and measuring them against the reference."""

@@ -1,0 +1,1 @@
+"""Training runs, self-play and sweeps."""
