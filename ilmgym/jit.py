@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast, overload
 
 import numba
 
+from ilmgym.kernel_cache import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -21,10 +23,9 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     options = {"nogil": True, "error_model": "numpy", **options}
 
     def compile_lazily(function: F) -> F:
-        try:
-            return cast(F, numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # no folder for the cache is writable
-            return cast(F, numba.njit(**options)(function))
+        dispatcher = numba.njit(**options)(function)
+        dispatcher._cache = KernelCache(function, options)
+        return cast(F, dispatcher)
 
     return compile_lazily if function is None else compile_lazily(function)
 
