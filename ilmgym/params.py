@@ -63,6 +63,14 @@ class Params(BaseModel):
             raise error_at(place, cause) from None
 
     @classmethod
+    def upgraded(cls, values: Mapping[str, Any], format_version: int) -> dict[str, Any]:
+        """The values that give today the task that `values` gave when a run was stored.
+
+        Override this when a default changes. Paths among the values lead to their files.
+        """
+        return dict(values)
+
+    @classmethod
     def describe(cls) -> list[dict[str, Any]]:
         """The name, default, unit and description of each parameter."""
         return [

@@ -1,8 +1,10 @@
 """The one definition of an environment, from which every interface is derived."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
@@ -11,15 +13,17 @@ from gymnasium import spaces
 
 from ilmgym import params as parameters
 from ilmgym.arrays import Array, Bools, Floats
+from ilmgym.core import scenarios
 from ilmgym.core.chance import Chance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ilmgym.core.days import Days
+    from ilmgym.physics import PowerFlow
 
 State = TypeVar("State")
-Reference = Literal["analytic", "exact", "local", "bound"]
+Reference = Literal["analytic", "exact", "local", "bound", "bracket", "none"]
 
 
 class Outcome(NamedTuple):
@@ -32,7 +36,10 @@ class Outcome(NamedTuple):
     reason: Array | None = None
     """Why not, as text; empty where nothing went wrong."""
     details: Mapping[str, Array] = MappingProxyType({})
-    """Further results, named with their units."""
+    """Further results, named with their units.
+
+    An operator's market adds `cost`: how far the limits are broken, and 0 where it is `secure`.
+    """
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,10 @@ class Recipe:
 def unit_box(size: int) -> spaces.Box:
     """The space of `size` numbers between -1 and 1."""
     return spaces.Box(-1.0, 1.0, (size,), np.float32)
+
+
+def _numbered(noun: str, space: spaces.Space[Any]) -> list[str]:
+    return [f"{noun} {index} (no unit)" for index in range(math.prod(space.shape or ()))]
 
 
 def take(state: Any, rows: Any) -> Any:
@@ -89,6 +100,8 @@ class Market(ABC, Generic[State]):
     recipe: Recipe = Recipe()
     days: "Days | None" = None
     """The days of the user's series, if one drives the scenarios. Reports name them."""
+    remarks: Sequence[str] = ()
+    """What was assumed, chosen or left out, in sentences that `show` and reports print."""
 
     observation_space: spaces.Box
     action_space: spaces.Space[Any]
@@ -144,6 +157,46 @@ class Market(ABC, Generic[State]):
     def benchmarks(self) -> dict[str, Callable[[State], Array]]:
         """Rules by name, besides `optimal`, `constant`, `random` and `idle`."""
         return {}
+
+    @cached_property
+    def observation_names(self) -> Sequence[str]:
+        """A distinct name for each entry of an observation, ending in its unit in brackets."""
+        return _numbered("observation", self.observation_space)
+
+    @cached_property
+    def action_names(self) -> Sequence[str]:
+        """The same for an action. A Discrete one has one entry."""
+        return _numbered("action", self.action_space)
+
+    def values_in_force(self) -> dict[str, Any]:
+        """Every parameter as plain data, with what an unset one came to, and the checks' too."""
+        return dict(self.params)
+
+    def read_scenario(self, state: State) -> dict[str, Array]:
+        """All the inputs of each decision, as (batch,) arrays named like `load_mw_bus_5`.
+
+        By default these are the numbers in the state, under the names of its fields.
+        """
+        return scenarios.fields_of(state)
+
+    def with_scenario(self, state: State, values: Mapping[str, Array]) -> State:
+        """`state` with some of the inputs of `read_scenario` replaced, and all that they imply.
+
+        A value that makes no sense, such as a negative capacity, raises an InputError.
+        """
+        return scenarios.with_fields(state, values)
+
+    def itemise_action(self, state: State, action: Array) -> dict[str, Array]:
+        """Each bid or move in physical units, as (batch,) arrays named like `cut_mw_bus_5`."""
+        return self.describe_action(state, action)
+
+    def flow_after(self, state: State, action: Array) -> "PowerFlow | None":
+        """In an AC market, the flow of the intact network once `action` is taken."""
+        return None
+
+    def allowed_actions(self, state: State) -> Bools | None:
+        """Where some discrete choices are void: (batch, choice), each entry's choices in turn."""
+        return None
 
     def describe_action(self, state: State, action: Array) -> dict[str, Array]:
         """A few quantities that sum an action up, by name with unit, for reports."""

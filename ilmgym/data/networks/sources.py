@@ -34,6 +34,20 @@ BUNDLED: dict[str, Callable[[], Network]] = {
 }
 
 
+def paper_name(net: Network) -> str | None:
+    """The name of the paper's network that has the same content, whatever `net` is called."""
+    return next((name for name, load in BUNDLED.items() if load() == net), None)
+
+
+def _with_papers_ratings(net: Network) -> Network:
+    """A MATPOWER file cannot say what its ratings limit, so a paper's network takes the paper's."""
+    for load in BUNDLED.values():
+        paper = load()
+        if paper.n_branch == net.n_branch and net.replace(rating_kind=paper.rating_kind) == paper:
+            return net.replace(rating_kind=paper.rating_kind)
+    return net
+
+
 @cache
 def _standard_case(name: str) -> Network:
     import pandapower.networks
@@ -58,7 +72,7 @@ def read_network(source: Any) -> Network:
         return from_pandapower(source)
     path = Path(source).expanduser()
     if path.suffix.lower() == ".m":
-        return read_matpower(path)
+        return _with_papers_ratings(read_matpower(path))
     if path.suffix.lower() == ".json":
         from ilmgym.data.networks.pandapower_json import read_pandapower_json
 
