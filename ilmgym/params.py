@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from numbers import Real
 from types import UnionType
-from typing import Any, Self, Union, cast, get_args, get_origin
+from typing import Any, ClassVar, Self, Union, cast, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
@@ -45,9 +45,30 @@ class Params(BaseModel):
         frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
     )
 
+    aliases: ClassVar[Mapping[str, str | tuple[str, int]]] = {}
+    """Former names, each with the present one, or with a pair's name and its place in that pair."""
+
+    @classmethod
+    def renamed(cls, values: Mapping[str, Any], place: str = "") -> dict[str, Any]:
+        """`values` under their present names."""
+        present = {name: value for name, value in values.items() if name not in cls.aliases}
+        for old in [name for name in values if name in cls.aliases]:
+            alias = cls.aliases[old]
+            name, index = (alias, None) if isinstance(alias, str) else alias
+            if name in values:
+                raise error_at(place, f"{old} is a former name of {name}; set only {name}")
+            if index is None:
+                present[name] = values[old]
+            else:
+                pair = list(present.get(name) or cls.model_fields[name].default or (None, None))
+                pair[index] = values[old]
+                present[name] = tuple(pair)
+        return present
+
     @classmethod
     def parse(cls, values: Mapping[str, Any], place: str = "") -> Self:
         """Build from `values`, or raise an InputError that names the first fault."""
+        values = cls.renamed(values, place)
         for name in values:
             if name not in cls.model_fields:
                 raise unknown("parameter", name, cls.model_fields, place)

@@ -26,4 +26,6 @@ def make_market(market: MarketSource, params: Mapping[str, Any] | None = None) -
         return market
     cls = market_class(market)
     inherited = dict(market.params) if isinstance(market, Market) else {}
-    return cls(cls.Params.parse(inherited | dict(params or {}), cls.__name__))
+    return cls(
+        cls.Params.parse(inherited | cls.Params.renamed(params or {}, cls.__name__), cls.__name__)
+    )

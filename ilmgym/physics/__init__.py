@@ -1,22 +1,22 @@
 """Networks, power flow and security checks. No money, no learning."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ilmgym.exports import lazily
 from ilmgym.physics.network import Network
 
 if TYPE_CHECKING:
+    from ilmgym.physics.dc_flow import outage_factors, transfer_factors
     from ilmgym.physics.flow.ac import power_flow
     from ilmgym.physics.flow.result import PowerFlow
 
-__all__ = ["Network", "PowerFlow", "power_flow"]
+__all__ = ["Network", "PowerFlow", "outage_factors", "power_flow", "transfer_factors"]
 
-# Loaded on first use, since they import numba.
-_MODULES = {"power_flow": "flow.ac", "PowerFlow": "flow.result"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-    return globals()[name]
+__getattr__ = lazily(
+    __name__,
+    {
+        "dc_flow": ["outage_factors", "transfer_factors"],
+        "flow.ac": ["power_flow"],
+        "flow.result": ["PowerFlow"],
+    },
+)
