@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 from ilmgym.core.market import Recipe
-from ilmgym.envs.congestion.env import PPO_SETTINGS, CongestionRelief
+from ilmgym.envs.congestion.env.relief import PPO_SETTINGS, CongestionRelief
 from ilmgym.envs.congestion.params import ReliefParams
 from ilmgym.params import param
 

@@ -1,0 +1,1 @@
+"""The environments: relief of congestion, and of voltage or transient instability."""
