@@ -49,7 +49,7 @@ ENVIRONMENTS = _named(
             "network=case30",
         ],
         "VoltageStability": ["", "mode=corrective", "mode=both", "network=case14"],
-        "TransientStability": ["", "means=redispatch", "network=case9 required_cct_s=0.3"],
+        "TransientStability": ["", "means=redispatch", "network=case9 required_cct_s=0.45"],
         "PeakDispatch": [
             "",
             "rule=published",
@@ -98,7 +98,7 @@ CLEARINGS = _named(
             "outage=2-5 mode=both corrective_share=0.2",
             "network=ne39_wu checks=thermal,vsm required_vsm_percent=9",
             "network=ne39_wu checks=cct required_cct_s=0.17",
-            "network=case30 outage=6-8 starts=1",
+            "network=case30 outage=4-6 starts=1",
         ],
         "peak": ["", "policy=myopic", "rule=published", "network=case14"],
         "facts": ["", "dr=false", "facts=false", "payment=signed starts=1", "network=case14"],
@@ -117,8 +117,45 @@ SLOW = (
     "il-auction-network=case30-load_scale=1.35",
     "peak-network=case14",
     "ReactiveBidding",
+    "congestion-network=ne39_wu-checks=cct-required_cct_s=0.17",
+    "congestion-network=case30-outage=4-6-starts=1",
+    "networks",
 )
 
 
 def marked(names):
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in names]
+
+
+# What the manual shows by its full path, beside the names that `__all__` lists.
+NAMES = {
+    "ilmgym.testing": ["check_market"],
+    "ilmgym.cli": ["main"],
+    "ilmgym.physics.opf": ["Model", "add_grid", "generation_cost", "pick", "scatter"],
+    "ilmgym.physics.contingencies": ["screen"],
+    "ilmgym.physics.dc_flow": ["dc_flow", "outage_factors", "transfer_factors"],
+    "ilmgym.physics.sensitivities": ["Sensitivities"],
+    "ilmgym.plugins.checks": ["make_checks"],
+    "ilmgym.experiments.clear": ["clear"],
+    "ilmgym.clearing.reserve.auction": ["clear_reserve"],
+    "ilmgym.clearing.reserve.book": ["read_offers"],
+}
+
+# The pages whose examples import those, and how many of their examples are kept.
+PAGES = {"ac-optimisation": 3, "checks": 2, "facts": 1, "networks": 4, "reactive": 1, "reserve": 1}
+
+CHECKS = ("thermal", "voltage", "vsm", "cct")
+COMMANDS = "list show train compare clear check reproduce sweep dataset plugins"
+
+# Run folders: the environment and further arguments of `ilmgym.train`. `network_object` is given
+# as `load_network(...)`. The paper's network gave another ILAuction as an object than by name.
+RUNS = {
+    "ReserveBidding-finished": ("ReserveBidding", {"params": {"spread": 0.4}}),
+    "ReserveBidding-killed": ("ReserveBidding", {"params": {"spread": 0.4}, "steps": 3072}),
+    "ILAuction-self-play": ("ILAuction", {"self_play": True}),
+    "ILAuction-object": ("ILAuction", {"network_object": "cigre32"}),
+    "ILAuction-object-killed": ("ILAuction", {"network_object": "cigre32", "steps": 3072}),
+    "TransientStability-finished": ("TransientStability", {}),
+    "CongestionRelief-file": ("CongestionRelief", {"params": {"network": "triangle.m"}}),
+}
+DATASET = ("dataset", "ReserveAuction", "--size=30", "--set=method=sequential")

@@ -3,7 +3,8 @@
 import io
 import json
 import math
-from contextlib import chdir, redirect_stdout
+import re
+from contextlib import chdir, redirect_stdout, suppress
 from pathlib import Path
 
 import gymnasium as gym
@@ -103,3 +104,40 @@ def differences(found, pinned, rel, near, place=""):
 def assert_kept(found, pinned, rel=1e-6, near=1e-6):
     changes = list(differences(found, pinned, rel, near))
     assert not changes, "\n".join([f"{len(changes)} changes since the release:", *changes[:12]])
+
+
+def flags(name):
+    """The options in a command's help."""
+    with redirect_stdout(io.StringIO()) as output, suppress(SystemExit):
+        main([name, "--help"])
+    return sorted(set(re.findall(r"--[a-z][a-z-]*", output.getvalue())))
+
+
+def defaults(kind, name):
+    """The default of each parameter of an environment, a clearing or a check."""
+    if kind == "environment":
+        rows = command_json("show", f"{name}-v0")["parameters"]
+    elif kind == "clearing":
+        rows = command_json("clear", name, "--parameters")
+    else:
+        rows = command_json("check", "ne39_wu", "--checks", name, "--parameters")
+    return {row["name"]: row["default"] for row in rows}
+
+
+def payoffs(name, folder):
+    """What a run's policy and the optimum earn, in the environment that the folder stands for."""
+    rows = ilmgym.compare(name, {"policy": folder, "optimum": "optimal"}, episodes=1, seed=SEED)
+    return plain({row.policy: {"payoff": row.payoff, "secure": row.secure} for row in rows})
+
+
+def self_play(name, folder):
+    """The payoffs of four rounds in which a run's model bids for everyone."""
+    from stable_baselines3 import PPO
+
+    model, env = PPO.load(folder / "model.zip", device="cpu"), game(name, {})
+    seen, rounds = env.reset(seed=SEED)[0], []
+    for _ in range(4):
+        bids = {agent: model.predict(seen[agent], deterministic=True)[0] for agent in env.agents}
+        seen, *_, infos = env.step(bids)
+        rounds.append({agent: [bids[agent], infos[agent]["payoff"]] for agent in bids})
+    return plain(rounds)

@@ -1,7 +1,6 @@
 """`ilmgym clear --json` keeps every released key, with its value."""
 
 import pytest
-
 from release import cases, pins
 
 CLEARINGS = pins.read("clearings")

@@ -1,7 +1,6 @@
 """A seed gives the observations, payoffs and optima that it gave in the release."""
 
 import pytest
-
 from release import cases, pins
 from release.pins import assert_kept, plain
 
