@@ -60,3 +60,13 @@ def toy_markets(own_registry):
     import ilmgym
 
     ilmgym.register(markets={"Darts": Darts, "Voucher": Voucher})
+
+
+@pytest.fixture(scope="session")
+def paper_figures():
+    """`reproduce`, which recomputes each paper only once for all tests."""
+    from functools import cache
+
+    from ilmgym.experiments.reproduce import reproduce
+
+    return cache(reproduce)

@@ -1,6 +1,6 @@
 """Every bidder of a `Game` at once: what the PettingZoo adapter and self-play share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -45,8 +45,11 @@ class AllBidders(Market[Any]):
     def settle(self, state: Any, action: Array) -> Outcome:
         return self.game.settle_bids(state, action)
 
-    def optimum(self, state: Any) -> Array:
-        raise NotImplementedError("a game has best responses, but no optimum")
+    def read_scenario(self, state: Any) -> dict[str, Array]:
+        return self.game.read_scenario(state)
+
+    def with_scenario(self, state: Any, values: Mapping[str, Array]) -> Any:
+        return self.game.with_scenario(state, values)
 
     def checked(self, bids: Any, batch: int) -> Array:
         return checked_actions(self.action_space, bids, batch, self.count)

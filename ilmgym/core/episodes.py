@@ -1,18 +1,23 @@
 """Episodes of a market in lockstep: the engine under every adapter."""
 
 import secrets
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from gymnasium import spaces
 
 from ilmgym import limits
-from ilmgym.arrays import Array, Floats
-from ilmgym.core.actions import checked_actions
+from ilmgym.arrays import Array, Bools, Floats
+from ilmgym.core.actions import checked_actions, choice_counts
 from ilmgym.core.chance import Chance, Keys, episode_keys, seed_keys
 from ilmgym.core.market import Market, Outcome, take
-from ilmgym.core.picture import picture
+from ilmgym.core.picture import drawn_figure, pixels
+from ilmgym.core.scenarios import applied
 from ilmgym.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Independent decisions are drawn ahead, up to this many at once, so that a small batch is cheap.
 _DRAWN_AHEAD = 2048
@@ -34,22 +39,37 @@ class Episodes:
         self.observation: Array = np.empty(0)
         self.decisions = 0
         """How many have been taken in this episode."""
-        self.seed([None] * size)
+        self._seeds = seed_keys([secrets.randbits(64)]).repeat(size) + np.arange(
+            size, dtype=np.uint64
+        )
+        self._started = np.zeros(size, np.int64)
 
     @property
     def over(self) -> bool:
         return self.decisions == self.market.horizon
 
     def seed(self, seeds: Sequence[int | None]) -> None:
-        self._seeds = seed_keys(secrets.randbits(64) if seed is None else seed for seed in seeds)
-        self._started = 0
+        """Restart each row's stream of episodes. A row whose seed is None goes on with its own."""
+        rows = [row for row, seed in enumerate(seeds) if seed is not None]
+        self._seeds[rows] = seed_keys(seed for seed in seeds if seed is not None)
+        self._started[rows] = 0
 
-    def start(self, keys: Keys | None = None) -> Array:
-        """Begin each row's next episode, or those of `keys`, and return the observations."""
-        self._keys = episode_keys(self._seeds, self._started) if keys is None else keys
+    def start(self, keys: Keys | None = None, scenario: Mapping[str, Any] | None = None) -> Array:
+        """Begin each row's next episode, or those of `keys`, and return the observations.
+
+        The values in `scenario` replace the drawn ones of the first decision.
+        """
+        keys = episode_keys(self._seeds, self._started) if keys is None else keys
+        if scenario is not None:  # first, so that a refused one changes nothing
+            drawn = self.market.draw(Chance(keys, np.zeros(self.size, np.int64)))
+            first = applied(self.market, drawn, scenario)
+        self._keys = keys
         self._started += 1
         self.decisions = 0
-        self._draw()
+        if scenario is None:
+            self._draw()
+        else:
+            self._hold(first)
         self._enter()
         self._shown: tuple[Any, Array | None] = self.state, None
         return self.observation
@@ -79,16 +99,33 @@ class Episodes:
         """Luck for a random policy at this decision, apart from the market's own."""
         return Chance(self._keys, np.full(self.size, -2 - self.decisions))
 
-    def pictures(self) -> list[Array]:
-        """Each row's last decision and how it cleared; at the start, the market when idle."""
+    def action_masks(self) -> Bools:
+        """(row, choice): which choices are not void, for each entry of the action in turn."""
+        space = self.market.action_space
+        if isinstance(space, spaces.Box):
+            raise InputError(f"{type(self.market).__name__} has continuous actions, so no masks")
+        allowed = self.market.allowed_actions(self.present())
+        return (
+            np.ones((self.size, choice_counts(space).sum()), bool) if allowed is None else allowed
+        )
+
+    def present(self) -> Any:
         if self.state is None:
-            raise InputError("there is nothing to draw: call reset() first")
+            raise InputError("there is no state yet: call reset() first")
+        return self.state
+
+    def last_decision(self) -> tuple[Any, Array]:
+        """The last state and its actions; at the start, the first state and doing nothing."""
+        self.present()
         state, actions = self._shown
-        if actions is None:
-            actions = self.checked(self.market.idle(state))
-        return [
-            picture(self.market, take(state, [row]), actions[[row]]) for row in range(self.size)
-        ]
+        return state, self.checked(self.market.idle(state)) if actions is None else actions
+
+    def figure(self, row: int) -> "Figure":
+        state, actions = self.last_decision()
+        return drawn_figure(self.market, take(state, [row]), actions[[row]])
+
+    def pictures(self) -> list[Array]:
+        return [pixels(self.figure(row)) for row in range(self.size)]
 
     def require_running(self) -> None:
         if self.state is None or self.over:
@@ -124,6 +161,18 @@ class Episodes:
         self.observation = self._observations[self._rows].copy()
 
 
+def require_regret(market: Market[Any]) -> None:
+    """Refuse `regret=True` where the market cannot give it."""
+    name = type(market).__name__
+    if market.reference == "none":
+        raise InputError(f"regret=True: {name} has no optimum to measure regret against")
+    if not market.has_value:
+        raise InputError(
+            f"regret=True: {name} cannot value single decisions; ilmgym.evaluate gives the regret "
+            "of whole episodes"
+        )
+
+
 def info_columns(outcome: Outcome, regret: Floats | None = None) -> dict[str, Array]:
     """The entries of `info`, each with the batch on its first axis."""
     columns: dict[str, Array] = {"payoff": outcome.payoff}
@@ -134,4 +183,6 @@ def info_columns(outcome: Outcome, regret: Floats | None = None) -> dict[str, Ar
     if regret is not None:
         columns["regret"] = regret
     columns.update(outcome.details)
+    if outcome.secure is not None and "cost" not in columns:
+        columns["cost"] = 1.0 - outcome.secure
     return columns

@@ -1,11 +1,14 @@
 """A market in which several bidders can learn against each other."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
 from gymnasium import spaces
 
 from ilmgym.arrays import Array, Floats
-from ilmgym.core.market import Market, Outcome, State
+from ilmgym.core.market import Market, Outcome, State, numbered
 
 
 class Game(Market[State]):
@@ -23,6 +26,13 @@ class Game(Market[State]):
     def bidder_observation_space(self) -> spaces.Box:
         """Override this where a bidder who moves at the same time as its rivals sees less."""
         return self.observation_space
+
+    @cached_property
+    def bidder_observation_names(self) -> Sequence[str]:
+        """Override this too where a bidder's observation is not that of the lone agent."""
+        size = math.prod(self.bidder_observation_space.shape)
+        same = self.bidder_observation_space is self.observation_space
+        return self.observation_names if same else numbered("observation", size)
 
     @abstractmethod
     def observe_bidders(self, state: State) -> Array:

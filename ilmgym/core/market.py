@@ -1,6 +1,7 @@
 """The one definition of an environment, from which every interface is derived."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,8 +14,10 @@ from gymnasium import spaces
 
 from ilmgym import params as parameters
 from ilmgym.arrays import Array, Bools, Floats
-from ilmgym.core import scenarios
+from ilmgym.core.actions import checked_actions
 from ilmgym.core.chance import Chance
+from ilmgym.core.fields import numbers_in, with_numbers
+from ilmgym.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from ilmgym.physics import PowerFlow
 
 State = TypeVar("State")
+Method = TypeVar("Method", bound=Callable[..., Any])
 Reference = Literal["analytic", "exact", "local", "bound", "bracket", "none"]
 
 
@@ -53,9 +57,11 @@ class Recipe:
     settings: Mapping[str, Any] = field(default_factory=dict)
     """Arguments of the Stable-Baselines3 class, over those in `experiments/algorithms.py`."""
     episodes: int = 200
-    """Episodes in an evaluation. Fewer suit a market whose optimum is dear."""
+    """Episodes in an evaluation. Fewer suit a market whose optimum is slow."""
     fit_steps: int = 1_000_000
     """About how many decisions are settled in the search for the best constant action."""
+    policy: Any = None
+    """A Stable-Baselines3 policy class or its import string, in place of the algorithm's MLP."""
 
 
 def unit_box(size: int) -> spaces.Box:
@@ -63,16 +69,43 @@ def unit_box(size: int) -> spaces.Box:
     return spaces.Box(-1.0, 1.0, (size,), np.float32)
 
 
-def _numbered(noun: str, space: spaces.Space[Any]) -> list[str]:
-    return [f"{noun} {index} (no unit)" for index in range(math.prod(space.shape or ()))]
+def numbered(noun: str, count: int) -> list[str]:
+    return [f"{noun} {index} (no unit)" for index in range(count)]
 
 
 def take(state: Any, rows: Any) -> Any:
-    """Some rows of a state: `rows` is a slice or an array of indices."""
+    """Some rows of a state. `rows` is a slice or an array of indices."""
     if isinstance(state, np.ndarray):
         return state[rows]
     parts = [part[rows] if isinstance(part, np.ndarray) else take(part, rows) for part in state]
     return tuple.__new__(type(state), parts)
+
+
+def fallback(method: Method) -> Method:
+    """Mark a method that only stands in for one which a market may leave out."""
+    method.is_fallback = True  # type: ignore[attr-defined]
+    return method
+
+
+def _defines(market: Any, *methods: str) -> bool:
+    found = (getattr(market, name, None) for name in methods)
+    return any(method and not hasattr(method, "is_fallback") for method in found)
+
+
+class _UnstatedReference:
+    """Nobody has claimed a proof, so an optimum counts as `local`."""
+
+    def __get__(self, market: Any, owner: type) -> Reference:
+        return "local" if _defines(owner, "optimum", "optimum_one") else "none"
+
+
+def _holds_cvxpy(value: Any, depth: int) -> bool:
+    if type(value).__module__.startswith("cvxpy."):
+        return True
+    parts = getattr(value, "__dict__", value)
+    parts = list(parts.values()) if isinstance(parts, dict) else parts
+    nested = depth > 0 and isinstance(parts, list | tuple)
+    return nested and any(_holds_cvxpy(part, depth - 1) for part in parts)
 
 
 class Market(ABC, Generic[State]):
@@ -89,8 +122,8 @@ class Market(ABC, Generic[State]):
     """
 
     Params: ClassVar[type[parameters.Params]] = parameters.Params
-    reference: Reference = "exact"
-    """What kind of optimum `optimum` gives."""
+    reference: Reference = _UnstatedReference()  # type: ignore[assignment]
+    """What kind of optimum `optimum` gives. Unless stated, `local`, or `none` if there is none."""
     sequential: bool = False
     """Whether a decision affects later ones. If so, write `advance` and `value` too."""
     horizon: int = 24
@@ -102,12 +135,39 @@ class Market(ABC, Generic[State]):
     """The days of the user's series, if one drives the scenarios. Reports name them."""
     remarks: Sequence[str] = ()
     """What was assumed, chosen or left out, in sentences that `show` and reports print."""
+    currency: str = "$"
+    """The unit of payoffs."""
+    payoff_parts: Sequence[str] = ()
+    """Names of `details` that add up to the payoff. Reports split the gain by them."""
+    episodes_per_year: float | None = None
+    """If episodes follow one another in time, reports also give the gain for a year."""
 
     observation_space: spaces.Box
     action_space: spaces.Space[Any]
 
     def __init__(self, params: Any) -> None:
         self.params = params
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A solved cvxpy problem does not pickle, so a copy is built anew from the parameters.
+        if "cvxpy" in sys.modules and _holds_cvxpy(self, depth=3):
+            return type(self), (self.params,)
+        return super().__reduce_ex__(protocol)
+
+    @cached_property
+    def role(self) -> Literal["operator", "bidder"]:
+        """What `gap` is a share of: an operator's cost, or a bidder's gain over doing nothing.
+
+        Unless stated, a market whose outcomes say whether the grid is secure is an operator's.
+        """
+        state = self.draw(Chance.of_seed(0, 1))
+        idle = checked_actions(self.action_space, self.idle(state), 1)
+        return "bidder" if self.settle(state, idle).secure is None else "operator"
+
+    @cached_property
+    def has_value(self) -> bool:
+        """Whether `value` exists. Without it, regret is known only for whole episodes."""
+        return not self.sequential or _defines(self, "value", "value_one")
 
     @abstractmethod
     def draw(self, chance: Chance) -> State:
@@ -121,14 +181,26 @@ class Market(ABC, Generic[State]):
     def settle(self, state: State, action: Array) -> Outcome:
         """Clear the market."""
 
-    @abstractmethod
+    @fallback
     def optimum(self, state: State) -> Array:
-        """The action with the greatest `value`."""
+        """The action with the greatest `value`. A market without it is compared by payoff alone."""
+        raise InputError(
+            f"{type(self).__name__} has no optimum, so it has no optimal action and no regret; "
+            "compare policies by their payoff, or give the market an optimum()"
+        )
+
+    def bound(self, state: State) -> Floats:
+        """For a `bracket`: a number for each first state of an episode.
+
+        No policy can expect more from a whole episode than the mean of these numbers.
+        """
+        raise NotImplementedError(f"{type(self).__name__} is a bracket, so it needs bound()")
 
     def advance(self, state: State, action: Array, chance: Chance) -> State:
         """The next state of a sequential market. After the last decision it is only observed."""
         raise NotImplementedError(f"{type(self).__name__} is sequential, so it needs advance()")
 
+    @fallback
     def value(self, state: State, action: Array) -> Floats:
         """The expected payoff of `action`, and of optimal play in the rest of a sequential episode.
 
@@ -161,12 +233,12 @@ class Market(ABC, Generic[State]):
     @cached_property
     def observation_names(self) -> Sequence[str]:
         """A distinct name for each entry of an observation, ending in its unit in brackets."""
-        return _numbered("observation", self.observation_space)
+        return numbered("observation", math.prod(self.observation_space.shape))
 
     @cached_property
     def action_names(self) -> Sequence[str]:
         """The same for an action. A Discrete one has one entry."""
-        return _numbered("action", self.action_space)
+        return numbered("action", math.prod(self.action_space.shape or ()))
 
     def values_in_force(self) -> dict[str, Any]:
         """Every parameter as plain data, with what an unset one came to, and the checks' too."""
@@ -177,14 +249,14 @@ class Market(ABC, Generic[State]):
 
         By default these are the numbers in the state, under the names of its fields.
         """
-        return scenarios.fields_of(state)
+        return {name: column.copy() for name, column in numbers_in(state, 1)}
 
     def with_scenario(self, state: State, values: Mapping[str, Array]) -> State:
         """`state` with some of the inputs of `read_scenario` replaced, and all that they imply.
 
         A value that makes no sense, such as a negative capacity, raises an InputError.
         """
-        return scenarios.with_fields(state, values)
+        return with_numbers(state, values, 1)
 
     def itemise_action(self, state: State, action: Array) -> dict[str, Array]:
         """Each bid or move in physical units, as (batch,) arrays named like `cut_mw_bus_5`."""
@@ -212,3 +284,8 @@ class Market(ABC, Generic[State]):
         quantities = self.describe_action(state, action)
         done.barh(list(quantities), [values[0] for values in quantities.values()])
         done.set(title="Action")
+
+    def plot_episode(
+        self, figure: "Figure", states: Sequence[State], actions: Sequence[Array]
+    ) -> None:
+        """Draw a whole episode, given as batches of one. Reports show it, unless it stays empty."""

@@ -1,6 +1,6 @@
 """Any market with several bidders as a PettingZoo parallel environment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -11,14 +11,16 @@ from pettingzoo import ParallelEnv
 
 from ilmgym.arrays import Array
 from ilmgym.core.actions import checked_actions
+from ilmgym.core.adapter import LoneAdapter
 from ilmgym.core.bidders import AllBidders
 from ilmgym.core.episodes import Episodes, info_columns
 from ilmgym.core.make import MarketSource, make_market
 from ilmgym.core.picture import RENDER_METADATA, checked_render_mode
+from ilmgym.core.scenarios import scenario_option
 from ilmgym.errors import InputError, unknown
 
 
-class GameEnv(ParallelEnv[str, Array, Any]):
+class GameEnv(LoneAdapter, ParallelEnv[str, Array, Any]):
     """All bidders bid at once, and the day is truncated for all of them together.
 
     With `regret=True`, `info["regret"]` holds the dollars that a bidder would have gained by its
@@ -46,6 +48,15 @@ class GameEnv(ParallelEnv[str, Array, Any]):
         self.action_spaces = {agent: deepcopy(done) for agent in self.possible_agents}
         self.state_space = spaces.flatten_space(batch_space(seen, self._bidders.count))
 
+    @property
+    def observation_names(self) -> Sequence[str]:
+        """What each entry of a bidder's observation is, with its unit."""
+        return list(self._bidders.game.bidder_observation_names)
+
+    @property
+    def flow(self) -> None:
+        """Only an environment of one agent gives its flow."""
+
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
 
@@ -57,7 +68,9 @@ class GameEnv(ParallelEnv[str, Array, Any]):
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         if seed is not None:
             self._episodes.seed([seed])
-        observations = self._episodes.start()[0]
+        # PettingZoo's own API test passes the option "options".
+        scenario = scenario_option({k: v for k, v in (options or {}).items() if k != "options"})
+        observations = self._episodes.start(scenario=scenario)[0]
         self.agents = list(self.possible_agents)
         return self._by_agent(observations), {agent: {} for agent in self.agents}
 
@@ -98,8 +111,7 @@ class GameEnv(ParallelEnv[str, Array, Any]):
 
     def state(self) -> Array:
         """Every agent's observation, end to end, for a centralised critic."""
-        if self._episodes.state is None:
-            raise InputError("there is no state yet: call reset() first")
+        self._episodes.present()
         return self._episodes.observation[0].flatten()
 
     def render(self) -> Array | None:

@@ -6,12 +6,14 @@ import gymnasium as gym
 
 from ilmgym.arrays import Array
 from ilmgym.core.actions import checked_actions
-from ilmgym.core.episodes import Episodes, info_columns
+from ilmgym.core.adapter import LoneAdapter, first_seed
+from ilmgym.core.episodes import Episodes, info_columns, require_regret
 from ilmgym.core.make import MarketSource, make_market
 from ilmgym.core.picture import RENDER_METADATA, checked_render_mode
+from ilmgym.core.scenarios import scenario_option
 
 
-class MarketEnv(gym.Env[Array, Any]):
+class MarketEnv(LoneAdapter, gym.Env[Array, Any]):
     """A batch of one.
 
     A sequential episode terminates. A day of independent decisions is truncated, since the market
@@ -27,7 +29,12 @@ class MarketEnv(gym.Env[Array, Any]):
         render_mode: str | None = None,
         **params: Any,
     ) -> None:
+        # TorchRL passes this to every environment, and on a TypeError repeats the actions itself.
+        if params.pop("frameskip", 1) != 1:
+            raise TypeError("unexpected keyword argument 'frameskip'")
         self.market = make_market(market, params)
+        if regret:
+            require_regret(self.market)
         self.observation_space = self.market.observation_space
         self.action_space = self.market.action_space
         self.render_mode = checked_render_mode(render_mode)
@@ -37,10 +44,13 @@ class MarketEnv(gym.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode. `options={"scenario": {...}}` sets inputs of its first decision."""
         if seed is not None:
             super().reset(seed=seed)
             self._episodes.seed([seed])
-        return self._episodes.start()[0], {}
+        elif self._episodes.state is None:
+            self._episodes.seed([first_seed(self)])
+        return self._episodes.start(scenario=scenario_option(options))[0], {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         episodes, sequential = self._episodes, self.market.sequential

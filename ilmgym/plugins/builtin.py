@@ -5,6 +5,9 @@ from typing import Any
 
 from ilmgym.plugins.hooks import hookimpl
 
+CORRECTED_MARKETS: dict[str, str] = {}
+"""Bare names that have left their -v0, because its results were wrong."""
+
 
 @hookimpl
 def ilmgym_markets() -> Mapping[str, str]:

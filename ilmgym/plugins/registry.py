@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from ilmgym.errors import InputError, one_line, unknown
+from ilmgym.plugins.builtin import CORRECTED_MARKETS
 from ilmgym.plugins.hooks import KINDS
 from ilmgym.plugins.loader import installed_plugins
 
@@ -102,8 +103,18 @@ def load(kind: str, name: str) -> Any:
 
 
 def market_name(name_or_id: str) -> str:
-    """A name without a version means -v0 for ever, so that programs keep their dynamics."""
-    return name_or_id.removeprefix("ilmgym:").removeprefix("ilmgym/").removesuffix("-v0")
+    """A name without a version means -v0, so that programs keep their dynamics.
+
+    The exception is a market whose -v0 gave wrong results.
+    """
+    name = name_or_id.removeprefix("ilmgym:").removeprefix("ilmgym/")
+    bare = name.removesuffix("-v0")
+    return CORRECTED_MARKETS.get(name, name) if bare in CORRECTED_MARKETS else bare
+
+
+def stored_name(name: str, format_version: int) -> str:
+    """The market that a stored run, sweep or dataset names. Format 1 knew only -v0."""
+    return market_name(name if format_version > 1 or "-v" in name else f"{name}-v0")
 
 
 def market_id(name: str) -> str:
