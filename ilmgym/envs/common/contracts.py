@@ -1,4 +1,4 @@
-"""What an interrupted customer loses, and what it is paid (Wu 2008, chapter 4).
+"""What an interrupted customer loses and is paid (Wu 2008, chapter 4), and the best menu.
 
 A customer's type, between 0 and 1, is private. The higher it is, the less an interruption hurts.
 The customer is paid its reported cost plus an information rent (4.6). There are two rents:
@@ -13,13 +13,12 @@ Money is in dollars an hour. Every function takes batches on its leading axes.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Floats
-from ilmgym.envs.common.interruption_cost import interruption_cost
 from ilmgym.errors import InputError
 
 Rule = Literal["incentive_compatible", "published"]
@@ -27,6 +26,14 @@ Rule = Literal["incentive_compatible", "published"]
 CURTAILED_MW = 1e-6
 """A smaller quantity is a solver's rounding, and does not count as a curtailment."""
 _TYPE_DECIMALS = 9
+
+
+def interruption_cost(curtailed_mw: Any, customer_type: Any, k1: Any, k2: Any) -> Any:
+    """K1 x^2 + K2 (1 - theta) x in $/h (Wu 3.6), of numbers, arrays or solver expressions.
+
+    The type theta runs from 0, the least willing to be interrupted, to 1.
+    """
+    return k1 * curtailed_mw**2 + (k2 * (1 - customer_type)) * curtailed_mw
 
 
 @dataclass(frozen=True)
@@ -104,18 +111,6 @@ def counterfactual_rent(
     return float(rent)
 
 
-def continuous_payment(
-    model: CostModel, marginal_type: float, report: float, mw_if: Callable[[float], float]
-) -> float:
-    """The payment where any type above the marginal one may be reported (4.12)."""
-    from scipy.integrate import quad
-
-    if report < marginal_type:
-        return 0.0
-    area, _ = quad(mw_if, marginal_type, report, limit=200)
-    return float(model.cost(mw_if(report), report) + model.k2 * area)
-
-
 def published_rents(model: CostModel, reports: ArrayLike, mw: ArrayLike) -> Floats:
     """Each customer's rent as Wu's case studies compute it. The last axis is the customers.
 
@@ -136,3 +131,94 @@ def liao_rents(model: CostModel, types: ArrayLike, mw: ArrayLike) -> Floats:
     """A menu's rents by Liao's eq. 2 as printed, which has `x_j` in the sum where `x_m` belongs."""
     types = np.asarray(types, float)
     return model.k2 * (types - types[..., :1]) * np.asarray(mw, float)
+
+
+@dataclass(frozen=True)
+class Menu:
+    """One contract a type, on the last axis. Leading axes are a batch."""
+
+    types: Floats
+    mw: Floats
+    payment: Floats
+    """$/h."""
+
+
+def optimal_menu(
+    model: CostModel,
+    types: ArrayLike,
+    probability: ArrayLike,
+    value_per_mwh: ArrayLike,
+    most_mw: ArrayLike = np.inf,
+) -> Menu:
+    """The operator's best menu (Liao 2-3). `types` ascend; value and cap have the batch's shape.
+
+    It maximises `sum_j p_j (value x_j - S_j)`, where every type must prefer its own contract to
+    any other (Wu 4.2) and to none (Wu 4.1).
+
+    With the rents of eq. 2 substituted, type j adds `gain_j x_j - p_j K1 x_j^2` to the objective,
+    and eq. 3 is the top of that parabola. Quantities must not fall as the type rises. Where eq. 3
+    does fall, neighbours are pooled on one contract, the top of the sum of their parabolas.
+    """
+    types, probability = np.broadcast_arrays(
+        np.asarray(types, float), np.asarray(probability, float)
+    )
+    cap = np.asarray(most_mw, float)[..., None]
+    _require_well_posed(model, types, probability, cap)
+    gain = _virtual_gain(model, types, probability, value_per_mwh)
+    mw = np.clip(_pooled_peaks(gain, 2 * model.k1 * probability), 0, cap)
+    # A type that never occurs takes the contract below, which adds the least to the rents above.
+    mw = np.maximum.accumulate(np.where(probability > 0, mw, 0.0), axis=-1)
+    return Menu(np.broadcast_to(types, mw.shape), mw, payments(model, types, mw))
+
+
+def unpooled_mw(
+    model: CostModel,
+    types: Floats,
+    probability: Floats | float,
+    value_per_mwh: ArrayLike,
+    most_mw: float = np.inf,
+) -> Floats:
+    """Eq. 3 for each type by itself, with a minus where the paper prints a second equals sign."""
+    probability = np.broadcast_to(probability, types.shape)
+    gain = _virtual_gain(model, types, probability, value_per_mwh)
+    return np.clip(_peak(gain, 2 * model.k1 * probability), 0, most_mw)
+
+
+def _virtual_gain(
+    model: CostModel, types: Floats, probability: Floats, value_per_mwh: ArrayLike
+) -> Floats:
+    """The numerator of eq. 3: what a type's first MW earns, less the rent it gives those above."""
+    above = np.cumsum(probability[..., ::-1], axis=-1)[..., ::-1] - probability
+    step = np.diff(types, append=types[..., -1:])
+    margin = np.asarray(value_per_mwh, float)[..., None] - model.marginal_cost(0.0, types)
+    return probability * margin - model.k2 * step * above
+
+
+def _pooled_peaks(gain: Floats, curvature: Floats) -> Floats:
+    """The non-decreasing x that maximises `sum(gain x - curvature x^2 / 2)`.
+
+    This is isotonic regression by its max-min formula, which unlike the usual pooling loop takes a
+    whole batch at once: x_j is the largest over i <= j of the least over k >= j of the peak of the
+    pool i..k.
+    """
+    index = np.arange(gain.shape[-1])
+    in_order = index[:, None] <= index
+    pool_gain = np.cumsum(gain[..., None, :] * in_order, axis=-1)
+    pool_curvature = np.cumsum(curvature[..., None, :] * in_order, axis=-1)
+    peak = _peak(pool_gain, pool_curvature)
+    least = np.minimum.accumulate(peak[..., ::-1], axis=-1)[..., ::-1]
+    return np.where(in_order, least, -np.inf).max(-2)
+
+
+def _peak(gain: Floats, curvature: Floats) -> Floats:
+    """Where `gain x - curvature x^2 / 2` is greatest. A straight line peaks at either infinity."""
+    return np.divide(gain, curvature, out=np.where(gain > 0, np.inf, -np.inf), where=curvature > 0)
+
+
+def _require_well_posed(model: CostModel, types: Floats, probability: Floats, cap: Floats) -> None:
+    if not (np.diff(types) > 0).all():
+        raise InputError("a menu's types must ascend, each given once")
+    if not ((probability >= 0).all() and (probability.sum(-1) > 0).all()):
+        raise InputError("the types' probabilities must be 0 or more, and not all 0")
+    if model.k1 == 0 and np.isinf(cap).any():
+        raise InputError("k1=0: the best quantity is unbounded; give k1 above 0 or a cap in MW")

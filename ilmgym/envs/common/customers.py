@@ -9,8 +9,7 @@ from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
-from ilmgym.envs.common.contracts import CostModel, Rule, liao_rents, own_rents
-from ilmgym.envs.common.menu import optimal_menu
+from ilmgym.envs.common.contracts import CostModel, Rule, liao_rents, optimal_menu, own_rents
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 

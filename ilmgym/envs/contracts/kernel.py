@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.envs.common.interruption_cost import interruption_cost
-from ilmgym.envs.common.menu import Menu
+from ilmgym.envs.common.contracts import Menu, interruption_cost
 from ilmgym.jit import kernel
 
 _DEAD_BAND = 0.5

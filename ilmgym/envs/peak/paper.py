@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ilmgym.data.tables.read import integer, number, read_table
-from ilmgym.envs.common.contracts import liao_rents
+from ilmgym.envs.common.contracts import liao_rents, optimal_menu
 from ilmgym.envs.common.customers import (
     LIAO_COSTS,
     LIAO_CUSTOMERS,
@@ -20,7 +20,6 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
-from ilmgym.envs.common.menu import optimal_menu
 from ilmgym.envs.peak.plan import best_plan
 from ilmgym.envs.peak.problem import PeakParams, PeakProblem, peak_problem
 from ilmgym.envs.peak.supply import Dispatch

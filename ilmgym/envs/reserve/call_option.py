@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.envs.common.interruption_cost import interruption_cost
+from ilmgym.envs.common.contracts import interruption_cost
 
 
 class CallOption(NamedTuple):

@@ -10,7 +10,7 @@ from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.envs.common.contracts import eligible_types
-from ilmgym.envs.contracts.offers import ChoiceParams, Offers, OfferSource, PostedMenus
+from ilmgym.envs.contracts.case import ChoiceParams, DispatchedOffers, Offers, PostedMenus
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:
@@ -91,12 +91,10 @@ class ContractChoice(Market[Customer]):
                 f"no multiple of type_step={params.type_step:g} lies between "
                 f"marginal_type={params.marginal_type:g} and 1; lower either"
             )
-        self.offers: OfferSource
+        self.offers: PostedMenus | DispatchedOffers
         if params.quantity == "menu":
             self.offers = PostedMenus(params, self.types)
         else:
-            from ilmgym.envs.contracts.dispatch import DispatchedOffers
-
             self.offers, self.reference = DispatchedOffers(params, self.types), "local"
         self.model, self.days = self.offers.model, self.offers.days
         self.action_space = spaces.Discrete(1 + len(self.types))

@@ -1,33 +1,94 @@
-"""What each report would bring a customer whose MW are set by congestion dispatch (Wu 5.3.4)."""
+"""What each report would bring a customer: from a posted menu, or from a congestion dispatch."""
 
 from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from ilmgym.arrays import Floats
 from ilmgym.cache import cached_each
 from ilmgym.core.chance import Chance
-from ilmgym.core.days import LoadLevel
-from ilmgym.envs.common.contracts import CURTAILED_MW, own_rents, published_rents
-from ilmgym.envs.congestion.dispatch import curtailed_mw
-from ilmgym.envs.congestion.hours import Hours
-from ilmgym.envs.congestion.params import ReliefParams
-from ilmgym.envs.congestion.study import Study
-from ilmgym.envs.contracts.offers import ChoiceParams, Offers
+from ilmgym.core.days import Days, LoadLevel, LoadParams
+from ilmgym.envs.common.contracts import (
+    CURTAILED_MW,
+    CostModel,
+    Rule,
+    liao_rents,
+    optimal_menu,
+    own_rents,
+    published_rents,
+)
+from ilmgym.envs.common.customers import LIAO_COSTS
 from ilmgym.errors import InputError
+from ilmgym.params import none_is_empty, param
+
+if TYPE_CHECKING:
+    from ilmgym.envs.congestion.hours import Hours
 
 _LEVELS = 3
 _TOP_SHARE = 1 / 3  # of the range of load levels, since below it little is curtailed
 _SHARED = ("network", "customers", "outages", "marginal_type", "k1", "k2")
 
 
+class ChoiceParams(LoadParams):
+    quantity: Literal["menu", "dispatch"] = param("menu", "What sets the interrupted MW")
+    rule: Rule = param("incentive_compatible", "The rent; `published` is the paper's")
+    marginal_type: float = param(0.4, "Only higher types have a contract", ge=0, lt=1)
+    type_step: float = param(0.1, "The distance between the contracts' types", ge=0.01, lt=1)
+    k1: float | None = param(None, "Quadratic cost. If unset, the paper's", "$/MW²h", gt=0)
+    k2: float | None = param(None, "Linear cost at type 0. If unset, the paper's", "$/MWh", gt=0)
+    least_value_per_mwh: float = param(35.0, "Menu: least worth of a MWh cut", "$/MWh", ge=0)
+    greatest_value_per_mwh: float = param(50.0, "Menu: greatest worth of one", "$/MWh", gt=0)
+    network: Any = param(None, "Dispatch: a network's name or file. If unset, ieee30_wu")
+    customers: str | Path | None = param(None, "Dispatch: file of customers, as CongestionRelief's")
+    outages: tuple[str, ...] | None = param(None, "Dispatch: branches such as 2-5")
+    cases: int = param(12, "Dispatch: how many hidden cases are cleared", ge=1, le=10_000)
+
+    _no_outages = none_is_empty("outages")
+
+
+class Offers(NamedTuple):
+    """[row, report]. The customer is paid its reported cost and the rent, in $/h."""
+
+    mw: Floats
+    rent: Floats
+
+
+class PostedMenus:
+    """The operator's optimal menu, for a drawn value of interruption and drawn beliefs."""
+
+    def __init__(self, params: ChoiceParams, types: Floats) -> None:
+        for name in ("network", "customers", "outages", "loads"):
+            if getattr(params, name) is not None:
+                raise InputError(f"a posted menu has no use for `{name}`; set quantity=dispatch")
+        if params.least_value_per_mwh > params.greatest_value_per_mwh:
+            raise InputError("least_value_per_mwh must not be above greatest_value_per_mwh")
+        self.params, self.types = params, types
+        self.days: Days | None = None
+        self.model = CostModel(params.k1 or LIAO_COSTS.k1, params.k2 or LIAO_COSTS.k2)
+        self.most_mw = params.greatest_value_per_mwh / (2 * self.model.k1)
+
+    def draw(self, chance: Chance) -> tuple[Offers, Offers]:
+        """What the customer expects, and what it gets."""
+        beliefs = chance.uniform(1.0, 2.0, len(self.types))
+        value = chance.uniform(self.params.least_value_per_mwh, self.params.greatest_value_per_mwh)
+        mw = optimal_menu(self.model, self.types, beliefs, value).mw
+        rents = liao_rents if self.params.rule == "published" else own_rents
+        offers = Offers(mw, rents(self.model, self.types, mw))
+        return offers, offers
+
+
 class DispatchedOffers:
-    """A table of clearings: each load level, hidden case, customer and report.
+    """Congestion dispatches (Wu 5.3.4), for each load level, hidden case, customer and report.
 
     A case is an outage to be secured against, the others' reports and a price of redispatch.
     """
 
     def __init__(self, params: ChoiceParams, types: Floats) -> None:
+        from ilmgym.envs.congestion.hours import Hours
+        from ilmgym.envs.congestion.params import ReliefParams
+
         shared = {name: value for name in _SHARED if (value := getattr(params, name)) is not None}
         hours = Hours(ReliefParams.parse(shared, "ContractChoice"))
         self.model, self._load = hours.study.relief.costs, LoadLevel(params)
@@ -57,8 +118,10 @@ class DispatchedOffers:
         )
 
 
-def _clear_cases(hours: Hours, types: Floats, cases: int) -> tuple[Floats, Floats]:
+def _clear_cases(hours: "Hours", types: Floats, cases: int) -> tuple[Floats, Floats]:
     """Everyone's reports and MW, as [level, case, customer, its report, everyone]."""
+    from ilmgym.envs.congestion.dispatch import curtailed_mw
+
     study, (low, high) = hours.study, hours.levels
     relief, security = study.relief, study.relief.security
     count, chance = len(security.customers), Chance.of_seed(0, cases)
@@ -67,7 +130,7 @@ def _clear_cases(hours: Hours, types: Floats, cases: int) -> tuple[Floats, Float
     levels = np.linspace(high - _TOP_SHARE * (high - low), high, _LEVELS)
 
     @cache
-    def against(outage: int) -> Study:
+    def against(outage: int) -> Any:
         everyone = np.arange(count), np.arange(len(security.generators))
         return study.narrowed(np.arange(len(security.outages))[outage : outage + 1], *everyone)
 

@@ -12,15 +12,15 @@ from scipy.optimize import brentq
 from ilmgym import InputError
 from ilmgym.envs.common.contracts import (
     CostModel,
-    continuous_payment,
+    Menu,
     counterfactual_rent,
     eligible_types,
     liao_rents,
+    optimal_menu,
     own_rents,
     payments,
     published_rents,
 )
-from ilmgym.envs.common.menu import Menu, optimal_menu
 
 WU = CostModel(0.0025, 23)
 LIAO = CostModel(2.388, 31.25)
@@ -66,12 +66,10 @@ def test_marginal_type_breaks_even_at_the_price():
     assert WU.marginal_type([np.inf, -5]).tolist() == [0, 1]
 
 
-def test_continuous_payment_is_the_closed_form_and_the_limit_of_the_discrete_one():
+def test_the_payment_on_a_fine_grid_of_types_tends_to_wus_integral():
     exact = LIAO.cost(4.0, 0.8) + LIAO.k2 * 10 * 0.4**2 / 2
-    assert continuous_payment(LIAO, 0.4, 0.8, lambda t: 10 * (t - 0.4)) == pytest.approx(exact)
     types = np.linspace(0.4, 0.8, 4001)
     assert payments(LIAO, types, 10 * (types - 0.4))[-1] == pytest.approx(exact, rel=1e-4)
-    assert continuous_payment(LIAO, 0.4, 0.3, lambda t: 5.0) == 0
 
 
 def least_cost_mw(model, reports, relief, most_mw, needed):

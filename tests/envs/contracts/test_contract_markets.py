@@ -15,8 +15,7 @@ from ilmgym.core.actions import checked_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
-from ilmgym.envs.common.contracts import payments
-from ilmgym.envs.common.menu import optimal_menu
+from ilmgym.envs.common.contracts import optimal_menu, payments
 from ilmgym.testing import check_market
 
 DISPATCH = {"quantity": "dispatch", "cases": 3}
@@ -162,7 +161,7 @@ def test_bad_parameters_are_refused(env, params, message):
 def test_the_example_learns_the_truth_by_default_and_lies_as_published(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["truth_and_lies.py", "16000"])
     runpy.run_path(
-        str(Path(__file__).parents[2] / "examples/truth_and_lies.py"), run_name="__main__"
+        str(Path(__file__).parents[3] / "examples/truth_and_lies.py"), run_name="__main__"
     )
     printed = capsys.readouterr().out
     truthful = [int(share) for share in re.findall(r"truthful in (\d+)%", printed)]
