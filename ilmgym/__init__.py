@@ -8,15 +8,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ilmgym.errors import InputError
+from ilmgym.exports import lazily as _lazily
 from ilmgym.plugins.hooks import hookimpl
 from ilmgym.plugins.registry import Registry as _Registry
 from ilmgym.plugins.registry import register
 
 if TYPE_CHECKING:
-    from ilmgym import physics, testing
+    from ilmgym import physics, tables, testing
     from ilmgym.core.chance import Chance
+    from ilmgym.core.days import Days, LoadLevel, LoadParams, SeriesParams
     from ilmgym.core.game import Game
-    from ilmgym.core.market import Market, Outcome, Recipe
+    from ilmgym.core.market import Market, Outcome, Recipe, take
     from ilmgym.core.parallel import parallel_env
     from ilmgym.core.sb3 import vec_env
     from ilmgym.core.simple import SimpleMarket
@@ -34,12 +36,16 @@ __all__ = [
     "Chance",
     "Check",
     "Cleared",
+    "Days",
     "Game",
     "InputError",
+    "LoadLevel",
+    "LoadParams",
     "Market",
     "Outcome",
     "Params",
     "Recipe",
+    "SeriesParams",
     "SimpleMarket",
     "clear",
     "compare",
@@ -51,36 +57,39 @@ __all__ = [
     "physics",
     "read_series",
     "register",
+    "tables",
+    "take",
     "testing",
     "train",
     "vec_env",
 ]
 
-_MODULES = {
-    "data.series.read": ("read_series",),
-    "core.chance": ("Chance",),
-    "core.game": ("Game",),
-    "core.market": ("Market", "Outcome", "Recipe"),
-    "core.parallel": ("parallel_env",),
-    "core.sb3": ("vec_env",),
-    "core.simple": ("SimpleMarket",),
-    "experiments.evaluation.bench": ("compare", "evaluate"),
-    "experiments.training.train": ("train",),
-    "envs.common.results": ("Cleared",),
-    "experiments.clear": ("clear",),
-    "params": ("Params", "param"),
-    "physics.checks.base": ("Check",),
-    "plugins.networks": ("load_network",),
-}
+_exported = _lazily(
+    __name__,
+    {
+        "core.chance": ["Chance"],
+        "core.days": ["Days", "LoadLevel", "LoadParams", "SeriesParams"],
+        "core.game": ["Game"],
+        "core.market": ["Market", "Outcome", "Recipe", "take"],
+        "core.parallel": ["parallel_env"],
+        "core.sb3": ["vec_env"],
+        "core.simple": ["SimpleMarket"],
+        "data.series.read": ["read_series"],
+        "envs.common.results": ["Cleared"],
+        "experiments.clear": ["clear"],
+        "experiments.evaluation.bench": ["compare", "evaluate"],
+        "experiments.training.train": ["train"],
+        "params": ["Params", "param"],
+        "physics.checks.base": ["Check"],
+        "plugins.networks": ["load_network"],
+    },
+)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("physics", "testing"):
+    if name in ("physics", "tables", "testing"):
         return import_module(f"{__name__}.{name}")
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _exported(name)
 
 
 def __dir__() -> list[str]:

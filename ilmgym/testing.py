@@ -9,23 +9,24 @@ import sys
 import warnings
 from collections.abc import Iterator
 from importlib.machinery import PathFinder
-from typing import Any
+from typing import Any, get_args
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
-from ilmgym.arrays import Array
+from ilmgym.arrays import Array, Bools
 from ilmgym.core.actions import checked_actions, choice_counts, random_actions
 from ilmgym.core.chance import Chance
+from ilmgym.core.episodes import info_columns
 from ilmgym.core.game import Game
 from ilmgym.core.make import MarketSource, make_market
-from ilmgym.core.market import Market, take
+from ilmgym.core.market import Market, Reference, defines, holds_cvxpy, take
 from ilmgym.core.single import MarketEnv
 from ilmgym.core.vector import MarketVectorEnv
 from ilmgym.experiments.evaluation import benchmarks
-from ilmgym.experiments.evaluation.play import first_episodes, play
+from ilmgym.experiments.evaluation.play import BatchPolicy, first_episodes, play
 
 __all__ = ["check_market"]
 
@@ -40,21 +41,27 @@ def check_market(env: MarketSource, scenarios: int = 16, seed: int = 0, **params
     """
     market = make_market(env, params)
     _check_spaces(market)
+    _check_reference(market)
+    _check_names(market)
     optima = []
     states = _states(market, scenarios, seed)
     for state in states:
         before = pickle.dumps(copy.deepcopy(state))
-        best = _legal(market, market.optimum(state), _size(market, state), "optimum")
+        best = _legal(market, _reference_action(market, state), _size(market, state), "optimum")
         _check_observation(market, state)
         _check_outcomes(market, state, best, seed, is_last=state is states[-1])
         _check_rows_apart(market, state, best)
+        _check_scenario(market, state, best, seed, is_first=state is states[0])
         if isinstance(market, Game):
             _check_game(market, take(state, slice(0, 4)), seed)
         _require(pickle.dumps(copy.deepcopy(state)) == before, "a method changed its state")
         optima.append((state, best))
-    if market.sequential:
-        _check_values_add_up(market, scenarios, seed)
-    _check_task_is_real(market, optima)
+    if _is_unbeatable(market):
+        if market.sequential:
+            _check_values_add_up(market, scenarios, seed)
+        _check_task_is_real(market, optima)
+    elif market.reference != "none":
+        _check_whole_episodes(market, scenarios, seed)
     _check_rewards(market, seed)
     _check_replay(market, seed)
     _check_conventions(market)
@@ -67,6 +74,15 @@ def _require(holds: Any, fault: str) -> None:
 
 def _same(first: Any, second: Any) -> bool:
     return np.shape(first) == np.shape(second) and np.allclose(first, second, 1e-9, 1e-9)
+
+
+def _is_unbeatable(market: Market[Any]) -> bool:
+    """Whether single actions can be set against the optimum's."""
+    return market.has_value and market.reference not in ("bracket", "none")
+
+
+def _reference_action(market: Market[Any], state: Any) -> Array:
+    return market.idle(state) if market.reference == "none" else market.optimum(state)
 
 
 def _size(market: Market[Any], state: Any) -> int:
@@ -123,8 +139,68 @@ def _check_spaces(market: Market[Any]) -> None:
         choice_counts(space)
         _require(not np.any(getattr(space, "start", 0)), "discrete actions must start at 0")
     _require(isinstance(market.observation_space, spaces.Box), "observations must be a Box")
-    kinds = ("analytic", "exact", "local", "bound")
+
+
+def _check_reference(market: Market[Any]) -> None:
+    kinds = get_args(Reference)
     _require(market.reference in kinds, f"reference must be one of {kinds}")
+    _require(
+        market.reference == "none" or defines(market, "optimum", "optimum_one"),
+        f"the reference is {market.reference!r}, but there is no optimum; write one, or say 'none'",
+    )
+    _require(
+        market.reference != "bracket" or defines(market, "bound"),
+        "a bracket needs bound(), which no policy can beat",
+    )
+
+
+def _check_names(market: Market[Any]) -> None:
+    named: dict[str, spaces.Space[Any]] = {
+        "observation_names": market.observation_space,
+        "action_names": market.action_space,
+    }
+    if isinstance(market, Game):
+        named["bidder_observation_names"] = market.bidder_observation_space
+    for attribute, space in named.items():
+        names, size = getattr(market, attribute), math.prod(space.shape or ())
+        _require(len(names) == size, f"{attribute} has {len(names)} names for {size} entries")
+        _require(len(set(names)) == size, f"{attribute} repeats a name")
+    missing = market.Params.model_fields.keys() - market.values_in_force().keys()
+    _require(not missing, f"values_in_force leaves out {', '.join(sorted(missing))}")
+
+
+def _check_scenario(
+    market: Market[Any], state: Any, best: Array, seed: int, is_first: bool
+) -> None:
+    """Reading a scenario and setting it gives the same observation and payoff."""
+    size, scenario = len(best), market.read_scenario(state)
+    for source, columns in [
+        ("read_scenario", scenario),
+        ("itemise_action", market.itemise_action(state, best)),
+    ]:
+        for name, column in columns.items():
+            _require(np.shape(column) == (size,), f"{source}: {name} must have the shape (batch,)")
+    # The default scenario holds only a state's numbers, so it cannot stand in for another state.
+    elsewhere = is_first and defines(market, "read_scenario")
+    rebuilt = market.with_scenario(
+        market.draw(Chance.of_seed(seed + 2, size)) if elsewhere else state, scenario
+    )
+    fault = "with_scenario(read_scenario) gives another"
+    _require(
+        np.allclose(market.observe(rebuilt), market.observe(state), 1e-6, 1e-6),
+        f"{fault} observation",
+    )
+    for action in (best, random_actions(market.action_space, Chance.of_seed(seed, size))):
+        payoffs = (market.settle(each, action).payoff for each in (rebuilt, state))
+        _require(np.allclose(*payoffs, 1e-7, market.tolerance), f"{fault} payoff")
+    if (allowed := market.allowed_actions(state)) is not None:
+        counts = choice_counts(market.action_space).ravel()
+        _require(
+            allowed.shape == (size, counts.sum()),
+            "allowed_actions must have the shape (batch, choice)",
+        )
+        some = np.logical_or.reduceat(allowed, counts.cumsum() - counts, axis=1)
+        _require(some.all(), "allowed_actions leaves an entry of the action no choice")
 
 
 def _check_observation(market: Market[Any], state: Any) -> None:
@@ -144,10 +220,20 @@ def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int, is_
     batches = [best, *named, *_rivals(market.action_space, best, seed)]
     actions = checked_actions(market.action_space, np.concatenate(batches), size * len(batches))
     tiled = take(state, np.tile(np.arange(size), len(batches)))
-    outcome, values = market.settle(tiled, actions), market.value(tiled, actions)
+    outcome = market.settle(tiled, actions)
+    values = market.value(tiled, actions) if _is_unbeatable(market) else outcome.payoff
     for name, column in {"payoff": outcome.payoff, "value": values, **outcome.details}.items():
         _require(len(column) == len(actions), f"{name} must have one row for each action")
         _require(column.dtype.kind != "f" or np.isfinite(column).all(), f"{name} is not finite")
+    if market.payoff_parts:
+        total = sum(outcome.details[name] for name in market.payoff_parts)
+        _require(np.allclose(total, outcome.payoff), "payoff_parts do not add up to the payoff")
+    if outcome.secure is not None:
+        explained = outcome.reason is not None and all(outcome.reason[~outcome.secure])
+        _require(explained, "an insecure outcome has no reason")
+        _check_cost(market, info_columns(outcome)["cost"], outcome.secure)
+    if not _is_unbeatable(market):
+        return
     gains = values - np.tile(values[:size], len(batches))
     worst = gains.argmax()
     _require(
@@ -156,8 +242,6 @@ def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int, is_
         f"where the tolerance is {market.tolerance:g} (scenario {worst % size})",
     )
     if outcome.secure is not None:
-        explained = outcome.reason is not None and all(outcome.reason[~outcome.secure])
-        _require(explained, "an insecure outcome has no reason")
         secure = outcome.secure.reshape(len(batches), size)
         missed = secure.any(axis=0) & ~secure[0]
         _require(
@@ -165,10 +249,22 @@ def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int, is_
         )
 
 
+def _check_cost(market: Market[Any], cost: Array, secure: Bools) -> None:
+    if cost.ndim == 1 and (cost[secure] == 0).all() and (cost[~secure] > 0).all():
+        return
+    fault = "details['cost'] is for safe RL: it must be 0 where secure, and above 0 elsewhere"
+    # A market that is older than scenarios may have given that name to money.
+    _require(not defines(market, "read_scenario"), fault)
+    warnings.warn(fault, stacklevel=1)
+
+
 def _check_rows_apart(market: Market[Any], state: Any, best: Array) -> None:
     last = take(state, slice(-1, None))
-    alone = checked_actions(market.action_space, market.optimum(last), 1)
-    _require(_same(alone, best[-1:]), "the optimum depends on its batch or on earlier calls")
+    alone = checked_actions(market.action_space, _reference_action(market, last), 1)
+    advice = "; solve a cvxpy problem that is kept with warm_start=False" * holds_cvxpy(market)
+    _require(
+        _same(alone, best[-1:]), f"the optimum depends on its batch or on earlier calls{advice}"
+    )
     together = market.settle(state, best).payoff[-1:]
     _require(_same(market.settle(last, alone).payoff, together), "a payoff depends on its batch")
 
@@ -198,7 +294,7 @@ def _check_game(game: Game[Any], state: Any, seed: int) -> None:
 
 def _check_values_add_up(market: Market[Any], episodes: int, seed: int) -> None:
     """Under optimal play, an episode's payoffs must average to the value of its first action."""
-    for count in (max(16, episodes), max(256, episodes)):  # a few may miss a rare, dear event
+    for count in (max(16, episodes), max(256, episodes)):  # a few may miss a rare, expensive event
         played = play(market, benchmarks.optimal(market), first_episodes(seed, count))
         surplus = played.payoffs.sum(axis=0) - market.value(played.states[0], played.actions[0])
         luck = 5 * surplus.std(ddof=1) / len(surplus) ** 0.5 + market.tolerance * market.horizon
@@ -207,6 +303,32 @@ def _check_values_add_up(market: Market[Any], episodes: int, seed: int) -> None:
     _require(
         abs(surplus.mean()) <= luck,
         f"value disagrees with the payoffs of optimal play, by {surplus.mean():.6g} $ an episode",
+    )
+
+
+def _check_whole_episodes(market: Market[Any], episodes: int, seed: int) -> None:
+    """No benchmark beats the bound, or an optimum that cannot value single actions."""
+    keys = first_episodes(seed, max(16, episodes))
+    policies = {name: getattr(benchmarks, name)(market) for name in ("optimal", "idle", "random")}
+    for name, rule in market.benchmarks().items():
+        policies[name] = BatchPolicy(lambda running, rule=rule: rule(running.state))  # type: ignore[misc]
+    plays = {name: play(market, policy, keys) for name, policy in policies.items()}
+    totals = {name: played.payoffs.sum(axis=0) for name, played in plays.items()}
+    is_bracket = market.reference == "bracket"
+    ceiling = market.bound(plays["optimal"].states[0]) if is_bracket else totals["optimal"]
+    rounding = market.tolerance * market.horizon
+    for name, total in totals.items():
+        gains = total - ceiling
+        luck = 5 * gains.std(ddof=1) / len(gains) ** 0.5
+        beaten = gains.max() if market.reference == "bound" else gains.mean() - luck
+        _require(
+            beaten <= rounding,
+            f"the {'bound' if is_bracket else 'optimum'} is beaten by {name}, by {beaten:.6g} $ "
+            "an episode",
+        )
+    _require(
+        totals["optimal"].mean() > totals["idle"].mean() + rounding,
+        "the optimum gains nothing over idle",
     )
 
 
@@ -254,7 +376,7 @@ def _check_replay(market: Market[Any], seed: int) -> None:
     env.reset(seed=seed + 1)
     expected = _trajectory(env, actions)
     env.reset(seed=seed + 1)
-    replayed = _trajectory(env, actions, asks_optimum=True)
+    replayed = _trajectory(env, actions, asks_optimum=market.reference != "none")
     _require(_same(replayed, expected), "one seed gives two trajectories")
 
     envs = MarketVectorEnv(market, 3)

@@ -6,11 +6,28 @@ from games import Cournot
 from gymnasium import spaces
 from toy_markets import Aim, Darts, Voucher
 
-from ilmgym import Outcome
+from ilmgym import Market, Outcome, SimpleMarket
 from ilmgym.testing import check_market
 
 
-@pytest.mark.parametrize("market", [Darts, Voucher])
+class NoOptimum(Darts):
+    optimum = Market.optimum
+
+
+class Bracketed(Voucher):
+    """Spends the voucher on a prize above a half, and knows that no prize is above 1."""
+
+    reference = "bracket"
+    value_one = SimpleMarket.value_one
+
+    def optimum_one(self, state):
+        return int(state[0] > 0.5)
+
+    def bound(self, state):
+        return np.ones(len(state))
+
+
+@pytest.mark.parametrize("market", [Darts, Voucher, NoOptimum, Bracketed])
 def test_a_sound_market_passes(market):
     check_market(market)
 
@@ -88,9 +105,50 @@ class PricesThreeProducts(Cournot):
         return Outcome(payoff, details=details | {"prices": np.ones((len(demand), 3))})
 
 
+class ClaimsAnOptimum(NoOptimum):
+    reference = "exact"
+
+
+class LowBound(Bracketed):
+    def bound(self, state):
+        return np.full(len(state), 0.2)
+
+
+class Misnamed(Darts):
+    observation_names = ("target (m)", "wind (m/s)")
+
+
+class ForgetsItsScenario(Darts):
+    def read_scenario(self, state):
+        return {"target_m": state.target[:, 0]}
+
+    def with_scenario(self, state, values):
+        return state
+
+
+class CostsMoney(Darts):
+    def read_scenario(self, state):
+        return super().read_scenario(state)
+
+    def settle(self, state, action):
+        payoff = super().settle(state, action).payoff
+        return Outcome(payoff, payoff <= 0, np.full(len(action), ""), {"cost": -payoff})
+
+
+class NoChoice(Voucher):
+    def allowed_actions(self, state):
+        return np.zeros((len(state), 2), bool)
+
+
 @pytest.mark.parametrize(
     ("market", "fault"),
     [
+        (ClaimsAnOptimum, "there is no optimum"),
+        (LowBound, "the bound is beaten by optimal"),
+        (Misnamed, "2 names for 1 entries"),
+        (ForgetsItsScenario, "gives another observation"),
+        (CostsMoney, "0 where secure"),
+        (NoChoice, "no choice"),
         (SlightlyOff, "is beaten"),
         (NeverMoves, "always optimal"),
         (OwnRandomNumbers, "two trajectories"),

@@ -13,6 +13,7 @@ from mkdocs.structure.files import File, Files
 
 from ilmgym.experiments.reports.formatting import markdown_table
 from ilmgym.plugins import builtin
+from ilmgym.plugins.registry import market_id
 
 NAMES = list(builtin.ilmgym_markets())
 MATHS = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
@@ -25,7 +26,7 @@ def on_config(config: Any) -> None:
 
 def on_files(files: Files, config: Any) -> None:
     for name in NAMES:
-        env: Any = gym.make(f"ilmgym/{name}-v0", render_mode="rgb_array")
+        env: Any = gym.make(market_id(name), render_mode="rgb_array")
         env.reset(seed=0)
         env.step(env.unwrapped.optimal_action())
         png = io.BytesIO()
@@ -45,7 +46,7 @@ def on_page_content(content: str, **_: Any) -> str:
 def environment_page(name: str, market: Any) -> str:
     summary, _, manual = (inspect.getdoc(market) or "").partition("\n\n")
     before, heading, after = manual.partition("## Benchmarks")
-    facts = [f"`ilmgym/{name}-v0`", f"[{market.reference}](../environments.md#references)"]
+    facts = [f"`{market_id(name)}`", f"[{market.reference}](../environments.md#references)"]
     facts += [f"`{market.action_space}`", f"`{market.observation_space.shape}`"]
     parameters = [
         [f"`{row['name']}`", row["default"], row["unit"], row["description"]]

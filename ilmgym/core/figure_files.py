@@ -25,10 +25,13 @@ def save_figure(figure: Figure, path: Path) -> None:
     """Write the figure in the format of the path's ending, and its data beside it as .csv."""
     if (kind := path.suffix[1:].lower()) not in FORMATS:
         raise InputError(f"{path}: the name of a figure must end in .svg, .pdf or .png")
+    data_file = path.with_suffix(".csv")
+    if data_file.exists() and ",".join(_COLUMNS).encode() not in data_file.read_bytes()[:100]:
+        raise InputError(f"{data_file}: the figure's data would replace it; rename the figure")
     content = io.BytesIO()
     figure.savefig(content, format=kind)
     write_atomically(path, content.getvalue())
-    write_csv(figure_data(figure), path.with_suffix(".csv"))
+    write_csv(figure_data(figure), data_file)
 
 
 def figure_data(figure: Figure) -> pd.DataFrame:
@@ -67,7 +70,7 @@ def _bars(axes: Axes, bars: BarContainer) -> list[tuple[Any, Any, Any]]:
     axis = axes.xaxis if upright else axes.yaxis
     ticks = axis.get_majorticklocs()
     names = dict(
-        zip(ticks.round(6), axis.get_major_formatter().format_ticks(list(ticks)), strict=True)
+        zip(np.round(ticks, 6), axis.get_major_formatter().format_ticks(list(ticks)), strict=True)
     )
     found = []
     for bar in bars.patches:

@@ -87,7 +87,8 @@ def fallback(method: Method) -> Method:
     return method
 
 
-def _defines(market: Any, *methods: str) -> bool:
+def defines(market: Any, *methods: str) -> bool:
+    """Whether a market or its class has one of the methods, and not just its fallback."""
     found = (getattr(market, name, None) for name in methods)
     return any(method and not hasattr(method, "is_fallback") for method in found)
 
@@ -96,16 +97,16 @@ class _UnstatedReference:
     """Nobody has claimed a proof, so an optimum counts as `local`."""
 
     def __get__(self, market: Any, owner: type) -> Reference:
-        return "local" if _defines(owner, "optimum", "optimum_one") else "none"
+        return "local" if defines(owner, "optimum", "optimum_one") else "none"
 
 
-def _holds_cvxpy(value: Any, depth: int) -> bool:
+def holds_cvxpy(value: Any, depth: int = 3) -> bool:
     if type(value).__module__.startswith("cvxpy."):
         return True
     parts = getattr(value, "__dict__", value)
     parts = list(parts.values()) if isinstance(parts, dict) else parts
     nested = depth > 0 and isinstance(parts, list | tuple)
-    return nested and any(_holds_cvxpy(part, depth - 1) for part in parts)
+    return nested and any(holds_cvxpy(part, depth - 1) for part in parts)
 
 
 class Market(ABC, Generic[State]):
@@ -150,7 +151,7 @@ class Market(ABC, Generic[State]):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A solved cvxpy problem does not pickle, so a copy is built anew from the parameters.
-        if "cvxpy" in sys.modules and _holds_cvxpy(self, depth=3):
+        if "cvxpy" in sys.modules and holds_cvxpy(self):
             return type(self), (self.params,)
         return super().__reduce_ex__(protocol)
 
@@ -167,7 +168,7 @@ class Market(ABC, Generic[State]):
     @cached_property
     def has_value(self) -> bool:
         """Whether `value` exists. Without it, regret is known only for whole episodes."""
-        return not self.sequential or _defines(self, "value", "value_one")
+        return not self.sequential or defines(self, "value", "value_one")
 
     @abstractmethod
     def draw(self, chance: Chance) -> State:
@@ -189,6 +190,7 @@ class Market(ABC, Generic[State]):
             "compare policies by their payoff, or give the market an optimum()"
         )
 
+    @fallback
     def bound(self, state: State) -> Floats:
         """For a `bracket`: a number for each first state of an episode.
 
@@ -244,6 +246,7 @@ class Market(ABC, Generic[State]):
         """Every parameter as plain data, with what an unset one came to, and the checks' too."""
         return dict(self.params)
 
+    @fallback
     def read_scenario(self, state: State) -> dict[str, Array]:
         """All the inputs of each decision, as (batch,) arrays named like `load_mw_bus_5`.
 

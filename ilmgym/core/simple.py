@@ -71,6 +71,7 @@ class SimpleMarket(Market[Array]):
     def value(self, state: Array, action: Array) -> Floats:
         return np.array(list(map(self.value_one, state, action)), dtype=float)
 
+    @fallback
     def read_scenario(self, state: Array) -> dict[str, Array]:
         rows = [dict(numbers_in(one, 0)) for one in state]
         shared = [name for name in rows[0] if all(name in row for row in rows)]

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv
-from toy_markets import Voucher
+from toy_markets import Darts, Voucher
 
 import ilmgym
 from ilmgym.core.single import MarketEnv
 from ilmgym.core.vector import MarketVectorEnv
+from ilmgym.plugins import builtin
 
 ID = "ilmgym/ReserveBidding-v0"
 
@@ -112,6 +113,59 @@ def test_unseeded_environments_differ():
     assert not np.array_equal(gym.make(ID).reset()[0], gym.make(ID).reset()[0])
 
 
+def test_none_among_the_seeds_keeps_that_rows_stream():
+    native = MarketVectorEnv(Darts, 3)
+    looped = SyncVectorEnv([lambda: MarketEnv(Darts)] * 3)
+    for seed in (5, [None, 9, None], None, [1, None, None]):
+        np.testing.assert_array_equal(native.reset(seed=seed)[0], looped.reset(seed=seed)[0])
+
+
+@pytest.mark.parametrize("make", [MarketEnv, lambda market: MarketVectorEnv(market, 3)])
+def test_np_random_seed_replays_an_unseeded_episode(make):
+    env = make(Darts)
+    first = env.reset()[0]
+    np.testing.assert_array_equal(make(Darts).reset(seed=env.np_random_seed)[0], first)
+
+
+@pytest.mark.usefixtures("toy_markets")
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize("limit", [2, 3, 7])
+def test_a_step_limit_acts_as_gymnasiums_wrapper(mode, limit):
+    name = "ilmgym/Voucher-v0"
+    native = gym.make_vec(name, 2, max_episode_steps=limit, autoreset_mode=mode)
+    looped = SyncVectorEnv([lambda: gym.make(name, limit)] * 2, autoreset_mode=mode)
+    np.testing.assert_array_equal(native.reset(seed=0)[0], looped.reset(seed=0)[0])
+    for _ in range(9):
+        ours, theirs = (envs.step(np.array([0, 1]))[:4] for envs in (native, looped))
+        for mine, other in zip(ours, theirs, strict=True):
+            np.testing.assert_array_equal(mine, other)
+
+
+def test_a_reset_mask_of_no_rows_changes_nothing():
+    envs, twin = MarketVectorEnv(Darts, 2), MarketVectorEnv(Darts, 2)
+    twin.reset(seed=0)
+    first = envs.reset(seed=0)[0]
+    np.testing.assert_array_equal(envs.reset(options={"reset_mask": np.zeros(2, bool)})[0], first)
+    np.testing.assert_array_equal(*(each.step(np.zeros((2, 1)))[0] for each in (envs, twin)))
+
+
+@pytest.mark.usefixtures("toy_markets")
+def test_the_sb3_adapter_honours_indices_or_refuses():
+    envs = ilmgym.vec_env("Darts", 3, seed=0, render_mode="rgb_array")
+    first = envs.reset()
+    for refused in (
+        lambda: envs.env_method("reset", indices=[0]),
+        lambda: envs.set_attr("x", 1, 2),
+    ):
+        with pytest.raises(ilmgym.InputError, match="every row"):
+            refused()
+    assert not envs.has_attr("x")
+    np.testing.assert_array_equal(envs.env_method("optimal_action", indices=[2, 0]), first[[2, 0]])
+    np.testing.assert_array_equal(envs.env_method("render", indices=1), envs.get_images()[1:2])
+    assert [spec.id for spec in envs.get_attr("spec", [0, 1])] == ["ilmgym/Darts-v0"] * 2
+    assert envs.env_method("close") == [None] * 3
+
+
 def test_an_oversized_batch_is_refused():
     with pytest.raises(ilmgym.InputError, match="over the limit"):
         gym.make_vec(ID, num_envs=10**8)
@@ -123,4 +177,5 @@ def test_the_import_registers_everything_and_loads_nothing_heavy():
         "print(sum(name.startswith('ilmgym/') for name in gymnasium.registry))\n"
         "print(list({'torch', 'pandapower', 'cvxpy', 'casadi', 'numba'} & sys.modules.keys()))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "12\n[]\n"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed == f"{len(builtin.ilmgym_markets())}\n[]\n"

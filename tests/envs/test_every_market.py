@@ -5,10 +5,12 @@ import pytest
 import ilmgym
 from ilmgym.core.make import market_class
 from ilmgym.plugins import builtin
+from ilmgym.plugins.registry import market_id
 
 NAMES = list(builtin.ilmgym_markets())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_it_keeps_the_rules(name):
     ilmgym.testing.check_market(name)
@@ -16,7 +18,7 @@ def test_it_keeps_the_rules(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_its_picture_shows_the_decision(name):
-    env = gym.make(f"ilmgym/{name}-v0", render_mode="rgb_array")
+    env = gym.make(market_id(name), render_mode="rgb_array")
     env.reset(seed=0)
     idle = env.render()
     env.action_space.seed(0)
