@@ -13,7 +13,7 @@ from ilmgym.physics.checks.vsm import VoltageStabilityMargin
 from ilmgym.physics.drawing import draw_network
 from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.outages import after_outages
-from ilmgym.physics.stability.swing_curves import SwingCurves
+from ilmgym.physics.stability.swing import SwingCurves
 
 _MOST_ROWS = 500
 _NAMED_CURVES = 5

@@ -23,8 +23,7 @@ from ilmgym.physics.stability.machines import (
     swing_equations,
     typical_machines,
 )
-from ilmgym.physics.stability.swing_curves import SwingCurves, swing_curves
-from ilmgym.physics.stability.swing_trials import OUT_OF_STEP, simulate
+from ilmgym.physics.stability.swing import OUT_OF_STEP, SwingCurves, simulate, swing_curves
 from ilmgym.physics.topology import islands
 
 _MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once

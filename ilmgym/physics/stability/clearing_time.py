@@ -4,7 +4,7 @@ import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.physics.stability.machines import Swings
-from ilmgym.physics.stability.swing_trials import (
+from ilmgym.physics.stability.swing import (
     BOUNDARY,
     FIRST_SWING,
     OUT_OF_STEP,
