@@ -57,7 +57,7 @@ def ilmgym_clearings() -> Mapping[str, str]:
     return {
         "reserve": "ilmgym.envs.reserve.clear:run",
         "il-auction": "ilmgym.envs.il_auction.clear:run",
-        "congestion": "ilmgym.envs.congestion.clear:run",
+        "congestion": "ilmgym.envs.congestion.clear:clear_congestion",
         "peak": "ilmgym.envs.peak.clear:run",
         "facts": "ilmgym.envs.facts.clear:run",
         "reactive-procurement": "ilmgym.envs.reactive.clear.procurement:run",

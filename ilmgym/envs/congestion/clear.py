@@ -17,11 +17,16 @@ from ilmgym.arrays import Floats
 from ilmgym.envs.common import contracts
 from ilmgym.envs.common.contracts import Rule
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.congestion import settlement
-from ilmgym.envs.congestion.dispatch import Dispatch, clear
-from ilmgym.envs.congestion.params import BY_CASE, StudyParams
-from ilmgym.envs.congestion.programme import solve_statement
-from ilmgym.envs.congestion.study import Study, build_study
+from ilmgym.envs.congestion.case import BY_CASE, Study, StudyParams, build_study
+from ilmgym.envs.congestion.solve import (
+    Dispatch,
+    lerner_index,
+    markups,
+    optimal_dispatch,
+    relief_values,
+    rents,
+    solve_statement,
+)
 from ilmgym.params import param
 
 _BINDING = 1e-5
@@ -68,14 +73,14 @@ def prepare(settings: Settings) -> Study:
     return replace(study, relief=relief, conditions=conditions)
 
 
-def run(settings: Settings) -> Cleared:
+def clear_congestion(settings: Settings) -> Cleared:
     study = prepare(settings)
     relief, conditions = study.relief, study.conditions
-    dispatch = clear(
+    dispatch = optimal_dispatch(
         relief, conditions, settings.mode, solver=solve_statement, starts=settings.starts
     )
     grid = contracts.eligible_types(relief.marginal_type, settings.type_step)
-    rents = settlement.rents(relief, conditions, dispatch, settings.rule, grid)
+    rents_per_h = rents(relief, conditions, dispatch, settings.rule, grid)
     n = len(relief.security.customers)
     facts = {
         "secure": bool(dispatch.secure.all()),
@@ -84,13 +89,13 @@ def run(settings: Settings) -> Cleared:
         "curtailment_cost": float(dispatch.curtailment_costs.sum()),
         "redispatch_cost": dispatch.redispatch_cost,
         "fines": dispatch.fines,
-        "rents": float(rents.sum()),
-        "total_cost": dispatch.cost + float(rents.sum()),
+        "rents": float(rents_per_h.sum()),
+        "total_cost": dispatch.cost + float(rents_per_h.sum()),
         "remarks": " ".join(study.remarks),
     }
     tables = {
         "awards": _awards(study, dispatch),
-        "payments": _payments(study, dispatch, rents),
+        "payments": _payments(study, dispatch, rents_per_h),
         "prices": _prices(study, dispatch),
         "limits": _limits(study, dispatch),
     }
@@ -123,7 +128,7 @@ def _awards(study: Study, dispatch: Dispatch) -> pd.DataFrame:
     return table.assign(quantity_mw=moves_mw[rows, moves])
 
 
-def _payments(study: Study, dispatch: Dispatch, rents: Floats) -> pd.DataFrame:
+def _payments(study: Study, dispatch: Dispatch, rents_per_h: Floats) -> pd.DataFrame:
     security = study.relief.security
     table = pd.DataFrame(
         {
@@ -131,8 +136,8 @@ def _payments(study: Study, dispatch: Dispatch, rents: Floats) -> pd.DataFrame:
             "type": study.conditions.types[0],
             "expected_mw": dispatch.curtailed_mw,
             "cost_per_h": dispatch.curtailment_costs,
-            "rent_per_h": rents,
-            "payment_per_h": dispatch.curtailment_costs + rents,
+            "rent_per_h": rents_per_h,
+            "payment_per_h": dispatch.curtailment_costs + rents_per_h,
         }
     )
     return table[table.expected_mw > contracts.CURTAILED_MW].reset_index(drop=True)
@@ -141,19 +146,21 @@ def _payments(study: Study, dispatch: Dispatch, rents: Floats) -> pd.DataFrame:
 def _prices(study: Study, dispatch: Dispatch) -> pd.DataFrame:
     """What a MW of each move is worth, and each generator's market power, for each decision."""
     relief, conditions, security = study.relief, study.conditions, study.relief.security
-    values = settlement.relief_values(relief, conditions, dispatch)
+    values = relief_values(relief, conditions, dispatch)
     decisions = {} if dispatch.mode == "corrective" else {"preventive": (values.sum(axis=0), 0)}
     if dispatch.mode != "preventive":
-        for state in np.flatnonzero(values.any(axis=1) & (dispatch.weights > 0)).tolist():
-            if state or dispatch.mode == "corrective":
-                value = values[state] / dispatch.weights[state]
-                decisions[security.state_names[state]] = value, state
+        for contingency in np.flatnonzero(values.any(axis=1) & (dispatch.weights > 0)).tolist():
+            if contingency or dispatch.mode == "corrective":
+                value = values[contingency] / dispatch.weights[contingency]
+                decisions[security.state_names[contingency]] = value, contingency
     n, (c2, c1, _) = len(security.customers), security.network.gen_cost[security.generators].T
     parts = []
-    for when, (value, state) in (decisions or {"intact": (values[0], 0)}).items():
-        gen_mw = conditions.schedule.gen_mw[0, security.generators] + dispatch.moves_mw[state, n:]
-        markup = settlement.markups(value[n:], conditions.redispatch_per_mwh[0])
-        index = settlement.lerner_index(markup, 2 * c2 * gen_mw + c1)
+    for when, (value, contingency) in (decisions or {"intact": (values[0], 0)}).items():
+        gen_mw = (
+            conditions.schedule.gen_mw[0, security.generators] + dispatch.moves_mw[contingency, n:]
+        )
+        markup = markups(value[n:], conditions.redispatch_per_mwh[0])
+        index = lerner_index(markup, 2 * c2 * gen_mw + c1)
         part = _movers(study).assign(
             value_per_mwh=value,
             markup_per_mwh=np.append(np.full(n, np.nan), markup),
@@ -167,9 +174,9 @@ def _prices(study: Study, dispatch: Dispatch) -> pd.DataFrame:
 def _limits(study: Study, dispatch: Dispatch) -> pd.DataFrame:
     """The limits that were broken, or that bind now."""
     security = study.relief.security
-    states = np.arange(security.n_states)[None]
+    contingencies = np.arange(security.n_contingencies)[None]
     idle_mw = np.zeros((1, security.n_moves))
-    before = security.margins(study.conditions.schedule, idle_mw, states)[0]
+    before = security.margins(study.conditions.schedule, idle_mw, contingencies)[0]
     shown = (before < 0) | (dispatch.margins < _BINDING)
     shown[(dispatch.margins == -1).all(axis=1)] = False  # the reason tells of these
     rows, labels = np.nonzero(shown)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.envs.congestion.security import Schedule, Security
+from ilmgym.envs.congestion.model import Schedule, Security
 from ilmgym.physics.drawing import draw_network
 
 _MOST_MARGINS, _LEAST_ROWS = 8, 5
@@ -12,12 +12,12 @@ _SHOWN_MW = 0.05
 
 
 def plot_relief(
-    figure: Figure, security: Security, schedule: Schedule, moves_mw: Floats, states: Ints
+    figure: Figure, security: Security, schedule: Schedule, moves_mw: Floats, contingencies: Ints
 ) -> None:
-    """The network in its worst state after one row of moves, and the tightest margins."""
+    """The network in its worst contingency after one row of moves, and the tightest margins."""
     both_mw = np.vstack([np.zeros_like(moves_mw), moves_mw])
-    before, after = security.margins(schedule, both_mw, states[None])
-    worst = int(states[after.min(axis=1, initial=np.inf).argmin()])
+    before, after = security.margins(schedule, both_mw, contingencies[None])
+    worst = int(contingencies[after.min(axis=1, initial=np.inf).argmin()])
     flow = security.flow(schedule, moves_mw, np.array([[worst]]))
     network, n = security.network, len(security.customers)
     buses = np.append(security.customers, network.gen_bus[security.generators])
@@ -42,7 +42,7 @@ def plot_relief(
     bars.barh(places - 0.2, 100 * before[rows, labels], 0.4, color="0.7", label="without moves")
     bars.barh(places + 0.2, 100 * after[rows, labels], 0.4, color="#4585b8", label="with them")
     names = [
-        f"{security.state_names[states[row]]}\n{security.labels[label]}"
+        f"{security.state_names[contingencies[row]]}\n{security.labels[label]}"
         for row, label in zip(rows, labels, strict=True)
     ]
     bars.set_yticks(places, names, fontsize=8, parse_math=False)

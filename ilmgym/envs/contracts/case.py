@@ -24,7 +24,7 @@ from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 
 if TYPE_CHECKING:
-    from ilmgym.envs.congestion.hours import Hours
+    from ilmgym.envs.congestion.case import Hours
 
 _LEVELS = 3
 _TOP_SHARE = 1 / 3  # of the range of load levels, since below it little is curtailed
@@ -86,8 +86,7 @@ class DispatchedOffers:
     """
 
     def __init__(self, params: ChoiceParams, types: Floats) -> None:
-        from ilmgym.envs.congestion.hours import Hours
-        from ilmgym.envs.congestion.params import ReliefParams
+        from ilmgym.envs.congestion.case import Hours, ReliefParams
 
         shared = {name: value for name in _SHARED if (value := getattr(params, name)) is not None}
         hours = Hours(ReliefParams.parse(shared, "ContractChoice"))
@@ -120,7 +119,7 @@ class DispatchedOffers:
 
 def _clear_cases(hours: "Hours", types: Floats, cases: int) -> tuple[Floats, Floats]:
     """Everyone's reports and MW, as [level, case, customer, its report, everyone]."""
-    from ilmgym.envs.congestion.dispatch import curtailed_mw
+    from ilmgym.envs.congestion.solve import curtailed_mw
 
     study, (low, high) = hours.study, hours.levels
     relief, security = study.relief, study.relief.security

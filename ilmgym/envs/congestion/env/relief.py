@@ -1,6 +1,7 @@
 """CongestionRelief: curtail load and redispatch generation so that the network survives outages."""
 
 import warnings
+from dataclasses import replace
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -10,14 +11,18 @@ from gymnasium import spaces
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.congestion.fast_programme import solve_quickly
-from ilmgym.envs.congestion.hours import OBSERVATION_LIMIT, Hours
-from ilmgym.envs.congestion.iteration import Task, minimise
-from ilmgym.envs.congestion.kernel import MOST_ROWS, thermal_constants, thermal_step
-from ilmgym.envs.congestion.moves import action_of, costs_of, moves_of, violations_of
-from ilmgym.envs.congestion.params import ReliefParams
-from ilmgym.envs.congestion.problem import Conditions
-from ilmgym.envs.congestion.security import INTACT
+from ilmgym.envs.congestion.case import OBSERVATION_LIMIT, Hours, ReliefParams
+from ilmgym.envs.congestion.kernel import (
+    MOST_ROWS,
+    action_of,
+    costs_of,
+    moves_of,
+    thermal_constants,
+    thermal_step,
+    violations_of,
+)
+from ilmgym.envs.congestion.model import INTACT, Conditions
+from ilmgym.envs.congestion.solve import Task, minimise, solve_quickly
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,15 +34,17 @@ PPO_SETTINGS = {
     "n_epochs": 4,
     "policy_kwargs": {"log_std_init": -2.0},
 }
-_terms_of = attrgetter("states", "fine", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw")
+_terms_of = attrgetter(
+    "contingencies", "fine", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw"
+)
 
 
-class Decision(NamedTuple):
+class Situation(NamedTuple):
     conditions: Conditions
-    corrects: Bools
+    is_correction: Bools
     """Whether the state of the network is already known."""
-    states: Ints
-    """The states whose limits are fined after this decision."""
+    contingencies: Ints
+    """The contingencies whose limits are fined after this decision."""
     fine: Floats
     made_mw: Floats
     """The moves of an earlier decision."""
@@ -48,7 +55,7 @@ class Decision(NamedTuple):
     observation: Floats
 
 
-class CongestionRelief(Market[Decision]):
+class CongestionRelief(Market[Situation]):
     r"""An operator curtails load and redispatches generation to keep an AC network secure.
 
     ## Description
@@ -100,8 +107,6 @@ class CongestionRelief(Market[Decision]):
     reference = "local"
     tolerance = 0.01
     recipe = Recipe(steps=600_000, settings=PPO_SETTINGS, episodes=40, fit_steps=200_000)
-    starts = 1
-    """Of the search for the optimum."""
 
     def __init__(self, params: ReliefParams) -> None:
         super().__init__(params)
@@ -118,7 +123,10 @@ class CongestionRelief(Market[Decision]):
             self.sequential, self.horizon = True, 2
         self.tolerance = max(self.tolerance, 2e-6 * self.relief.fine)
         self._n, self._thermal = len(security.customers), thermal_constants(security)
-        known = {"corrective": security.n_states, "both": security.n_states + security.n_moves}
+        known = {
+            "corrective": security.n_contingencies,
+            "both": security.n_contingencies + security.n_moves,
+        }
         size = self.hours.size + known.get(params.mode, 0)
         self.observation_space = spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,))
         self.action_space = unit_box(security.n_moves - bool(len(security.generators)))
@@ -130,7 +138,7 @@ class CongestionRelief(Market[Decision]):
         # A copy's arrays are writeable, for which every kernel would be compiled again.
         vars(self).update(attributes, _thermal=thermal_constants(attributes["security"]))
 
-    def draw(self, chance: Chance) -> Decision:
+    def draw(self, chance: Chance) -> Situation:
         conditions, relief = self.hours.draw(chance), self.relief
         if self.params.mode == "corrective":
             weights = np.append(0.0, relief.outage_weights) if len(relief.outage_weights) else [1.0]
@@ -139,11 +147,11 @@ class CongestionRelief(Market[Decision]):
         lower_mw, upper_mw = relief.bounds(conditions)
         observation = np.zeros((chance.size, *self.observation_space.shape))
         observation[:, : self.hours.size] = self.hours.observe(conditions)
-        states = np.arange(1 if self.sequential else self.security.n_states)
-        return Decision(
+        contingencies = np.arange(1 if self.sequential else self.security.n_contingencies)
+        return Situation(
             conditions,
             np.zeros(chance.size, bool),
-            np.tile(states, (chance.size, 1)),
+            np.tile(contingencies, (chance.size, 1)),
             np.full(chance.size, relief.fine),
             np.zeros_like(lower_mw),
             relief.costs.marginal_cost(0.0, conditions.types),
@@ -152,13 +160,13 @@ class CongestionRelief(Market[Decision]):
             observation,
         )
 
-    def advance(self, state: Decision, action: Array, chance: Chance) -> Decision:
-        if state.corrects.all():
+    def advance(self, state: Situation, action: Array, chance: Chance) -> Situation:
+        if state.is_correction.all():
             return state
         happened = chance.choice(self.relief.weights)
         return self._correction(state.conditions, happened, self._moves_mw(state, action))
 
-    def _correction(self, conditions: Conditions, known: Ints, made_mw: Floats) -> Decision:
+    def _correction(self, conditions: Conditions, known: Ints, made_mw: Floats) -> Situation:
         relief = self.relief
         lower_mw, upper_mw = relief.corrective_bounds(conditions, made_mw)
         fine = np.full(len(known), relief.fine)
@@ -171,7 +179,7 @@ class CongestionRelief(Market[Decision]):
             least_mw, most_mw = relief.bounds(conditions)
             seen.append(made_mw / np.maximum(np.maximum(-least_mw, most_mw), 1e-9))
         marginal_per_mwh = relief.costs.marginal_cost(made_mw[:, : self._n], conditions.types)
-        return Decision(
+        return Situation(
             conditions,
             np.ones(len(known), bool),
             known[:, None],
@@ -183,10 +191,10 @@ class CongestionRelief(Market[Decision]):
             np.hstack(seen),
         )
 
-    def observe(self, state: Decision) -> Array:
+    def observe(self, state: Situation) -> Array:
         return state.observation
 
-    def settle(self, state: Decision, action: Array) -> Outcome:
+    def settle(self, state: Situation, action: Array) -> Outcome:
         solved = False
         results: list[Any]
         if self._thermal is not None and len(action) <= MOST_ROWS:
@@ -199,37 +207,40 @@ class CongestionRelief(Market[Decision]):
         details = {"curtailed_mw": curtailed_mw, "redispatched_mw": moved_mw, "fines": fines}
         return Outcome(payoff, secure, self._reasons[reason], details)
 
-    def _step(self, state: Decision, action: Array) -> list[Any]:
+    def _step(self, state: Situation, action: Array) -> list[Any]:
         moves_mw, conditions = self._moves_mw(state, action), state.conditions
         cost, curtailed_mw, redispatched_mw = costs_of(
             moves_mw, self.relief.costs.k1, state.marginal_per_mwh, conditions.redispatch_per_mwh
         )
-        states = state.states[:1] if self.params.mode == "preventive" else state.states
+        contingencies = (
+            state.contingencies[:1] if self.params.mode == "preventive" else state.contingencies
+        )
         made_mw = state.made_mw + moves_mw
-        margins = self.security.margins(conditions.schedule, made_mw, states, only_broken=True)
-        shortfall, secure, reason = violations_of(margins, state.states)
+        margins = self.security.margins(
+            conditions.schedule, made_mw, contingencies, only_broken=True
+        )
+        shortfall, secure, reason = violations_of(margins, state.contingencies)
         fines = state.fine * shortfall
         return [-cost - fines, secure, reason, curtailed_mw, redispatched_mw, fines]
 
-    def optimum(self, state: Decision) -> Array:
+    def optimum(self, state: Situation) -> Array:
         moves_mw = np.zeros_like(state.lower_mw)
-        outage_states = np.arange(1, self.security.n_states)
-        for row in range(len(moves_mw)):
-            one = take(state, slice(row, row + 1))
-            if one.corrects[0]:
-                task = self._corrective_task(one)
-            elif self.sequential:
-                task = self.relief.joint_task(one.conditions, outage_states)
-            else:
-                task = self.relief.preventive_task(one.conditions, one.states[0])
-            moves_mw[row] = minimise(task, solve_quickly, self.starts).plan[0]
+        everyone = np.arange(self.security.n_contingencies)
+        for row in np.flatnonzero(state.fine).tolist():
+            one, relief = take(state, [row]), replace(self.relief, fine=state.fine[row])
+            task = Task(relief, one.conditions, everyone, self.params.mode)
+            if one.is_correction[0]:
+                task = Task(
+                    relief, one.conditions, one.contingencies[0], "corrective", one.made_mw[0]
+                )
+            moves_mw[row] = minimise(task, solve_quickly).plan[0]
         return action_of(moves_mw, state.lower_mw, state.upper_mw, self._n)
 
-    def value(self, state: Decision, action: Array) -> Floats:
+    def value(self, state: Situation, action: Array) -> Floats:
         value = self.settle(state, action).payoff
-        if not self.sequential or state.corrects.all():
+        if not self.sequential or state.is_correction.all():
             return value
-        rows = np.flatnonzero(~state.corrects)
+        rows = np.flatnonzero(~state.is_correction)
         conditions, made_mw = take(state.conditions, rows), self._moves_mw(state, action)[rows]
         for outage, probability in enumerate(self.relief.outage_weights, start=1):
             after = self._correction(conditions, np.full(len(rows), outage), made_mw)
@@ -237,27 +248,26 @@ class CongestionRelief(Market[Decision]):
             value[rows] += probability * self.settle(after, correction).payoff
         return value
 
-    def _corrective_task(self, one: Decision) -> Task:
-        task = self.relief.corrective_task(one.conditions, int(one.states[0, 0]), one.made_mw[0])
-        terms = task.terms._replace(lower_mw=one.lower_mw, upper_mw=one.upper_mw)
-        return task._replace(terms=terms, prices=one.fine)
-
-    def _moves_mw(self, state: Decision, action: Array) -> Floats:
+    def _moves_mw(self, state: Situation, action: Array) -> Floats:
         return moves_of(action, state.lower_mw, state.upper_mw, self._n)
 
-    def payoff_scale(self, state: Decision) -> float:
+    def payoff_scale(self, state: Situation) -> float:
         return self.relief.fine / _REWARDS_IN_A_FINE
 
-    def describe_action(self, state: Decision, action: Array) -> dict[str, Array]:
+    def describe_action(self, state: Situation, action: Array) -> dict[str, Array]:
         moves_mw = self._moves_mw(state, action)
         return {
             "curtailed (MW)": moves_mw[:, : self._n].sum(axis=1),
             "redispatched (MW)": np.abs(moves_mw[:, self._n :]).sum(axis=1) / 2,
         }
 
-    def plot(self, figure: "Figure", state: Decision, action: Array) -> None:
+    def plot(self, figure: "Figure", state: Situation, action: Array) -> None:
         from ilmgym.envs.congestion.picture import plot_relief
 
         moves_mw = state.made_mw + self._moves_mw(state, action)
-        states = state.states[0] if state.corrects[0] else np.arange(self.security.n_states)
-        plot_relief(figure, self.security, state.conditions.schedule, moves_mw, states)
+        contingencies = (
+            state.contingencies[0]
+            if state.is_correction[0]
+            else np.arange(self.security.n_contingencies)
+        )
+        plot_relief(figure, self.security, state.conditions.schedule, moves_mw, contingencies)

@@ -3,8 +3,8 @@
 from typing import Any, Literal
 
 from ilmgym.core.market import Recipe
+from ilmgym.envs.congestion.case import ReliefParams
 from ilmgym.envs.congestion.env.relief import PPO_SETTINGS, CongestionRelief
-from ilmgym.envs.congestion.params import ReliefParams
 from ilmgym.params import param
 
 # Here a step costs more than learning from it, so each is used for more updates.

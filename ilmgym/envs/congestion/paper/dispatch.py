@@ -14,10 +14,9 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
-from ilmgym.envs.congestion import settlement
+from ilmgym.envs.congestion.case import Study
 from ilmgym.envs.congestion.clear import Settings, prepare
-from ilmgym.envs.congestion.dispatch import Dispatch, clear
-from ilmgym.envs.congestion.study import Study
+from ilmgym.envs.congestion.solve import Dispatch, optimal_dispatch, rents
 from ilmgym.physics.flow.ac import power_flow
 
 Moves = Mapping[int, float]
@@ -37,7 +36,7 @@ def _study(**settings: Any) -> Study:
 
 def _cleared(mode: Any = "preventive", **settings: Any) -> tuple[Study, Dispatch]:
     study = _study(mode=mode, **settings)
-    return study, clear(study.relief, study.conditions, mode)
+    return study, optimal_dispatch(study.relief, study.conditions, mode)
 
 
 def _moved_mw(study: Study, dispatch: Dispatch, bus: int, generator: bool = False) -> float:
@@ -160,9 +159,7 @@ def _table_5_3() -> list[Figure]:
 
     first, second, third = (_cleared("corrective", outage=outage) for outage in printed)
     moved = [_cleared("corrective", outage=outage, means="redispatch") for outage in printed]
-    truthful = (
-        third[1].cost + settlement.rents(third[0].relief, third[0].conditions, third[1]).sum()
-    )
+    truthful = third[1].cost + rents(third[0].relief, third[0].conditions, third[1]).sum()
     return [
         *rows,
         erratum(

@@ -9,8 +9,8 @@ import ilmgym
 from ilmgym import Chance, InputError
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
-from ilmgym.envs.congestion.dispatch import clear
-from ilmgym.envs.congestion.moves import action_of, moves_of
+from ilmgym.envs.congestion.kernel import action_of, moves_of
+from ilmgym.envs.congestion.solve import optimal_dispatch
 from ilmgym.testing import check_market
 
 AS_PRINTED = {"load_levels": (1, 1), "load_spread": 0, "type_spread": 0}
@@ -74,14 +74,16 @@ def test_the_value_of_two_decisions_is_their_mean_payoff():
     hours = market.draw(Chance.of_seed(3, 8))
     first = take(hours, [hours.conditions.schedule.load_mw.sum(axis=1).argmax()])
     best = as_float32(market.optimum(first))
-    cleared = clear(market.relief, first.conditions, "both")
+    cleared = optimal_dispatch(market.relief, first.conditions, "both")
     assert cleared.preventive_mw.any()
     assert market.value(first, best)[0] == pytest.approx(-cleared.cost, abs=0.005)
 
     # Too little is done at first, so that the fine after outage 2-5 counts too.
     action, copies = as_float32(0.5 * best), np.zeros(4000, int)
     second = market.advance(take(first, copies), action[copies], Chance.of_seed(0, len(copies)))
-    states, rows, counts = np.unique(second.states[:, 0], return_index=True, return_counts=True)
+    states, rows, counts = np.unique(
+        second.contingencies[:, 0], return_index=True, return_counts=True
+    )
     assert counts / len(copies) == pytest.approx([0.85, 0.05, 0.05, 0.05], abs=0.015)
     each = take(second, rows)
     outcome = market.settle(each, as_float32(market.optimum(each)))
@@ -120,7 +122,7 @@ def test_case118_with_a_load_series_is_a_real_task(tmp_path):
     pd.DataFrame({"time": times, "load": load}).to_csv(tmp_path / "load.csv", index=False)
     market = make_market("CongestionRelief", {"network": "case118", "loads": tmp_path / "load.csv"})
     assert market.days is not None
-    assert market.security.n_states == 4
+    assert market.security.n_contingencies == 4
     hours = market.draw(Chance.of_seed(0, 12))
     assert 0 < market.settle(hours, market.idle(hours)).secure.mean() < 0.6
     assert market.settle(hours, as_float32(market.optimum(hours))).secure.all()

@@ -11,9 +11,9 @@ from peers import pypower_flow
 import ilmgym
 from ilmgym import InputError
 from ilmgym.core.make import make_market
-from ilmgym.envs.congestion import dispatch, settlement
 from ilmgym.envs.congestion.clear import Settings, prepare
 from ilmgym.envs.congestion.paper.dispatch import figures
+from ilmgym.envs.congestion.solve import optimal_dispatch, rents
 from ilmgym.experiments.clear import clear
 from ilmgym.physics import power_flow
 from ilmgym.plugins.checks import make_checks
@@ -25,7 +25,7 @@ def cleared(**values):
 
 def least_cost(**values):
     study = prepare(Settings.parse(values))
-    result = dispatch.clear(study.relief, study.conditions, values.get("mode", "preventive"))
+    result = optimal_dispatch(study.relief, study.conditions, values.get("mode", "preventive"))
     assert result.secure.all()
     return result.cost
 
@@ -145,8 +145,8 @@ def profits(study, mode, rule, customer, grid):
         types = study.conditions.types.copy()
         types[0, customer] = report
         reported = study.conditions._replace(types=types)
-        result = dispatch.clear(relief, reported, mode)
-        rent = settlement.rents(relief, reported, result, rule, grid)[customer]
+        result = optimal_dispatch(relief, reported, mode)
+        rent = rents(relief, reported, result, rule, grid)[customer]
         suffered = result.weights @ relief.costs.cost(result.costed_mw[:, customer], truth)
         gains.append(result.curtailment_costs[customer] + rent - suffered)
     return np.array(gains)
@@ -168,7 +168,7 @@ def test_no_misreport_gains_on_the_network(seed, mode):
         )
     )
     study.conditions.types[0] = rng.choice(grid, study.conditions.types.size)
-    curtailed_mw = dispatch.clear(study.relief, study.conditions, mode).curtailed_mw
+    curtailed_mw = optimal_dispatch(study.relief, study.conditions, mode).curtailed_mw
     for customer in {curtailed_mw.argmax(), rng.integers(len(curtailed_mw))}:
         gains = profits(study, mode, "incentive_compatible", customer, grid)
         truthful = gains[grid == study.conditions.types[0, customer]][0]
