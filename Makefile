@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test quick lint docs wheel speed learning
+.PHONY: demo test quick lowest lint docs wheel speed learning
 
 demo: .venv/installed
 	$(BIN)/ilmgym train ReserveBidding
@@ -13,6 +13,9 @@ test: .venv/installed-dev
 
 quick: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

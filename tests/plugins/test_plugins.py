@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -37,7 +38,7 @@ def install(folder, distribution, module):
 
 
 def python(folders, *arguments):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [*folders, *sys.path]))}
     done = subprocess.run(
         [sys.executable, *arguments], env=environment, capture_output=True, text=True
     )
@@ -53,6 +54,7 @@ def site(tmp_path):
     return [tmp_path, TESTS]
 
 
+@pytest.mark.slow
 def test_each_fault_is_reported_with_its_distribution(site):
     rows = json.loads(python(site, "-m", "ilmgym", "plugins", "--json").stdout)
     found = {row["distribution"].removeprefix("dist-"): row for row in rows}
@@ -97,6 +99,7 @@ def test_a_script_registers_and_replaces_its_own_but_no_other():
         ilmgym.register(markets={"ReserveBidding": Darts})
 
 
+@pytest.mark.slow
 def test_the_example_plugin(tmp_path):
     install(tmp_path, "ilmgym-battery", "ilmgym_battery")
     code = (
@@ -110,3 +113,46 @@ def test_the_example_plugin(tmp_path):
     assert profit == pytest.approx(72)  # 24 x - 2 x^2 is greatest at 6 MW
     assert 0 < score < 1
     assert len((EXAMPLE / "ilmgym_battery" / "market.py").read_text().splitlines()) < 100
+
+
+@pytest.mark.slow
+def test_the_example_plugins_nodal_market(tmp_path):
+    install(tmp_path, "ilmgym-battery", "ilmgym_battery")
+    code = (
+        "import ilmgym\n"
+        "ilmgym.testing.check_market('NodalBidding', scenarios=4)\n"
+        "print(*ilmgym.clear('nodal').tables['prices'].price_per_mwh)\n"
+        "print(*ilmgym.clear('nodal', load_level=1.8).tables['prices'].price_per_mwh)\n"
+    )
+    lines = python([tmp_path, EXAMPLE], "-c", code).stdout.splitlines()
+    free, congested = ([float(price) for price in line.split()] for line in lines)
+    # 20 + 0.2 a = 25 + 0.2 b where a + b = 140 MW.
+    assert free == pytest.approx([36.5] * 3, abs=1e-4)
+    assert congested[0] < congested[1] < congested[2]
+
+
+def test_the_tutorial_shows_the_example_plugin_as_it_is():
+    page = (TESTS.parent / "docs" / "plugins.md").read_text()
+    sources = [file.read_text() for file in (EXAMPLE / "ilmgym_battery").glob("*.py")]
+    blocks = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    assert len(blocks) >= 8
+    assert [block for block in blocks if not any(block in source for source in sources)] == []
+
+
+class Lot(ilmgym.Params):
+    mw: float = ilmgym.param(1.0, "What is bought", "MW")
+
+
+def buy(params: Lot):
+    """Buy at 30 $/MWh."""
+    return ilmgym.Cleared(30 * params.mw, "$/h", "analytic", {}, {"bought_mw": params.mw})
+
+
+@pytest.mark.usefixtures("own_registry")
+def test_a_registered_clearing_joins_the_function_and_the_command(command):
+    ilmgym.register(clearings={"buy": buy, "bare": lambda params: 1})
+    assert ilmgym.clear("buy", mw=2).objective == 60
+    assert json.loads(command("clear", "buy", "--set", "mw=3", "--json")[1])["bought_mw"] == 3
+    assert "Buy at 30" in command("clear", "buy", "--parameters")[1]
+    with pytest.raises(ilmgym.InputError, match=r"annotated with a subclass of ilmgym\.Params"):
+        ilmgym.clear("bare")

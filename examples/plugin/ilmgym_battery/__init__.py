@@ -8,7 +8,15 @@ import ilmgym
 
 @ilmgym.hookimpl
 def ilmgym_markets() -> dict[str, Any]:
-    return {"Battery": "ilmgym_battery.market:Battery"}
+    return {
+        "Battery": "ilmgym_battery.market:Battery",
+        "NodalBidding": "ilmgym_battery.nodal:NodalBidding",
+    }
+
+
+@ilmgym.hookimpl
+def ilmgym_clearings() -> dict[str, Any]:
+    return {"nodal": "ilmgym_battery.nodal:clear_nodal"}
 
 
 @ilmgym.hookimpl

@@ -12,7 +12,6 @@ HOURS = 8
 TOP_PRICE_PER_MWH = 100.0
 
 
-# --8<-- [start:state]
 class BatteryParams(ilmgym.Params):
     power_mw: float = ilmgym.param(10.0, "Greatest rate of charge or discharge", "MW", gt=0)
     energy_mwh: float = ilmgym.param(20.0, "Capacity", "MWh", gt=0)
@@ -24,8 +23,6 @@ class State(NamedTuple):
     stored_mwh: float
 
 
-# --8<-- [end:state]
-# --8<-- [start:rules]
 class Battery(ilmgym.SimpleMarket):
     """A battery trades on prices that are known eight hours ahead.
 
@@ -63,14 +60,12 @@ class Battery(ilmgym.SimpleMarket):
         return State(state.prices[1:], state.stored_mwh - self.sold_mw(state, action))
 
     def sold_mw(self, state: State, action: np.ndarray) -> float:
-        room_mwh = self.params.energy_mwh - state.stored_mwh
-        return min(max(action[0] * self.params.power_mw, -room_mwh), state.stored_mwh)
+        free_mwh = self.params.energy_mwh - state.stored_mwh
+        return min(max(action[0] * self.params.power_mw, -free_mwh), state.stored_mwh)
 
     def payoff_scale(self, state: object) -> float:
         return TOP_PRICE_PER_MWH * self.params.power_mw
 
-    # --8<-- [end:rules]
-    # --8<-- [start:optimum]
     def optimum_one(self, state: State) -> list[float]:
         return [self.plan(state)[1][0] / self.params.power_mw]
 
@@ -86,5 +81,3 @@ class Battery(ilmgym.SimpleMarket):
         profit = state.prices @ sold_mw - self.params.wear * cp.sum_squares(sold_mw)
         limits = [stored_mwh >= 0, stored_mwh <= self.params.energy_mwh]
         return cp.Problem(cp.Maximize(profit), limits).solve(cp.CLARABEL), sold_mw.value
-
-    # --8<-- [end:optimum]
