@@ -7,8 +7,7 @@ from ilmgym.physics.network import Network
 
 if TYPE_CHECKING:
     from ilmgym.physics.dc_flow import outage_factors, transfer_factors
-    from ilmgym.physics.flow.ac import power_flow
-    from ilmgym.physics.flow.result import PowerFlow
+    from ilmgym.physics.flow.ac import PowerFlow, power_flow
 
 __all__ = ["Network", "PowerFlow", "outage_factors", "power_flow", "transfer_factors"]
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.errors import InputError
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.topology import bridges
 

@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats, Ints
 from ilmgym.jit import kernel
-from ilmgym.physics.flow.block_lu import BREAKDOWN, factorise, solve
-from ilmgym.physics.flow.elimination import Pattern, pattern_of
+from ilmgym.physics.flow.ac import PowerFlow
+from ilmgym.physics.flow.block_lu import BREAKDOWN, Pattern, factorise, pattern_of, solve
+from ilmgym.physics.flow.inputs import Grid, grid_of, row, schedule_of
 from ilmgym.physics.flow.jacobian import active_change, bus_powers, fill_admittances, fill_jacobian
 from ilmgym.physics.flow.outputs import CURRENT, MVA, MW, RATED, SERIES_CURRENT, branch_currents
-from ilmgym.physics.flow.result import PowerFlow
-from ilmgym.physics.flow.setup import Grid, grid_of, row, schedule_of
 
 
 class Slopes(NamedTuple):

@@ -3,11 +3,10 @@ import pytest
 
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import power_flow
-from ilmgym.physics.flow.block_lu import factorise, solve, solve_transposed
-from ilmgym.physics.flow.elimination import pattern_of
+from ilmgym.physics.flow.block_lu import factorise, pattern_of, solve, solve_transposed
+from ilmgym.physics.flow.inputs import grid_of
 from ilmgym.physics.flow.jacobian import bus_powers, fill_admittances, fill_jacobian
 from ilmgym.physics.flow.pivoting import power_derivatives
-from ilmgym.physics.flow.setup import grid_of
 
 
 def test_both_solves_equal_those_of_the_dense_jacobian():

@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
 from ilmgym import InputError
-from ilmgym.physics.drawing import draw_network
-from ilmgym.physics.drawing_layout import _positions, bus_positions
+from ilmgym.physics.drawing import _positions, bus_positions, draw_network
 from ilmgym.physics.network import Network
 
 

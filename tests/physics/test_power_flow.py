@@ -12,7 +12,7 @@ from ilmgym import InputError, limits
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import power_flow
 from ilmgym.physics.flow import pivoting
-from ilmgym.physics.flow.result import Solution
+from ilmgym.physics.flow.inputs import Solution
 from ilmgym.physics.flow.solver import solver_of
 
 WU30 = BUNDLED["ieee30_wu"]()

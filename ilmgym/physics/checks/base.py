@@ -8,7 +8,7 @@ import numpy as np
 from ilmgym import params
 from ilmgym.arrays import Bools, Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network
 
 UNSOLVED_MARGIN = -1.0

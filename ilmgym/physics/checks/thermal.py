@@ -7,7 +7,7 @@ import numpy as np
 from ilmgym.arrays import Floats
 from ilmgym.params import Params, param
 from ilmgym.physics.checks.base import Check
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network
 
 

@@ -8,7 +8,7 @@ from ilmgym.arrays import Floats
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 from ilmgym.physics.checks.base import Check
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network
 
 _ROUNDING = 1e-12  # so that a generator set exactly at a limit is secure

@@ -9,8 +9,8 @@ from ilmgym.arrays import Complexes, Floats
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 from ilmgym.physics.checks.base import Check, Sensitivity
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.flow.inputs import frozen
-from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
 from ilmgym.physics.stability import loadability
 from ilmgym.physics.stability.loadability import (

@@ -12,9 +12,9 @@ from typing import Any
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats
 from ilmgym.jit import inner_inlined, lean
-from ilmgym.physics.flow.elimination import Pattern
+from ilmgym.physics.flow.block_lu import Pattern
+from ilmgym.physics.flow.inputs import Grid, pi_model
 from ilmgym.physics.flow.lanes import as_blocks, as_numbers, as_pairs
-from ilmgym.physics.flow.setup import Grid, pi_model
 
 
 @lean

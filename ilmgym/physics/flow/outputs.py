@@ -6,8 +6,7 @@ import numpy as np
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats
 from ilmgym.jit import inner_inlined, kernel, with_fixed_types
-from ilmgym.physics.flow.inputs import Scenarios
-from ilmgym.physics.flow.setup import Grid, row, series_admittance
+from ilmgym.physics.flow.inputs import Grid, Scenarios, row, series_admittance
 
 MVA, MW, CURRENT, SERIES_CURRENT, FROM_CURRENT, TO_CURRENT, LOSS = range(7)
 RATED = {"mva": MVA, "mw": MW, "current": CURRENT, "series_current": SERIES_CURRENT}

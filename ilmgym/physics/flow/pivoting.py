@@ -5,9 +5,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ilmgym.arrays import Array, Complexes, Floats
-from ilmgym.physics.flow.inputs import Options, Scenarios
-from ilmgym.physics.flow.result import Solution
-from ilmgym.physics.flow.setup import LOWEST_VM, MOST_SWITCHING_ROUNDS, next_q_limit, schedule_of
+from ilmgym.physics.flow.inputs import (
+    LOWEST_VM,
+    MOST_SWITCHING_ROUNDS,
+    Options,
+    Scenarios,
+    Solution,
+    next_q_limit,
+    schedule_of,
+)
 from ilmgym.physics.network import Network
 
 

@@ -1,19 +1,24 @@
-"""A network prepared for many power flows."""
+"""A network prepared for many power flows, and the division of a batch among threads."""
 
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import pairwise
+from typing import TypeVar
 
+import numba
 import numpy as np
 
 from ilmgym.arrays import Complexes
 from ilmgym.errors import InputError
 from ilmgym.jit import with_fixed_types
-from ilmgym.physics.flow.elimination import pattern_of
-from ilmgym.physics.flow.inputs import Options, Scenarios, frozen, own_scenario
+from ilmgym.physics.flow.block_lu import pattern_of
+from ilmgym.physics.flow.inputs import Options, Scenarios, Solution, frozen, grid_of, own_scenario
 from ilmgym.physics.flow.newton import BROKE_DOWN, solve_scenarios
-from ilmgym.physics.flow.result import Solution
-from ilmgym.physics.flow.setup import grid_of
-from ilmgym.physics.flow.threads import in_parts, useful_threads
 from ilmgym.physics.network import Network, once_per_network
+
+T = TypeVar("T")
 
 _BUSES_IN_A_MILLISECOND = 30_000
 _LOOSEST = 1e-6  # the most, in p.u., to which rounding may widen the tolerance
@@ -68,29 +73,41 @@ class Solver:
         """The solved base case, from which every scenario starts, or else the file's voltages."""
         net = self.net
         stated = frozen((net.vm_start * np.exp(1j * net.va_start))[None])
-        with suppress(InputError):
-            return self._solved_from(stated)
-        # Large angles and phase shifts need a better guess.
-        with suppress(InputError), np.errstate(all="ignore"):
+        options = Options(tolerance=max(1e-10, self.least_tolerance), max_iterations=30)
+        guess, found = stated, self.solve(own_scenario(net), options, stated, 1, 1)
+        if not found.converged[0]:  # large angles and phase shifts need a better guess
             from ilmgym.physics.dc_flow import dc_flow
 
-            return self._solved_from(frozen(np.exp(1j * dc_flow(net).va)))
-        return stated
-
-    def _solved_from(self, start: Complexes) -> Complexes:
-        options = Options(
-            q_limits=False,
-            slack_q_limits=False,
-            release_q_limits=False,
-            tolerance=max(1e-10, self.least_tolerance),
-            max_iterations=30,
-        )
-        solution = self.solve(own_scenario(self.net), options, start, 1, 1)
-        if not solution.converged[0]:
-            raise InputError(f"{self.net.name} has no power flow from this start")
-        return frozen(np.where(solution.vm > 0, solution.voltage, start))
+            with suppress(InputError), np.errstate(all="ignore"):
+                guess = frozen(np.exp(1j * dc_flow(net).va))
+                found = self.solve(own_scenario(net), options, guess, 1, 1)
+        if not found.converged[0]:
+            return stated
+        return frozen(np.where(found.vm > 0, found.voltage, guess))
 
 
 @once_per_network
 def solver_of(net: Network) -> Solver:
     return Solver(net)
+
+
+def useful_threads(milliseconds: int) -> int:
+    """One for each millisecond of work, up to the process's cores and OMP_NUM_THREADS."""
+    if milliseconds <= 1:
+        return 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return max(1, min(milliseconds, cores, int(asked) if asked.isdecimal() else cores))
+
+
+def in_parts(solve: Callable[[int, int], T], rows: int, threads: int) -> list[T]:
+    """Call `solve(first, end)` for each thread's share of the rows.
+
+    The threads end with the call, so nothing is left over to trouble a fork or a pickle.
+    """
+    if threads == 1 or rows <= 1:
+        return [solve(0, rows)]
+    own, *rest = pairwise(np.linspace(0, rows, min(threads, rows) + 1, dtype=int).tolist())
+    with ThreadPoolExecutor(len(rest)) as pool:
+        others = [pool.submit(solve, *part) for part in rest]
+        return [solve(*own), *(each.result() for each in others)]

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats, Ints
-from ilmgym.physics.flow.elimination import pattern_of
-from ilmgym.physics.flow.inputs import Scenarios, frozen
-from ilmgym.physics.flow.result import PowerFlow
-from ilmgym.physics.flow.setup import grid_of
-from ilmgym.physics.flow.threads import in_parts, useful_threads
+from ilmgym.physics.flow.ac import PowerFlow
+from ilmgym.physics.flow.block_lu import pattern_of
+from ilmgym.physics.flow.inputs import Scenarios, frozen, grid_of
+from ilmgym.physics.flow.solver import in_parts, useful_threads
 from ilmgym.physics.network import Network
-from ilmgym.physics.stability.continuation import Noses, Path, find_noses
-from ilmgym.physics.stability.pv_point import empty_point
+from ilmgym.physics.stability.continuation import Noses, Path, empty_point, find_noses
 
 MOST_GROWTH = 100.0
 """A curve with no nose is followed until the load has grown by this many times itself."""
