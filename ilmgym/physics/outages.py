@@ -1,18 +1,102 @@
-"""N-1: the flow after each single outage."""
+"""Outages: how users name them, and the flow after each one (N-1)."""
 
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.errors import InputError
+from ilmgym.errors import InputError, error_at
 from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.topology import bridges
 
+_GENERATOR = re.compile(r"(?:generator (?:at )?)?(\d+)", re.IGNORECASE)
 _MOST_CELLS = 2_000_000  # outages times branches in one batch
 _ROUNDING = 1e-6  # a set-point may sit exactly on its limit
+
+
+@dataclass(frozen=True, eq=False)
+class Outages:
+    """Single outages in the order in which they were named: of a branch, or a bus's generators."""
+
+    net: Network
+    elements: Ints
+    """The position of each one's branch, or of its generators' bus."""
+    is_branch: Bools
+    is_all: bool = False
+    """Whether they were named as "all"."""
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    @property
+    def branches(self) -> Ints:
+        return self.elements[self.is_branch]
+
+    @property
+    def gen_buses(self) -> Ints:
+        return self.elements[~self.is_branch]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Such as "2-5" for a branch, and "8" for the generators at bus 8."""
+        return tuple(
+            self.net.branch_names[k] if is_branch else str(self.net.bus_ids[k])
+            for k, is_branch in zip(self.elements, self.is_branch, strict=True)
+        )
+
+    def masks(self) -> tuple[Bools, Bools]:
+        """`branch_out` and `gen_out` for `power_flow`, with a row for each outage."""
+        elements, is_branch = self.elements[:, None], self.is_branch[:, None]
+        branch_out = is_branch & (elements == np.arange(self.net.n_branch))
+        return branch_out, ~is_branch & (elements == self.net.gen_bus)
+
+
+def parse_outages(
+    net: Network,
+    names: str | int | Iterable[str | int],
+    place: str = "outages",
+    *,
+    generators: bool = True,
+    islanding: bool = False,
+) -> Outages:
+    """The outages that a user names. One that is named twice counts once.
+
+    Args:
+        names: a list, or text with commas. A branch is "2-5" or "2-5#1". The generators at a bus
+            are its number. "all" is every branch that may be lost. "none" and "intact" add nothing.
+        place: the parameter or option, for an error to name.
+        generators: whether generators may be named. Those at a slack bus never may.
+        islanding: whether a branch may be lost if that cuts off a bus.
+    """
+    listed = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    words = [word.strip() for each in listed for word in str(each).split(",")]
+    may_go = np.ones(net.n_branch, bool) if islanding else ~islanding_branches(net)
+    found: list[tuple[int, bool]] = []
+    for word in words:
+        if word.lower() == "all":
+            found += [(branch, True) for branch in np.flatnonzero(may_go).tolist()]
+        elif generator := _GENERATOR.fullmatch(word):
+            if not generators:
+                raise error_at(place, f"{word!r} is not a branch; write FROM-TO, such as 2-5")
+            found.append((_generator_bus(net, generator[1], place), False))
+        elif word.lower() not in ("", "none", "intact"):
+            if not may_go[branch := net.branch_index(word, place)]:
+                raise error_at(place, f"losing {word} cuts buses of {net.name} off; leave it out")
+            found.append((branch, True))
+    elements, is_branch = np.array(list(dict.fromkeys(found)), np.int64).reshape(-1, 2).T.copy()
+    return Outages(net, elements, is_branch == 1, "all" in map(str.lower, words))
+
+
+def _generator_bus(net: Network, bus_id: str, place: str) -> int:
+    bus = int(net.gen_bus[net.gens_at(bus_id, place)[0]])
+    if bus in net.slack_buses:
+        raise error_at(place, f"bus {bus_id} is the slack of {net.name}, which must stay")
+    return bus
 
 
 class Screening(NamedTuple):

@@ -87,3 +87,37 @@ def test_mistakes_in_a_check_are_explained():
         Transposed(NET).assess(FLOW)
     with pytest.raises(InputError, match="another network"):
         Thermal(load_network("ieee30_wu")).assess(FLOW)
+
+
+def test_a_solved_scenario_with_a_margin_of_minus_one_is_not_unsolved():
+    class Missed(Check):
+        def margins(self, flow):
+            return np.full(len(flow), -1.0)
+
+    net = load_network("ieee30_wu")
+    flow = power_flow(net, net.load_mw * [[1.0], [50.0]])
+    margins, solved = Missed(net).margins_and_solved(flow)
+    assert margins.tolist() == [[-1], [-1]] and solved.tolist() == [True, False]
+
+
+def test_a_set_point_that_cannot_move_is_named_and_not_fined():
+    net = load_network("ne39_wu")
+    flow, check = power_flow(net, q_limits=True), Voltage(net)
+    fixed = check.with_fixed_set_points()
+    verdict = check.assess(flow)
+    assert [verdict.labels[k] for k in np.flatnonzero(verdict.margins < 0)] == ["bus 36 high"]
+    assert not check.remarks and fixed.assess(flow).secure.all()
+    assert len(fixed.remarks) == 1 and "bus 36 (1.063" in fixed.remarks[0]
+    assert fixed.with_fixed_set_points().remarks == fixed.remarks
+
+
+def test_a_voltage_past_a_fixed_set_point_is_fined_from_there():
+    net = load_network("ne39_wu")
+    bus, gen = net.bus_index(36), net.gens_at(36)[0]
+    lowest = np.tile(net.gen_min_mvar, (3, 1))
+    lowest[:, gen] = power_flow(net, q_limits=True).gen_mvar[0, gen] + np.array([-20, -1e-3, 20])
+    flow = power_flow(net, q_limits=True, gen_min_mvar=lowest)
+    check = Voltage(net).with_fixed_set_points()
+    spare, edge, past = check.assess(flow).margins[:, check.labels.index("bus 36 high")]
+    assert spare > 1e-3 > edge > 0 > past
+    assert past == pytest.approx((net.gen_vm[gen] - flow.vm[2, bus]) / net.vm_max[bus])

@@ -1,5 +1,6 @@
 """The interface of every security check."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,10 +9,11 @@ import numpy as np
 from ilmgym import params
 from ilmgym.arrays import Bools, Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.flow.ac import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
 
 UNSOLVED_MARGIN = -1.0
+"""An unsolved scenario is fined as if it missed each requirement in full."""
 _CONTROLS = ("load_mw", "load_mvar", "gen_mw")
 _STEP_PU = 1e-4
 _MOST_CELLS = 2_000_000  # scenarios times buses, in one batch of finite differences
@@ -69,7 +71,7 @@ class Check:
         )
 
     def margins(self, flow: PowerFlow) -> Floats:
-        """(batch, k) or (batch,): the room left, as a fraction of each requirement.
+        """(batch, k) or (batch,): the headroom, as a fraction of each requirement.
 
         A margin is negative where its requirement is broken. `flow` holds only solved scenarios,
         and at least one. A row must not depend on the others.
@@ -79,7 +81,7 @@ class Check:
     def broken_margins(self, flow: PowerFlow) -> Floats:
         """`margins`, except that one that is met may be any number from 0 up.
 
-        A step fines only what is broken, so a dear check can stop once it is sure of the rest.
+        A step fines only what is broken, so a slow check can stop once it is sure of the rest.
         """
         return self.margins(flow)
 
@@ -87,36 +89,54 @@ class Check:
         """(batch,): the one figure to show people. By default, the least margin."""
         return margins.min(axis=1) if margins.size else np.zeros(len(margins))
 
+    def with_fixed_set_points(self) -> "Check":
+        """This check for a market in which no action moves a generator's voltage set-point.
+
+        It does not require what those set-points rule out, and says so in its `remarks`.
+        """
+        return self
+
     def assess(self, flow: PowerFlow) -> Assessment:
         self._require_own_network(flow)
+        margins, solved = self.margins_and_solved(flow)
+        labels = self.labels or tuple(f"margin {k + 1}" for k in range(margins.shape[1]))
+        secure = solved & (margins >= 0).all(axis=1)
+        return Assessment(self.value(margins), secure, margins, labels, solved)
+
+    def margins_and_solved(
+        self, flow: PowerFlow, only_broken: bool = False
+    ) -> tuple[Floats, Bools]:
+        """Those two fields of `assess`, for a step. With `only_broken`, by `broken_margins`.
+
+        A solved scenario can have margins of -1 too, so only the flag tells which are unsolved.
+        """
         solved = flow.solved
-        if solved.all() and len(flow):
-            margins = self._margin_table(flow)
-        elif solved.any():
-            known = self._margin_table(flow[solved])
+        if 0 < (count := np.count_nonzero(solved)) == len(flow):
+            margins = self._margin_table(flow, only_broken)
+        elif count:
+            known = self._margin_table(flow[solved], only_broken)
             margins = np.full((len(flow), known.shape[1]), UNSOLVED_MARGIN)
             margins[solved] = known
         else:
             margins = np.full((len(flow), self._count(flow)), UNSOLVED_MARGIN)
-        if not np.isfinite(margins).all():
+        if not math.isfinite(margins.sum()):
             solved = solved & np.isfinite(margins).all(axis=1)
             margins = np.where(solved[:, None], margins, UNSOLVED_MARGIN)
-        labels = self.labels or tuple(f"margin {k + 1}" for k in range(margins.shape[1]))
-        secure = solved & (margins >= 0).all(axis=1)
-        return Assessment(self.value(margins), secure, margins, labels, solved)
+        return margins, solved
 
     def sensitivity(self, flow: PowerFlow) -> Sensitivity:
         """The derivatives of the margins, zero where unsolved. By default, central differences."""
 
         def margins_or_nan(nudged: PowerFlow, _: int) -> Floats:
-            verdict = self.assess(nudged)
-            return np.where(verdict.solved[:, None], verdict.margins, np.nan)
+            margins, solved = self.margins_and_solved(nudged)
+            return np.where(solved[:, None], margins, np.nan)
 
         self._require_own_network(flow)
         return central_differences(flow, margins_or_nan, self._count(flow))
 
-    def _margin_table(self, flow: PowerFlow) -> Floats:
-        margins = np.asarray(self.margins(flow), dtype=float)
+    def _margin_table(self, flow: PowerFlow, only_broken: bool = False) -> Floats:
+        measure = self.broken_margins if only_broken else self.margins
+        margins = np.asarray(measure(flow), dtype=float)
         table = margins[:, None] if margins.ndim == 1 else margins
         width = len(self.labels) or "k"
         if table.ndim != 2 or len(table) != len(flow) or width not in ("k", table.shape[1]):
@@ -131,8 +151,6 @@ class Check:
         if self.labels:
             return len(self.labels)
         if not flow.solved.any():
-            from ilmgym.physics.flow.ac import power_flow
-
             flow = power_flow(self.network)
         return self._margin_table(flow[int(flow.solved.argmax())]).shape[1]
 

@@ -1,5 +1,6 @@
 """Limits on voltage magnitudes."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network
 
 _ROUNDING = 1e-12  # so that a generator set exactly at a limit is secure
+_PU_PER_MVAR = 5e-4  # puts reactive headroom on the scale of a margin: 100 Mvar count as 5 %
+_AMPLE_MVAR = 100.0
+_MOST_NAMED = 6
 
 
 class VoltageParams(Params):
@@ -44,6 +48,7 @@ class Voltage(Check):
         self.buses = np.r_[floored, capped]
         self.limits_pu = np.r_[lowest[floored], highest[capped]]
         self._signs = np.r_[np.ones(len(floored)), -np.ones(len(capped))]
+        self._excused, self._set_points_pu = np.zeros(0, np.int64), np.zeros(0)
         self.labels = tuple(
             f"bus {bus} {'low' if sign > 0 else 'high'}"
             for bus, sign in zip(network.bus_ids[self.buses], self._signs, strict=True)
@@ -51,8 +56,55 @@ class Voltage(Check):
         if not self.labels:
             self.remarks = (f"No bus of {network.name} has a voltage limit.",)
 
+    def with_fixed_set_points(self) -> "Voltage":
+        """Where a set-point is past a limit, only a voltage past that set-point is insecure."""
+        net, set_points = self.network, np.full(self.network.n_bus, np.nan)
+        set_points[net.gen_bus[net.gen_regulates]] = net.gen_vm[net.gen_regulates]
+        past = self._signs * (set_points[self.buses] / self.limits_pu - 1) + _ROUNDING < 0
+        if not past.any() or len(self._excused):
+            return self
+        check = copy(self)
+        check._excused, check._set_points_pu = np.flatnonzero(past), set_points[self.buses[past]]
+        cases = zip(
+            net.bus_ids[self.buses[past]], check._set_points_pu, self.limits_pu[past], strict=True
+        )
+        listed = [f"bus {bus} ({vm:g} p.u., limit {limit:g})" for bus, vm, limit in cases]
+        more = f" and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""
+        check.remarks += (
+            "No action moves a generator's voltage set-point, so one outside its limits is not "
+            f"fined: {', '.join(listed[:_MOST_NAMED])}{more}.",
+        )
+        return check
+
     def margins(self, flow: PowerFlow) -> Floats:
-        return self._signs * (flow.vm[:, self.buses] / self.limits_pu - 1) + _ROUNDING
+        margins = self._signs * (flow.vm[:, self.buses] / self.limits_pu - 1) + _ROUNDING
+        if len(self._excused):
+            margins[:, self._excused] += self._allowances(flow)
+        return margins
+
+    def _allowances(self, flow: PowerFlow) -> Floats:
+        """What moves each excused limit out to its set-point, while a generator runs there.
+
+        The voltage passes the set-point only when the generators reach a reactive limit. Their
+        headroom is added, so that the margin falls steadily to zero and an optimiser can follow it.
+        """
+        net, columns = self.network, self._excused
+        buses, signs = self.buses[columns], self._signs[columns]
+        running = net.gen_regulates & ~flow.scenarios.gen_out
+        at_bus = net.gen_bus[:, None] == buses
+        up, down = (
+            np.clip(running * each.clip(0, _AMPLE_MVAR) @ at_bus, 0, _AMPLE_MVAR)
+            for each in (
+                flow.scenarios.gen_max_mvar - flow.gen_mvar,
+                flow.gen_mvar - flow.scenarios.gen_min_mvar,
+            )
+        )
+        limited = flow.options.q_limits & (
+            flow.options.slack_q_limits | ~np.isin(buses, net.slack_buses)
+        )
+        headroom_mvar = np.where(limited, np.where(signs > 0, up, down), _AMPLE_MVAR)
+        excess = abs(self._set_points_pu / self.limits_pu[columns] - 1)
+        return (running @ at_bus) * (excess + _PU_PER_MVAR * headroom_mvar)
 
     def value(self, margins: Floats) -> Floats:
         return super().value(margins * self.limits_pu)

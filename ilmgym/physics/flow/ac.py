@@ -91,13 +91,7 @@ def power_flow(
         asked["gen_mvar"] = scenarios.gen_mvar
         held = np.clip(scenarios.gen_mvar, scenarios.gen_min_mvar, scenarios.gen_max_mvar)
         scenarios = scenarios._replace(gen_mvar=frozen(held))
-    options = Options(
-        bool(q_limits),
-        bool(slack_q_limits),
-        bool(release_q_limits),
-        max(float(tolerance), solver.least_tolerance),
-        int(max_iterations),
-    )
+    options = solver.options(q_limits, slack_q_limits, release_q_limits, tolerance, max_iterations)
     solution = solver.solve(scenarios, options, guess, batch, threads)
     return PowerFlow(net, scenarios, options, asked, solution)
 

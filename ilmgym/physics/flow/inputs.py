@@ -51,11 +51,11 @@ class Scenarios(NamedTuple):
 
 
 class Options(NamedTuple):
-    q_limits: bool = False
-    slack_q_limits: bool = False
-    release_q_limits: bool = False
-    tolerance: float = 1e-8
-    max_iterations: int = 20
+    q_limits: bool
+    slack_q_limits: bool
+    release_q_limits: bool
+    tolerance: float
+    max_iterations: int
 
 
 class Solution(NamedTuple):

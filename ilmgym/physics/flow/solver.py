@@ -39,6 +39,18 @@ class Solver:
         self.has_fixed_mvar = not net.gen_regulates.all()
         self.start = self._own_solution()
 
+    def options(
+        self,
+        q_limits: bool = False,
+        slack_q_limits: bool = False,
+        release_q_limits: bool = False,
+        tolerance: float = 1e-8,
+        max_iterations: int = 20,
+    ) -> Options:
+        """Of the exact types that the kernels are compiled for, and with a reachable tolerance."""
+        limits = bool(q_limits), bool(slack_q_limits), bool(release_q_limits)
+        return Options(*limits, max(float(tolerance), self.least_tolerance), int(max_iterations))
+
     def solve(
         self,
         scenarios: Scenarios,
@@ -73,7 +85,7 @@ class Solver:
         """The solved base case, from which every scenario starts, or else the file's voltages."""
         net = self.net
         stated = frozen((net.vm_start * np.exp(1j * net.va_start))[None])
-        options = Options(tolerance=max(1e-10, self.least_tolerance), max_iterations=30)
+        options = self.options(tolerance=1e-10, max_iterations=30)
         guess, found = stated, self.solve(own_scenario(net), options, stated, 1, 1)
         if not found.converged[0]:  # large angles and phase shifts need a better guess
             from ilmgym.physics.dc_flow import dc_flow

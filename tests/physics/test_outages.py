@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ilmgym import InputError
+from ilmgym import InputError, load_network
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import outages as contingencies
 from ilmgym.physics import power_flow
-from ilmgym.physics.outages import after_outages, islanding_branches, screen
+from ilmgym.physics.outages import after_outages, islanding_branches, parse_outages, screen
 from ilmgym.physics.topology import bridges, supplied_buses
 
 WU30 = BUNDLED["ieee30_wu"]()
@@ -58,3 +58,51 @@ def test_bridges_equal_opening_each_branch(seed, n, extra, n_slack):
         for k in range(len(starts))
     ]
     assert bridges(n, starts, ends, slacks).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ("5-2", ("2-5",)),
+        ("2-5, 11,3-4", ("2-5", "11", "3-4")),
+        ([11, "none", "2-5", "5-2", "generator at 11"], ("11", "2-5")),
+        (np.int64(13), ("13",)),
+        (["intact"], ()),
+        ("None", ()),
+        ((), ()),
+    ],
+)
+def test_outages_are_named_in_any_of_these_ways(names, expected):
+    assert parse_outages(load_network("ieee30_wu"), names).names == expected
+
+
+def test_named_outages_become_masks_in_their_order():
+    net = load_network("ieee30_wu")
+    outages = parse_outages(net, ["11", "2-5"])
+    branch_out, gen_out = outages.masks()
+    assert np.argwhere(branch_out).tolist() == [[1, net.branch_index("2-5")]]
+    assert np.argwhere(gen_out).tolist() == [[0, net.gens_at(11)[0]]]
+    assert outages.gen_buses.tolist() == [net.bus_index(11)] and not outages.is_all
+
+
+def test_all_is_every_branch_that_may_be_lost():
+    net = load_network("ieee30_wu")
+    every, whole = parse_outages(net, "all", islanding=True), parse_outages(net, ["ALL"])
+    assert every.names == net.branch_names and whole.is_all
+    assert set(every.names) - set(whole.names) == {"9-11", "12-13", "25-26"}
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "message"),
+    [
+        ("1", {}, "bus 1 is the slack"),
+        ("7", {}, "unknown generator bus '7'"),
+        ("8", {"generators": False}, "'8' is not a branch"),
+        ("9-11", {}, "losing 9-11 cuts buses"),
+        ("2-30", {}, "no branch 2-30"),
+        ([2.5], {}, "'2.5' is not a branch"),
+    ],
+)
+def test_an_outage_that_cannot_be_is_refused(names, options, message):
+    with pytest.raises(InputError, match=f"^lost: .*{message}"):
+        parse_outages(load_network("ieee30_wu"), names, "lost", **options)
