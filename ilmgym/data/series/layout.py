@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from ilmgym.data.series.stamps import DATE, header_offset_s
 from ilmgym.data.tables.grid import Grid, Row
-from ilmgym.data.tables.header import folded
 from ilmgym.data.tables.numbers import is_number
+from ilmgym.data.tables.read import folded
 from ilmgym.errors import unknown
 
 
@@ -70,16 +70,13 @@ class Layout:
         if self.clock is not None:
             day = DATE.match(stamp)  # a workbook's dates come with a time of 00:00:00
             clock = cells[self.clock].strip().replace("1 day, 0:", "24:") or "(no time)"
-            stamp = f"{day[1] if day else stamp} {_start_of_range(clock)}"
+            start = re.split(r"\W*[-\u2013]", clock)[0] if clock[0].isdigit() else clock
+            stamp = f"{day[1] if day else stamp} {start}"
         if self.zone_name is not None and cells[self.zone_name].strip().isalpha():
             stamp += " " + cells[self.zone_name]
         if self.repeat_flag is not None and cells[self.repeat_flag].strip() in ("Y", "True"):
             stamp += " DST"
         return stamp
-
-
-def _start_of_range(clock: str) -> str:
-    return re.split(r"\W*[-\u2013]", clock, maxsplit=1)[0] if clock[0].isdigit() else clock
 
 
 def likeness_to_header(cells: Sequence[str]) -> float:

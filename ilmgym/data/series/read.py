@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.data.series.clock import interval_s, require_zone, to_utc, zone_of_offsets
 from ilmgym.data.series.layout import (
     Layout,
     default_values,
@@ -19,10 +18,18 @@ from ilmgym.data.series.layout import (
     likeness_to_header,
     named_column,
 )
-from ilmgym.data.series.stamps import DAY_S, HOUR_S, StampReader, Stamps
-from ilmgym.data.tables.grid import Grid, Row, open_grid
+from ilmgym.data.series.stamps import (
+    DAY_S,
+    HOUR_S,
+    StampReader,
+    Stamps,
+    interval_s,
+    require_zone,
+    to_utc,
+    zone_of_offsets,
+)
+from ilmgym.data.tables.grid import Grid, Row, legacy_text, open_grid
 from ilmgym.data.tables.numbers import decimal_mark, is_number, parse_numbers
-from ilmgym.data.tables.source import legacy_text
 from ilmgym.errors import InputError, unknown
 
 _ROWS_SAMPLED = 200
@@ -38,12 +45,6 @@ class _Records:
     lines: Sequence[int]
     stamps: Stamps
     values: Floats
-
-    def with_offset(self, offset_s: float) -> "_Records":
-        """These rows, with `offset_s` from UTC for each stamp that states none."""
-        stated_s = self.stamps.offset_s
-        stamps = replace(self.stamps, offset_s=np.where(np.isnan(stated_s), offset_s, stated_s))
-        return replace(self, stamps=stamps)
 
     def time_error(self, row: int, cause: str) -> InputError:
         return self.grid.source.error(cause, self.lines[row], self.grid.header[self.layout.date])
@@ -75,7 +76,7 @@ def read_series(
     local_zone = require_zone(tz, source.name) if tz else layout.local_zone
     zone = layout.stated_zone or local_zone
     if zone is None:  # a zone outranks the header's offset, which often ignores summer time
-        records = records.with_offset(layout.stated_offset_s)
+        records.stamps.offset_s[np.isnan(records.stamps.offset_s)] = layout.stated_offset_s
     starts_s = _starts_s(records, zone or "UTC", path)
 
     kept = np.flatnonzero(~np.isnan(starts_s))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.data.tables.source import Source, legacy_text
+from ilmgym.data.tables.grid import Source, Stored, legacy_text
 
 _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "n/e", "nan", "null", "none"}
 _TYPOGRAPHY = str.maketrans(
@@ -25,12 +25,6 @@ _NUMBER = {
     )
     for name, (mark, group) in _MARKS.items()
 }
-
-
-class Stored(str):
-    """A number that a workbook or DataFrame held as one, so that its point is not in doubt."""
-
-    __slots__ = ()
 
 
 def _tidy(cell: str) -> str:

@@ -8,9 +8,12 @@ Options ride on the path, as in `offers.csv?decimal=comma`, so a file parameter 
 """
 
 import operator
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -21,10 +24,15 @@ import pandas as pd
 from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.data.tables.export import unquote_formula
-from ilmgym.data.tables.grid import Grid, open_grid
-from ilmgym.data.tables.header import find_columns, header_likeness
+from ilmgym.data.tables.grid import (
+    SERIES_OPTIONS,
+    Grid,
+    Source,
+    legacy_text,
+    needs_code_page,
+    open_grid,
+)
 from ilmgym.data.tables.numbers import decimal_mark, parse_numbers
-from ilmgym.data.tables.source import SERIES_OPTIONS, Source, legacy_text, needs_code_page
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,6 +54,11 @@ class Column:
     gt: float | None = None
     le: float | None = None
     lt: float | None = None
+
+    @property
+    def spellings(self) -> list[str]:
+        """The folded headers that mean this column, the best first."""
+        return [folded(each) for each in (self.name, *self.aliases, self.name.removesuffix("_mw"))]
 
 
 def text(name: str, default: str | None = None, aliases: Sequence[str] = ()) -> Column:
@@ -139,12 +152,10 @@ def read_table(
     Other columns are ignored, as are titles and `#` comments above the header. Text comes as an
     array of `str` objects, numbers as float64 and integers as int64.
     """
-    names = {column.name: column.aliases for column in columns}
-    required = [column.name for column in columns if column.default is None]
-    with open_grid(source, header_likeness(names)) as grid:
+    with open_grid(source, partial(_count_named, columns)) as grid:
         if unused := [option for option in SERIES_OPTIONS if option in grid.source.options]:
             raise grid.source.error(f"the option {unused[0]} is only for time series")
-        positions = find_columns(grid, names, required)
+        positions = _find_columns(grid, columns)
         lines, cells = _collect(grid, positions, max_rows)
     if not lines:
         raise grid.source.error("has no rows under its header")
@@ -220,3 +231,71 @@ def _checked_numbers(table: Table, column: Column, values: Floats) -> Array:
 
 def _shown(value: Any) -> str:
     return repr(value) if isinstance(value, str) else f"{value:.12g}"
+
+
+_BRACKETED_UNIT = re.compile(r"[(\[][^)\]]*[)\]]\s*$")
+_KILO_OR_GIGA = re.compile(r"[kg](?=w|va)", re.IGNORECASE)
+_NEAR_ENOUGH_TO_BE_A_SLIP = 0.9
+
+
+def folded(name: str) -> str:
+    """Only the letters and digits of `name`: "Quantity (MW)" and "quantity_mw" fold alike."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _without_unit(header: str) -> str:
+    """Fold "Price ($/MWh)" as "price". A unit in kW or GW stays: its numbers would be misread."""
+    return folded(header if _KILO_OR_GIGA.search(header) else _BRACKETED_UNIT.sub("", header))
+
+
+def _count_named(columns: Sequence[Column], cells: Sequence[str]) -> float:
+    """How many of the declared columns a row names."""
+    words = [cell for cell in cells if len(cell) < 100 and not cell[:1].isdigit()]
+    keys = {fold(word) for word in words for fold in (folded, _without_unit)}
+    return sum(not keys.isdisjoint(column.spellings) for column in columns)
+
+
+def _find_columns(grid: Grid, columns: Sequence[Column]) -> dict[str, int]:
+    """The position of each declared column that the header has."""
+    positions: dict[str, int] = {}
+    for fold in (folded, _without_unit):
+        keys = [fold(header) for header in grid.header]
+        wanted = [(column.name, each) for column in columns for each in column.spellings]
+        for name, spelling in sorted(wanted, key=lambda pair: pair[1] != folded(pair[0])):
+            found = [i for i, key in enumerate(keys) if key == spelling]
+            if name in positions or not set(found) - set(positions.values()):
+                continue
+            if len(found) > 1:
+                both = " and ".join(repr(grid.header[i]) for i in found[:2])
+                raise grid.source.error(f"{both} both name {name}; rename one", grid.header_line)
+            positions[name] = found[0]
+    spare = {
+        folded(each): each for i, each in enumerate(grid.header) if i not in positions.values()
+    }
+    required = [column.name for column in columns if column.default is None]
+    for column in columns:
+        if column.name not in positions:
+            _refuse_other_scale(grid, column.spellings, spare)
+            _refuse_absence(grid, column.name, spare, required)
+    return positions
+
+
+def _refuse_other_scale(grid: Grid, spellings: list[str], spare: dict[str, str]) -> None:
+    """Refuse a column in kW, GW or kvar, which a default would otherwise stand in for."""
+    for header in spare.values():
+        meanings = {folded(_KILO_OR_GIGA.sub("m", header)), folded(_BRACKETED_UNIT.sub("", header))}
+        if _KILO_OR_GIGA.search(header) and not meanings.isdisjoint(spellings):
+            cause = "the unit must be MW, MWh, MVA or Mvar; convert the values and the header"
+            raise grid.source.error(cause, grid.header_line, header)
+
+
+def _refuse_absence(grid: Grid, name: str, spare: dict[str, str], required: Sequence[str]) -> None:
+    """Refuse a missing column that is required, or that seems only to be misspelt."""
+    if name in required:
+        near = get_close_matches(folded(name), spare, n=1)
+        hint = f"is {spare[near[0]]!r} meant?" if near else f"it needs {', '.join(required)}"
+        raise grid.source.error(f"the header has no column {name!r}; {hint}", grid.header_line)
+    same_digits = [key for key in spare if re.sub(r"\D", "", key) == re.sub(r"\D", "", name)]
+    if near := get_close_matches(folded(name), same_digits, 1, _NEAR_ENOUGH_TO_BE_A_SLIP):
+        cause = f"looks like {name!r}; spell it so, or give it a name less like that"
+        raise grid.source.error(cause, grid.header_line, spare[near[0]])

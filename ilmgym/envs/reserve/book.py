@@ -9,8 +9,7 @@ import pandas as pd
 
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
-from ilmgym.data.tables.header import folded
-from ilmgym.data.tables.read import Table, bundled, number, read_table, text
+from ilmgym.data.tables.read import Table, bundled, folded, number, read_table, text
 from ilmgym.errors import unknown
 
 PRODUCTS = ("regulation", "spinning", "non_spinning", "replacement")
