@@ -1,5 +1,7 @@
 """The immutable description of a grid."""
 
+# ruff: noqa: RUF009
+
 import dataclasses
 import hashlib
 import re
@@ -7,14 +9,14 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, wraps
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ilmgym.arrays import Bools, Complexes, Floats, Ints
-from ilmgym.errors import error_at, unknown
-from ilmgym.physics.network_rules import checked_fields
+from ilmgym import limits
+from ilmgym.arrays import Array, Bools, Complexes, Floats, Ints
+from ilmgym.errors import InputError, error_at, unknown
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -22,8 +24,29 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 RatingKind = Literal["mva", "mw", "current", "series_current"]
 
-_DEFAULT: Any = None  # filled in from network_rules.COLUMNS
+_COUNTED_BY = {"bus": "bus_ids", "generator": "gen_bus", "branch": "branch_from"}
+_LARGEST_WHOLE = 2**53
+_TINY, _HUGE = 1e-12, 1e16  # beyond these a value is damage, and arithmetic on it overflows
 _BRANCH_NAME = re.compile(r"\s*(\d+)\s*[-\u2013]\s*(\d+)\s*(?:#\s*(\d+)\s*)?")
+
+
+class Column(NamedTuple):
+    """An array of a network, with one entry for each bus, generator or branch."""
+
+    element: str
+    default: Any = None
+    unbounded: float | None = None
+    """The infinity that stands for no limit."""
+    dtype: type = float
+    shape: tuple[int, ...] = ()
+    """That of one entry."""
+
+
+def _each(element: str, default: Any = None, **rules: Any) -> Any:
+    metadata = {"column": Column(element, default, **rules)}
+    if default is None:
+        return dataclasses.field(metadata=metadata)
+    return dataclasses.field(default=None, metadata=metadata)
 
 
 class BranchAdmittances(NamedTuple):
@@ -51,52 +74,52 @@ class Network:
     name: str = "network"
     base_mva: float = 100.0
 
-    bus_ids: Ints
-    slack_buses: Ints = _DEFAULT
+    bus_ids: Ints = _each("bus", dtype=int)
+    slack_buses: Ints = cast(Any, None)
     """Positions of the buses that fix the angle and balance the power. Usually one."""
-    load_mw: Floats = _DEFAULT
-    load_mvar: Floats = _DEFAULT
-    shunt_mw: Floats = _DEFAULT
+    load_mw: Floats = _each("bus", 0)
+    load_mvar: Floats = _each("bus", 0)
+    shunt_mw: Floats = _each("bus", 0)
     """Consumed at 1 p.u."""
-    shunt_mvar: Floats = _DEFAULT
+    shunt_mvar: Floats = _each("bus", 0)
     """Injected at 1 p.u., so a capacitor is positive."""
-    vm_min: Floats = _DEFAULT
-    vm_max: Floats = _DEFAULT
-    vm_start: Floats = _DEFAULT
-    va_start: Floats = _DEFAULT
+    vm_min: Floats = _each("bus", 0.9)
+    vm_max: Floats = _each("bus", 1.1, unbounded=np.inf)
+    vm_start: Floats = _each("bus", 1)
+    va_start: Floats = _each("bus", 0)
     """With `vm_start`, the file's voltages: a first guess, and the angle of each slack bus."""
-    base_kv: Floats = _DEFAULT
+    base_kv: Floats = _each("bus", 0)
     """Zero where the file gives none."""
-    area: Ints = _DEFAULT
+    area: Ints = _each("bus", 1, dtype=int)
 
-    gen_bus: Ints
-    gen_mw: Floats = _DEFAULT
-    gen_mvar: Floats = _DEFAULT
+    gen_bus: Ints = _each("generator", dtype=int)
+    gen_mw: Floats = _each("generator", 0)
+    gen_mvar: Floats = _each("generator", 0)
     """Used only where the generator does not regulate."""
-    gen_vm: Floats = _DEFAULT
-    gen_regulates: Bools = _DEFAULT
+    gen_vm: Floats = _each("generator", 1)
+    gen_regulates: Bools = _each("generator", True, dtype=bool)
     """Whether it holds its bus at `gen_vm`. If not, it injects `gen_mw` and `gen_mvar`."""
-    gen_min_mw: Floats = _DEFAULT
-    gen_max_mw: Floats = _DEFAULT
-    gen_min_mvar: Floats = _DEFAULT
-    gen_max_mvar: Floats = _DEFAULT
+    gen_min_mw: Floats = _each("generator", 0, unbounded=-np.inf)
+    gen_max_mw: Floats = _each("generator", np.inf, unbounded=np.inf)
+    gen_min_mvar: Floats = _each("generator", -np.inf, unbounded=-np.inf)
+    gen_max_mvar: Floats = _each("generator", np.inf, unbounded=np.inf)
     """Limits may be infinite."""
-    gen_cost: Floats = _DEFAULT
+    gen_cost: Floats = _each("generator", np.nan, shape=(3,))
     """(generator, 3): c2, c1, c0 of the cost c2 P^2 + c1 P + c0 in $/h. NaN if not given."""
 
-    branch_from: Ints
-    branch_to: Ints
-    branch_r: Floats = _DEFAULT
-    branch_x: Floats
-    branch_b: Floats = _DEFAULT
+    branch_from: Ints = _each("branch", dtype=int)
+    branch_to: Ints = _each("branch", dtype=int)
+    branch_r: Floats = _each("branch", 0)
+    branch_x: Floats = _each("branch")
+    branch_b: Floats = _each("branch", 0)
     """Total charging susceptance, half at each end."""
-    branch_y_from: Complexes = _DEFAULT
-    branch_y_to: Complexes = _DEFAULT
+    branch_y_from: Complexes = _each("branch", 0, dtype=complex)
+    branch_y_to: Complexes = _each("branch", 0, dtype=complex)
     """Any further shunt admittance at each end, such as a transformer's iron loss."""
-    tap: Floats = _DEFAULT
-    shift: Floats = _DEFAULT
+    tap: Floats = _each("branch", 1)
+    shift: Floats = _each("branch", 0)
     """With `tap`, an ideal transformer at the from end, as in MATPOWER."""
-    rating_mva: Floats = _DEFAULT
+    rating_mva: Floats = _each("branch", np.inf, unbounded=np.inf)
     """Infinite where there is no limit. A current is stated as its MVA at 1 p.u. voltage."""
     rating_kind: RatingKind = "mva"
     """What ratings limit: MVA, MW or current at the worse end, or the series element's current."""
@@ -107,7 +130,7 @@ class Network:
     """What the reader left out or approximated."""
 
     def __post_init__(self) -> None:
-        vars(self).update(checked_fields(self._fields()))
+        vars(self).update(_checked_fields(self._fields()))
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some fields changed."""
@@ -275,6 +298,11 @@ class Network:
         return f"<Network {self.name}: {counts}>"
 
 
+COLUMNS: dict[str, Column] = {
+    field.name: field.metadata["column"] for field in dataclasses.fields(Network) if field.metadata
+}
+
+
 def once_per_network(function: Callable[[Network], T]) -> Callable[[Network], T]:
     """Keep a function's result with its network: freed with it, and never pickled."""
     key = f"{function.__module__}.{function.__qualname__}"
@@ -287,3 +315,87 @@ def once_per_network(function: Callable[[Network], T]) -> Callable[[Network], T]
         return store[key]
 
     return cached
+
+
+def _checked_fields(given: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a network as read-only arrays, or an `InputError` that names the fault."""
+    fields = dict(given)
+    fields["base_mva"], fields["remarks"] = float(given["base_mva"]), tuple(given["remarks"])
+    fields["fused_buses"] = tuple((int(a), int(b)) for a, b in given["fused_buses"])
+    name = fields["name"]
+    limits.require_at_most(np.size(given["bus_ids"]), limits.BUSES, "buses", name)
+    if not _TINY < fields["base_mva"] < _HUGE:
+        raise InputError(f"{name}: the base power must be positive, not {fields['base_mva']} MVA")
+    if fields["rating_kind"] not in get_args(RatingKind):
+        raise unknown("kind of rating", fields["rating_kind"], get_args(RatingKind), name)
+    for field, column in COLUMNS.items():
+        count = np.size(given[_COUNTED_BY[column.element]])
+        value = column.default if given[field] is None else given[field]
+        fields[field] = _read_only(value, column.dtype, (count, *column.shape), f"{name}: {field}")
+    slacks = fields["gen_bus"][:1] if given["slack_buses"] is None else given["slack_buses"]
+    fields["slack_buses"] = _read_only(slacks, int, (np.size(slacks),), f"{name}: slack_buses")
+    _check_references(fields)
+    _check_values(fields)
+    return fields
+
+
+def _read_only(value: Any, dtype: type, shape: tuple[int, ...], place: str) -> Array:
+    try:
+        array = np.broadcast_to(np.asarray(value, complex if dtype is complex else float), shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{place} must be numbers, of shape {shape}") from None
+    if dtype is int and not np.all((array == np.round(array)) & (abs(array) < _LARGEST_WHOLE)):
+        raise InputError(f"{place} must be whole numbers")
+    # Backed by bytes, so that not even `setflags` makes it writable.
+    return np.frombuffer(array.astype(dtype).tobytes(), dtype).reshape(shape)
+
+
+def _check_references(fields: dict[str, Any]) -> None:
+    name, bus_ids = fields["name"], fields["bus_ids"]
+    numbers, counts = np.unique(bus_ids, return_counts=True)
+    if np.any(counts > 1):
+        raise InputError(f"{name}: bus {numbers[counts > 1][0]} is listed more than once")
+    for field in ("gen_bus", "branch_from", "branch_to", "slack_buses"):
+        if np.any((fields[field] < 0) | (fields[field] >= len(bus_ids))):
+            raise InputError(f"{name}: {field} must be positions in bus_ids, not bus numbers")
+    if not len(fields["slack_buses"]):
+        raise InputError(f"{name}: there is no slack bus; make a generator's bus the slack")
+    regulated = fields["gen_bus"][fields["gen_regulates"]]
+    for bus in np.setdiff1d(fields["slack_buses"], regulated):
+        raise InputError(f"{name}: slack bus {bus_ids[bus]} has no generator to hold its voltage")
+
+
+def _check_values(fields: dict[str, Any]) -> None:
+    def refuse(element: str, faulty: Bools, cause: str) -> None:
+        for index in np.flatnonzero(faulty)[:1]:
+            raise InputError(f"{fields['name']}: {_describe(fields, element, index)} {cause}")
+
+    for field, column in COLUMNS.items():
+        if not column.shape:
+            faulty = ~np.isfinite(fields[field])
+            if column.unbounded is not None:
+                faulty &= fields[field] != column.unbounded
+            refuse(column.element, faulty, f"has no finite value of {field}")
+            absurd = (abs(fields[field]) > _HUGE) & (column.unbounded is None)
+            refuse(column.element, absurd, f"has an impossibly large value of {field}")
+    refuse("generator", np.isinf(fields["gen_cost"]).any(axis=1), "has an infinite cost")
+    refuse("bus", fields["vm_min"] > fields["vm_max"], "has vm_min above vm_max")
+    for unit in ("mw", "mvar"):
+        crossed = fields[f"gen_min_{unit}"] > fields[f"gen_max_{unit}"]
+        refuse("generator", crossed, f"has gen_min_{unit} above gen_max_{unit}")
+    unset = fields["gen_regulates"] & (fields["gen_vm"] <= 0)
+    refuse("generator", unset, "needs a positive voltage set-point")
+    refuse("branch", fields["branch_from"] == fields["branch_to"], "joins a bus to itself")
+    shorted = np.hypot(fields["branch_r"], fields["branch_x"]) < _TINY
+    refuse("branch", shorted, "has no impedance; merge its buses or give it a small reactance")
+    refuse("branch", fields["tap"] < _TINY, "needs a positive tap ratio")
+    refuse("branch", fields["rating_mva"] < _TINY, "needs a positive rating, or inf for no limit")
+
+
+def _describe(fields: dict[str, Any], element: str, index: int) -> str:
+    ids = fields["bus_ids"]
+    if element == "bus":
+        return f"bus {ids[index]}"
+    if element == "generator":
+        return f"the generator at bus {ids[fields['gen_bus'][index]]}"
+    return f"branch {ids[fields['branch_from'][index]]}-{ids[fields['branch_to'][index]]}"

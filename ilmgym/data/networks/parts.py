@@ -10,8 +10,7 @@ import numpy as np
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.network import Network
-from ilmgym.physics.network_rules import COLUMNS
+from ilmgym.physics.network import COLUMNS, Network
 
 _MOST_LISTED = 5
 _COST_SAMPLES = 65

@@ -74,7 +74,7 @@ def read_network(source: Any) -> Network:
     if path.suffix.lower() == ".m":
         return _with_papers_ratings(read_matpower(path))
     if path.suffix.lower() == ".json":
-        from ilmgym.data.networks.pandapower_json import read_pandapower_json
+        from ilmgym.data.networks.pandapower_net import read_pandapower_json
 
         return read_pandapower_json(path)
     raise InputError(

@@ -1,33 +1,24 @@
-"""The AC network as part of an optimisation model, for markets to add to.
+"""The AC network as part of an optimisation model, for markets to add to."""
 
-model = Model()
-cut_mw = model.variable("cut_mw", 2, lower=0, upper=10, scale=net.base_mva)
-grid = add_grid(model, net, injection_mw=scatter(cut_mw, net.bus_indices([9, 14]), net.n_bus))
-model.cost("fuel", generation_cost(net, grid.gen_mw))
-model.cost("payments", 45 * cut_mw)
-problem = model.build()  # once; it pickles
-
-solution = problem.solve({"load_mw": 1.1 * net.load_mw}, starts=3)
-solution.ok, solution.objective, solution["cut_mw"], solution.dual("balance_mw")
-problem.solve({"branch_out": mask}, bounds={"cut_mw": (0, 5)}, start=solution)
-"""
-
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ilmgym.errors import InputError
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf.branches import Flows, branch_flows, limit_branches
-from ilmgym.physics.opf.model import Expression, Model, column, scatter
-from ilmgym.physics.opf.verify import PowerFlowAgrees
+from ilmgym.physics.opf.model import Expression, Model, column, pick, scatter
+from ilmgym.physics.opf.problem import Solution
 
 Limits = Literal["hard", "soft", "off"]
 
 # Without the network's limits, these still keep the solver off negative and absurd voltages.
 _WIDEST_VM = (0.3, 2.0)
 _VM_SPREAD = 0.05
+_MISMATCH_PU = 1e-6
+_AGREEMENT_PU = 1e-5
 
 
 class Grid(NamedTuple):
@@ -43,13 +34,23 @@ class Grid(NamedTuple):
     from_mvar: Expression
     to_mw: Expression
     to_mvar: Expression
-    """Flows are into the branch at each end."""
+    """_Flows are into the branch at each end."""
     loss_mw: Expression
     """The total over branches."""
     overload: Expression
     """Under soft limits, each rated branch's loading above 1. Otherwise empty."""
     vm_violation: Expression
     """Under soft limits, each bus's p.u. outside its band. Otherwise empty."""
+
+
+class _Flows(NamedTuple):
+    """Power into each branch at each end, and the squared current of its series element, in p.u."""
+
+    p_from: Expression
+    q_from: Expression
+    p_to: Expression
+    q_to: Expression
+    series_current_squared: Expression
 
 
 def add_grid(
@@ -95,7 +96,7 @@ def add_grid(
     gen_mvar = _output(model, net, prefix + "gen_mvar", gen_mvar, q_range, 0.0, running)
 
     tcsc_x, svc_b = _filled(tcsc_x, net.n_branch), _filled(svc_b, net.n_bus)
-    flows = branch_flows(net, vm, va, tcsc_x, 1 - out)
+    flows = _branch_flows(net, vm, va, tcsc_x, 1 - out)
     demand_mw = load_mw - _filled(injection_mw, net.n_bus)
     demand_mvar = load_mvar - _filled(injection_mvar, net.n_bus)
     taken_mw, taken_mvar = _taken_by_network(net, flows, vm, svc_b)
@@ -103,7 +104,7 @@ def add_grid(
     model.equation(prefix + "balance_mw", supply_mw - demand_mw - taken_mw, scale=base)
     model.equation(prefix + "balance_mvar", supply_mvar - demand_mvar - taken_mvar, scale=base)
 
-    overload = limit_branches(model, net, prefix, flows, vm, branch_limits)
+    overload = _limit_branches(model, net, prefix, flows, vm, branch_limits)
     violation = _soft_voltage_limits(model, net, prefix, vm) if voltage_limits == "soft" else []
     ends = {
         "from_mw": base * flows.p_from,
@@ -116,7 +117,7 @@ def add_grid(
     inputs |= {"added_x": tcsc_x, "added_b": svc_b}
     for name, expression in (ends | inputs).items():
         model.report(prefix + name, expression)
-    model.verify(PowerFlowAgrees(net, prefix))
+    model.verify(_PowerFlowAgrees(net, prefix))
     limits = {"overload": overload, "vm_violation": column(violation)}
     return Grid(vm, va, gen_mw, gen_mvar, load_mw, load_mvar, **ends, **limits)
 
@@ -184,7 +185,7 @@ def _output(
 
 
 def _taken_by_network(
-    net: Network, flows: Flows, vm: Expression, svc_b: Expression
+    net: Network, flows: _Flows, vm: Expression, svc_b: Expression
 ) -> tuple[Expression, Expression]:
     """The MW and Mvar that leave each bus through its branches and shunts."""
     ends = np.r_[net.branch_from, net.branch_to]
@@ -202,3 +203,91 @@ def _soft_voltage_limits(model: Model, net: Network, prefix: str, vm: Expression
     model.constraint(prefix + "vm_floor", vm + violation, lower=net.vm_min)
     model.constraint(prefix + "vm_ceiling", vm - violation, upper=net.vm_max)
     return violation
+
+
+def _branch_flows(
+    net: Network, vm: Expression, va: Expression, tcsc_x: Expression, closed: Expression
+) -> _Flows:
+    """The pi model behind an ideal transformer at the from end."""
+    r, x = column(net.branch_r), column(net.branch_x) + tcsc_x
+    y_squared = closed / (r**2 + x**2)
+    g, b = r * y_squared, -x * y_squared
+    g_from, g_to = (closed * column(y.real) for y in net.end_admittances)
+    b_from, b_to = (closed * column(y.imag) for y in net.end_admittances)
+
+    v_from, v_to = pick(vm, net.branch_from) / column(net.tap), pick(vm, net.branch_to)
+    angle = pick(va, net.branch_from) - pick(va, net.branch_to) - column(net.shift)
+    cos, sin = v_from * v_to * ca.cos(angle), v_from * v_to * ca.sin(angle)
+    return _Flows(
+        p_from=(g + g_from) * v_from**2 - g * cos - b * sin,
+        q_from=-(b + b_from) * v_from**2 + b * cos - g * sin,
+        p_to=(g + g_to) * v_to**2 - g * cos + b * sin,
+        q_to=-(b + b_to) * v_to**2 + b * cos + g * sin,
+        series_current_squared=y_squared * (v_from**2 + v_to**2 - 2 * cos),
+    )
+
+
+def _limit_branches(
+    model: Model, net: Network, prefix: str, flows: _Flows, vm: Expression, limits: str
+) -> Expression:
+    """Keep each rated branch's loading at or below 1 + its overload, which is returned.
+
+    The constraint `branch_limit` is on squares. What a rating is worth is the dual of the
+    parameter `rating_mva`.
+    """
+    rated = np.flatnonzero(np.isfinite(net.rating_mva))
+    overload = column([])
+    if limits == "off":
+        return overload
+    rating = pick(model.parameter(prefix + "rating_mva", net.rating_mva), rated) / net.base_mva
+    allowed = 1.0
+    if limits == "soft":
+        overload = model.variable(prefix + "overload", len(rated), lower=0)
+        allowed = (1 + overload) ** 2
+    excess = [pick(each, rated) / rating**2 - allowed for each in _limited_squares(net, flows, vm)]
+    model.constraint(prefix + "branch_limit", ca.vertcat(*excess), upper=0)
+    return overload
+
+
+def _limited_squares(net: Network, flows: _Flows, vm: Expression) -> list[Expression]:
+    """The square of what the network's ratings limit, at each place where they do."""
+    if net.rating_kind == "series_current":
+        return [flows.series_current_squared]
+    if net.rating_kind == "mw":
+        return [flows.p_from**2, flows.p_to**2]
+    at_from, at_to = flows.p_from**2 + flows.q_from**2, flows.p_to**2 + flows.q_to**2
+    if net.rating_kind == "current":
+        return [at_from / pick(vm, net.branch_from) ** 2, at_to / pick(vm, net.branch_to) ** 2]
+    return [at_from, at_to]
+
+
+@dataclass(frozen=True)
+class _PowerFlowAgrees:
+    """Whether the power flow, given a solution's set-points, has its voltages and its output."""
+
+    net: Network
+    prefix: str
+
+    def __call__(self, solution: Solution) -> bool:
+        net, prefix = self.net, self.prefix
+        vm, mw, mvar = (solution[prefix + name] for name in ("vm", "gen_mw", "gen_mvar"))
+        voltage = vm * np.exp(1j * solution[prefix + "va"])
+        flow = power_flow(
+            net,
+            solution[prefix + "demand_mw"],
+            solution[prefix + "demand_mvar"],
+            gen_mw=mw,
+            gen_mvar=mvar,
+            gen_vm=vm[net.gen_bus],
+            tcsc_x=solution[prefix + "added_x"],
+            svc_b=solution[prefix + "added_b"],
+            branch_out=solution[prefix + "branch_out"] > 0.5,
+            start=voltage,  # so that a point at the nose of the PV curve can pass
+            tolerance=_MISMATCH_PU,
+        )
+        # By bus, since the power flow has its own way of sharing a bus's output.
+        output_gap = np.zeros(net.n_bus, complex)
+        np.add.at(output_gap, net.gen_bus, flow.gen_mw[0] - mw + 1j * (flow.gen_mvar[0] - mvar))
+        voltage_gap = np.where(flow.vm[0] == 0, 0, flow.voltage[0] - voltage)  # 0 if cut off
+        gap = max(abs(output_gap).max() / net.base_mva, abs(voltage_gap).max())
+        return bool(flow.converged[0] and gap < _AGREEMENT_PU)

@@ -1,13 +1,13 @@
 """A nonlinear programme, stated as named variables, parameters, constraints and costs."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ilmgym.physics.opf.layout import Layout
-from ilmgym.physics.opf.problem import Problem, Solution
+from ilmgym.physics.opf.problem import Layout, Problem, Solution
 
 Expression = Any
 """A casadi column of symbols. Numbers and numpy arrays do wherever one is asked for."""
@@ -29,7 +29,7 @@ class Model:
     def parameter(self, name: str, default: Any) -> Expression:
         """A value that each solve may replace."""
         values = np.atleast_1d(np.asarray(default, dtype=float))
-        self._layout.add_parameter(name, values)
+        self._layout.place(self._layout.parameters, name, values.size, defaults=values)
         symbol = ca.SX.sym(name, values.size)
         self._append(values.size, p=symbol)
         return symbol
@@ -46,7 +46,7 @@ class Model:
     ) -> Expression:
         """An unknown. A random start lies within its bounds and within `spread` of `start`."""
         scales = np.broadcast_to(np.asarray(scale, dtype=float), size)
-        self._layout.add_variable(name, scales, np.broadcast_to(spread, size))
+        self._layout.place(self._layout.variables, name, size, variable_scale=scales, spread=spread)
         symbol = ca.SX.sym(name, size)
         self._append(size, x=symbol, x_lower=lower, x_upper=upper, x_start=start)
         return symbol * column(scales)
@@ -63,7 +63,7 @@ class Model:
         expression = column(expression)
         size = expression.numel()
         scales = np.broadcast_to(np.asarray(scale, dtype=float), size)
-        self._layout.add_constraint(name, scales)
+        self._layout.place(self._layout.constraints, name, size, constraint_scale=scales)
         self._append(size, g=expression / column(scales), g_lower=lower, g_upper=upper)
 
     def equation(self, name: str, expression: Expression, scale: Any = 1.0) -> None:
@@ -78,7 +78,7 @@ class Model:
     def report(self, name: str, expression: Expression) -> None:
         """Have each solution hold the value of `expression`."""
         expression = column(expression)
-        self._layout.add_report(name, expression.numel())
+        self._layout.place(self._layout.reports, name, expression.numel())
         self._append(expression.numel(), reports=expression)
 
     def verify(self, verifier: Callable[[Solution], bool]) -> None:
@@ -91,7 +91,7 @@ class Model:
         objective = ca.SX(sum(self._costs))
         limits = ["x_lower", "x_upper", "g_lower", "g_upper", "x_start"]
         return Problem(
-            self._layout.copy(),
+            deepcopy(self._layout),
             nlp=ca.Function("nlp", [x, p], [objective, g], ["x", "p"], ["f", "g"], {"cse": True}),
             limits=ca.Function("limits", [p], [self._stacked(name) for name in limits]),
             reports=ca.Function("reports", [x, p], [self._stacked("reports"), g], {"cse": True}),

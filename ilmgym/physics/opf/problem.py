@@ -9,7 +9,6 @@ import numpy as np
 
 from ilmgym.arrays import Floats
 from ilmgym.errors import InputError, unknown
-from ilmgym.physics.opf.layout import Layout
 
 Status = Literal["optimal", "infeasible", "failed", "unverified"]
 
@@ -40,6 +39,29 @@ _WARM_OPTIONS = {
 }
 # A later start replaces an earlier one only if it is better by more than rounding.
 _RELATIVE_TIE = 1e-8
+
+
+class Layout:
+    """Where each named part lies in the solver's flat vectors, with its scale and default."""
+
+    def __init__(self) -> None:
+        self.variables: dict[str, slice] = {}
+        self.parameters: dict[str, slice] = {}
+        self.constraints: dict[str, slice] = {}
+        self.reports: dict[str, slice] = {}
+        self.variable_scale = self.constraint_scale = self.spread = self.defaults = np.empty(0)
+
+    def names(self) -> list[str]:
+        return [*self.variables, *self.parameters, *self.constraints, *self.reports]
+
+    def place(self, slices: dict[str, slice], name: str, size: int, **vectors: Any) -> None:
+        """Append a part to `slices`, and its entries to each of the named `vectors`."""
+        if name in self.names():
+            raise ValueError(f"the model already has a part named {name!r}")
+        end = max((each.stop for each in slices.values()), default=0)
+        slices[name] = slice(end, end + size)
+        for vector, values in vectors.items():
+            setattr(self, vector, np.append(getattr(self, vector), np.broadcast_to(values, size)))
 
 
 @dataclass(frozen=True, eq=False)
