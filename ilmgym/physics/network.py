@@ -25,6 +25,7 @@ T = TypeVar("T")
 RatingKind = Literal["mva", "mw", "current", "series_current"]
 
 _COUNTED_BY = {"bus": "bus_ids", "generator": "gen_bus", "branch": "branch_from"}
+_COST_SAMPLES = 65
 _LARGEST_WHOLE = 2**53
 _TINY, _HUGE = 1e-12, 1e16  # beyond these a value is damage, and arithmetic on it overflows
 _BRANCH_NAME = re.compile(r"\s*(\d+)\s*[-\u2013]\s*(\d+)\s*(?:#\s*(\d+)\s*)?")
@@ -39,7 +40,7 @@ class Column(NamedTuple):
     """The infinity that stands for no limit."""
     dtype: type = float
     shape: tuple[int, ...] = ()
-    """That of one entry."""
+    """That of one entry. A size of 0 stands for any size."""
 
 
 def _each(element: str, default: Any = None, **rules: Any) -> Any:
@@ -106,6 +107,11 @@ class Network:
     """Limits may be infinite."""
     gen_cost: Floats = _each("generator", np.nan, shape=(3,))
     """(generator, 3): c2, c1, c0 of the cost c2 P^2 + c1 P + c0 in $/h. NaN if not given."""
+    gen_cost_points: Floats = _each("generator", np.nan, shape=(0, 2))
+    """(generator, point, 2): MW and $/h along a piecewise linear cost, padded with NaN.
+
+    Where a generator has points they are its cost, and `gen_cost` only approximates them.
+    """
 
     branch_from: Ints = _each("branch", dtype=int)
     branch_to: Ints = _each("branch", dtype=int)
@@ -123,6 +129,9 @@ class Network:
     """Infinite where there is no limit. A current is stated as its MVA at 1 p.u. voltage."""
     rating_kind: RatingKind = "mva"
     """What ratings limit: MVA, MW or current at the worse end, or the series element's current."""
+    angle_min: Floats = _each("branch", -np.inf, unbounded=-np.inf)
+    angle_max: Floats = _each("branch", np.inf, unbounded=np.inf)
+    """Limits on the angle of the from bus less that of the to bus."""
 
     fused_buses: tuple[tuple[int, int], ...] = ()
     """(number, number in `bus_ids`) for each bus that a closed switch joins to another."""
@@ -133,10 +142,16 @@ class Network:
         vars(self).update(_checked_fields(self._fields()))
 
     def replace(self, **changes: Any) -> "Network":
-        """A copy with some fields changed."""
+        """A copy with some fields changed. A generator given a new `gen_cost` loses its points."""
         for name in changes.keys() - self._fields().keys():
             raise unknown("field of a network", name, self._fields())
-        return dataclasses.replace(self, **changes)
+        # These are left to their defaults, so that elements can be added without naming them.
+        unused = dict.fromkeys(self._unused_fields())
+        changed = dataclasses.replace(self, **unused | changes)
+        if "gen_cost" not in changes or "gen_cost_points" in unused | changes:
+            return changed
+        repriced = (changed.gen_cost != self.gen_cost).any(axis=1)[:, None, None]
+        return changed.replace(gen_cost_points=np.where(repriced, np.nan, self.gen_cost_points))
 
     @property
     def n_bus(self) -> int:
@@ -159,6 +174,45 @@ class Network:
     def slack_gen(self) -> int:
         """The first regulating generator at `slack_bus`, which takes up the imbalance."""
         return int(np.argmax((self.gen_bus == self.slack_bus) & self.gen_regulates))
+
+    @property
+    def gen_is_piecewise(self) -> Bools:
+        return np.isfinite(self.gen_cost_points).any(axis=(1, 2))
+
+    @property
+    def gen_mvar_per_mw(self) -> Floats:
+        """The ratio that each dispatchable load keeps, and NaN for other generators.
+
+        As in MATPOWER, such a load is a generator whose output ranges from below zero up to zero.
+        One of its reactive limits is zero too, and the other is its Mvar at full load.
+        """
+        least, most = self.gen_min_mvar, self.gen_max_mvar
+        at_full_load = np.where(least == 0, most, np.where(most == 0, least, np.nan))
+        is_load = (self.gen_max_mw == 0) & (self.gen_min_mw < 0) & (self.gen_min_mw > -np.inf)
+        is_load &= np.isfinite(at_full_load)
+        return np.divide(
+            at_full_load, self.gen_min_mw, out=np.full(self.n_gen, np.nan), where=is_load
+        )
+
+    def cost_per_h(self, gen_mw: ArrayLike) -> Floats:
+        """Each generator's cost at outputs that have the generators on their last axis.
+
+        A piecewise linear cost goes on past its ends with the slopes that it has there.
+        """
+        mw = np.asarray(gen_mw, dtype=float)
+        c2, c1, c0 = self.gen_cost.T
+        costs = (c2 * mw + c1) * mw + c0
+        for gen in np.flatnonzero(self.gen_is_piecewise):
+            at, cost = self.cost_curve(gen)
+            piece = np.searchsorted(at[1:-1], mw[..., gen])
+            slope = (np.diff(cost) / np.diff(at))[piece]
+            costs[..., gen] = cost[piece] + slope * (mw[..., gen] - at[piece])
+        return costs
+
+    def cost_curve(self, gen: int | np.integer[Any]) -> Floats:
+        """(2, point): the MW and the $/h of one generator's points, without the padding."""
+        points = self.gen_cost_points[gen]
+        return points[np.isfinite(points[:, 0])].T
 
     def bus_index(self, bus_id: int | str, place: str = "") -> int:
         """The position of the bus with the user's number `bus_id`."""
@@ -265,10 +319,13 @@ class Network:
     def fingerprint(self) -> str:
         """A digest of everything but the name and remarks, the same in every process."""
         digest = hashlib.sha256()
+        left_out = ("name", "remarks", *self._unused_fields())
         for name, value in self._fields().items():
+            if name in left_out:
+                continue
             if isinstance(value, np.ndarray):
                 digest.update(f"{name}{value.shape}".encode() + value.tobytes())
-            elif name not in ("name", "remarks"):
+            else:
                 digest.update(f"{name}={value!r}".encode())
         return digest.hexdigest()[:32]
 
@@ -279,6 +336,11 @@ class Network:
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _unused_fields(self) -> list[str]:
+        """Optional fields that hold nothing. Stored fingerprints were taken without them."""
+        optional = ("gen_cost_points", "angle_min", "angle_max")
+        return [name for name in optional if not np.isfinite(getattr(self, name)).any()]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Rebuilt, so that the arrays are read-only again and nothing cached travels.
@@ -317,6 +379,18 @@ def once_per_network(function: Callable[[Network], T]) -> Callable[[Network], T]
     return cached
 
 
+def quadratic_fit(mw: Floats, cost: Floats) -> Floats:
+    """c2, c1, c0 of the convex quadratic nearest to the piecewise linear cost through points."""
+    grid = np.linspace(mw[0], mw[-1], _COST_SAMPLES)
+    sampled = np.interp(grid, mw, cost)
+    for degree in (2, 1):
+        powers = np.polynomial.Polynomial.fit(grid, sampled, degree).convert().coef
+        fit = np.pad(powers, (0, 3 - len(powers)))[::-1].astype(float)
+        if fit[0] >= 0 and len(mw) > 2:
+            break
+    return fit
+
+
 def _checked_fields(given: dict[str, Any]) -> dict[str, Any]:
     """The fields of a network as read-only arrays, or an `InputError` that names the fault."""
     fields = dict(given)
@@ -331,12 +405,23 @@ def _checked_fields(given: dict[str, Any]) -> dict[str, Any]:
     for field, column in COLUMNS.items():
         count = np.size(given[_COUNTED_BY[column.element]])
         value = column.default if given[field] is None else given[field]
-        fields[field] = _read_only(value, column.dtype, (count, *column.shape), f"{name}: {field}")
+        shape = (count, *column.shape)
+        if field == "gen_cost_points":
+            shape = (count, _most_points(value), 2)
+        fields[field] = _read_only(value, column.dtype, shape, f"{name}: {field}")
     slacks = fields["gen_bus"][:1] if given["slack_buses"] is None else given["slack_buses"]
     fields["slack_buses"] = _read_only(slacks, int, (np.size(slacks),), f"{name}: slack_buses")
     _check_references(fields)
     _check_values(fields)
+    _fit_missing_costs(fields)
     return fields
+
+
+def _most_points(points: Any) -> int:
+    try:
+        return np.shape(points)[-2]
+    except (IndexError, ValueError):
+        return 0
 
 
 def _read_only(value: Any, dtype: type, shape: tuple[int, ...], place: str) -> Array:
@@ -379,6 +464,13 @@ def _check_values(fields: dict[str, Any]) -> None:
             absurd = (abs(fields[field]) > _HUGE) & (column.unbounded is None)
             refuse(column.element, absurd, f"has an impossibly large value of {field}")
     refuse("generator", np.isinf(fields["gen_cost"]).any(axis=1), "has an infinite cost")
+    points = fields["gen_cost_points"]
+    given = ~np.isnan(points).all(axis=2)
+    sound = (abs(points) < _HUGE).all(axis=2)
+    sound[:, 1:] &= points[:, 1:, 0] > points[:, :-1, 0]
+    faulty = (given & ~sound).any(axis=1) | (given.sum(axis=1) == 1)
+    refuse("generator", faulty, "needs two or more gen_cost_points, in order of rising MW")
+    refuse("branch", fields["angle_min"] > fields["angle_max"], "has angle_min above angle_max")
     refuse("bus", fields["vm_min"] > fields["vm_max"], "has vm_min above vm_max")
     for unit in ("mw", "mvar"):
         crossed = fields[f"gen_min_{unit}"] > fields[f"gen_max_{unit}"]
@@ -390,6 +482,14 @@ def _check_values(fields: dict[str, Any]) -> None:
     refuse("branch", shorted, "has no impedance; merge its buses or give it a small reactance")
     refuse("branch", fields["tap"] < _TINY, "needs a positive tap ratio")
     refuse("branch", fields["rating_mva"] < _TINY, "needs a positive rating, or inf for no limit")
+
+
+def _fit_missing_costs(fields: dict[str, Any]) -> None:
+    """Give a generator that has only points the convex quadratic that is nearest to them."""
+    costs, points = fields["gen_cost"].copy(), fields["gen_cost_points"]
+    for gen in np.flatnonzero(np.isnan(costs).any(axis=1) & np.isfinite(points).any(axis=(1, 2))):
+        costs[gen] = quadratic_fit(*points[gen, np.isfinite(points[gen, :, 0])].T)
+    fields["gen_cost"] = _read_only(costs, float, costs.shape, "gen_cost")
 
 
 def _describe(fields: dict[str, Any], element: str, index: int) -> str:

@@ -151,21 +151,29 @@ def test_what_would_be_misread_is_refused_with_its_line(old, new, message):
     [
         ("7  3 0", "7  2 0", "bus 7 is the slack"),
         ("};", "};\nmpc.reserves.req = 150;", "not used: mpc.reserves.req"),
-        (" 1;\n", " 1 -30 30;\n", "angle differences"),
     ],
 )
 def test_what_is_left_out_is_announced(old, new, remark, tmp_path):
-    text = CASE.replace("0    0 0;", "0    0 0 0 0;") if "-30" in new else CASE
-    (tmp_path / "small.m").write_text(text.replace(old, new))
+    (tmp_path / "small.m").write_text(CASE.replace(old, new))
     with pytest.warns(UserWarning, match=remark):
         assert remark in read_matpower(tmp_path / "small.m").remarks[0]
 
 
-def test_a_piecewise_linear_cost_becomes_the_nearest_quadratic():
+def test_a_piecewise_linear_cost_is_kept_beside_the_nearest_quadratic():
     points = " ".join(f"{mw} {0.1 * mw**2 + 20 * mw}" for mw in range(0, 101, 10))
     net = parse(re.sub(r"gencost = \[[^]]*", "gencost = [" + f"1 0 0 11 {points};" * 4, CASE))
     assert net.gen_cost[0, :2] == pytest.approx([0.1, 20], rel=0.01)
-    assert "fitted by quadratics" in net.remarks[0]
+    assert net.cost_per_h([15, 110, -5]) == pytest.approx([325, 3390, -105]) and not net.remarks
+
+
+@pytest.mark.parametrize(
+    ("written", "degrees"),
+    [("-30 20", [-30, 20]), ("0 0", [-np.inf, np.inf]), ("-360 0", [-np.inf, 0])],
+)
+def test_angle_limits_are_read_as_matpower_means_them(written, degrees):
+    text = CASE.replace("0    0 0;", "0    0 0 0 0;").replace(" 1;\n", f" 1 {written};\n")
+    net = parse(text)
+    assert np.degrees([net.angle_min[0], net.angle_max[0]]) == pytest.approx(degrees)
 
 
 def test_files_that_are_no_case_are_refused(tmp_path, monkeypatch):

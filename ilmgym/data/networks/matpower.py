@@ -9,9 +9,9 @@ import numpy as np
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.data.networks.matlab import Assignment, read_assignments
-from ilmgym.data.networks.parts import announced, keep_only, listed, quadratic_fit, read_text
+from ilmgym.data.networks.parts import announced, cost_points, keep_only, listed, read_text
 from ilmgym.errors import InputError
-from ilmgym.physics.network import Network, RatingKind
+from ilmgym.physics.network import Network, RatingKind, quadratic_fit
 from ilmgym.physics.topology import supplied_buses
 
 _PV, _SLACK, _ISOLATED = 2, 3, 4
@@ -82,12 +82,12 @@ def read_matpower(path: str | PathLike[str], rating_kind: RatingKind = "mva") ->
 def parse_matpower(text: str, file: str, rating_kind: RatingKind = "mva") -> Network:
     fields = read_assignments(text, file)
     bus, gen, branch = (_Columns(fields, name, file) for name in ("bus", "gen", "branch"))
-    remarks = _other_fields(fields, file) + _unenforced_limits(gen, branch)
+    remarks = _other_fields(fields, file) + _unenforced_limits(gen)
     parts = _buses(bus) | _generators(gen, bus) | _branches(branch, bus)
     gen_on, branch_on = gen["status"] > 0, branch["status"] != 0
     parts["slack_buses"] = _slack_buses(bus, parts["gen_bus"][gen_on], remarks)
     if "gencost" in fields and not fields["gencost"].is_empty:
-        parts["gen_cost"] = _costs(_Columns(fields, "gencost", file), gen, remarks)
+        parts |= _costs(_Columns(fields, "gencost", file), gen, remarks)
     parts = keep_only(parts, _live_buses(bus, parts, gen_on, branch_on), gen_on, branch_on)
     base_mva = _base_mva(fields, file)
     return Network(
@@ -142,6 +142,8 @@ def _generators(gen: _Columns, bus: _Columns) -> dict[str, Any]:
 def _branches(branch: _Columns, bus: _Columns) -> dict[str, Any]:
     status = branch["status"]
     branch.refuse(~np.isin(status, (0, 1)), "has status {}, not 0 or 1", status)
+    least, most = branch["angmin"], branch["angmax"]
+    unset = (least == 0) & (most == 0)
     return {
         "branch_from": branch.positions("fbus", bus["bus_i"]),
         "branch_to": branch.positions("tbus", bus["bus_i"]),
@@ -151,6 +153,8 @@ def _branches(branch: _Columns, bus: _Columns) -> dict[str, Any]:
         "rating_mva": np.where(branch["rateA"] == 0, np.inf, branch["rateA"]),
         "tap": np.where(branch["ratio"] == 0, 1.0, branch["ratio"]),
         "shift": np.radians(branch["angle"]),
+        "angle_min": np.where(unset | (least <= -360), -np.inf, np.radians(least)),
+        "angle_max": np.where(unset | (most >= 360), np.inf, np.radians(most)),
     }
 
 
@@ -178,7 +182,7 @@ def _live_buses(bus: _Columns, parts: dict[str, Any], gen_on: Bools, branch_on: 
     return live
 
 
-def _costs(cost: _Columns, gen: _Columns, remarks: list[str]) -> Floats:
+def _costs(cost: _Columns, gen: _Columns, remarks: list[str]) -> dict[str, Floats]:
     n_gen, (rows, width) = len(gen["bus"]), cost.values.shape
     if rows not in (n_gen, 2 * n_gen):
         raise InputError(f"{cost.file}: mpc.gencost has {rows} rows for {n_gen} generators")
@@ -190,7 +194,7 @@ def _costs(cost: _Columns, gen: _Columns, remarks: list[str]) -> Floats:
     cost.refuse(np.any(~(abs(cost.values[:, 4:]) < 1e30), axis=1), "has a value that is not finite")
     if np.any(cost.values[n_gen:, 4:]):
         remarks.append("the costs of reactive power in mpc.gencost are not used")
-    result, fitted = np.zeros((n_gen, 3)), []
+    result, curves = np.zeros((n_gen, 3)), [np.empty(0)] * n_gen
     for row in range(n_gen):
         terms, this_row = cost.values[row, 4 : 4 + used[row]], np.arange(rows) == row
         if model[row] == _POLYNOMIAL:
@@ -201,10 +205,8 @@ def _costs(cost: _Columns, gen: _Columns, remarks: list[str]) -> Floats:
         rising = len(mw) > 1 and np.all(np.diff(mw) > 1e-9 * (1 + abs(mw).max()))
         cost.refuse(this_row & (not rising), "needs two or more points, in order of rising MW")
         result[row] = quadratic_fit(mw, terms[1::2])
-        fitted += [f"{gen['bus'][row]:.0f}"] * (len(mw) > 2)
-    if fitted:
-        remarks.append(f"piecewise linear costs are fitted by quadratics (at {listed(fitted)})")
-    return result
+        curves[row] = terms
+    return {"gen_cost": result, "gen_cost_points": cost_points(curves)}
 
 
 def _other_fields(fields: dict[str, Assignment], file: str) -> list[str]:
@@ -225,10 +227,6 @@ def _other_fields(fields: dict[str, Assignment], file: str) -> list[str]:
     return [f"not used: {listed(unused)}"] if unused else []
 
 
-def _unenforced_limits(gen: _Columns, branch: _Columns) -> list[str]:
-    angles = np.abs([branch["angmin"], branch["angmax"]])
-    found = {
-        "limits on angle differences (angmin, angmax)": np.any((angles > 0) & (angles < 360)),
-        "sloped capability curves (Pc1, Pc2)": np.any(gen["Pc1"] != gen["Pc2"]),
-    }
-    return [f"{what} are not enforced" for what, present in found.items() if present]
+def _unenforced_limits(gen: _Columns) -> list[str]:
+    sloped = np.any(gen["Pc1"] != gen["Pc2"])
+    return ["sloped capability curves (Pc1, Pc2) are not enforced"] if sloped else []

@@ -17,10 +17,10 @@ from pandapower.run import runpp
 
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.data.networks.parts import announced, keep_only, listed, quadratic_fit, read_text
+from ilmgym.data.networks.parts import announced, cost_points, keep_only, listed, read_text
 from ilmgym.errors import InputError, one_line
 from ilmgym.physics.dc_flow import dc_flow
-from ilmgym.physics.network import Network
+from ilmgym.physics.network import Network, quadratic_fit
 
 _NO_LIMIT_MVA = (9_900, 99_999)  # what converted MATPOWER cases hold for a missing rating
 _DEFAULT_VM = (0.9, 1.1)
@@ -72,7 +72,7 @@ def _convert(source: pandapowerNet, name: str) -> Network:
     cut_off = source.bus.index[source.bus.in_service.to_numpy(bool) & ~live[rows]]
     if len(cut_off):
         remarks.append(f"buses with no path to a slack are left out ({listed(cut_off)})")
-    parts = _buses(source, case["bus"], rows) | _generators(source, lookups, remarks)
+    parts = _buses(source, case["bus"], rows) | _generators(source, lookups)
     parts |= _branches(
         case["branch"].real, _ratings(source, lookups["branch"], len(case["branch"]))
     )
@@ -255,9 +255,9 @@ def _unused_parts(net: Any) -> list[str]:
     return [remark for remark, applies in found.items() if applies]
 
 
-def _generators(net: Any, lookups: dict[str, Any], remarks: list[str]) -> dict[str, Any]:
+def _generators(net: Any, lookups: dict[str, Any]) -> dict[str, Any]:
     """External grids, generators, static generators and extended wards, in that order."""
-    tables = []
+    tables, curves = [], []
     for kind in ("ext_grid", "gen", "sgen", "xward"):
         table = net[kind]
         buses = table.bus.to_numpy(int)
@@ -265,9 +265,11 @@ def _generators(net: Any, lookups: dict[str, Any], remarks: list[str]) -> dict[s
         if kind == "xward" and len(table):
             buses = lookups["aux"]["xward"]  # its source is behind an impedance
         fields = _set_points(kind, table) | {"gen_bus": lookups["bus"][buses]}
-        fields["gen_cost"] = _costs(net, kind, remarks)
+        fields["gen_cost"], points = _costs(net, kind)
+        curves += [points.get(element, ()) for element in table.index[running]]
         tables.append({name: values[running] for name, values in fields.items()})
-    return {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
+    joined = {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
+    return joined | {"gen_cost_points": cost_points(curves)}
 
 
 def _set_points(kind: str, table: pd.DataFrame) -> dict[str, Any]:
@@ -294,21 +296,20 @@ def _set_points(kind: str, table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _costs(net: Any, kind: str, remarks: list[str]) -> Floats:
+def _costs(net: Any, kind: str) -> tuple[Floats, dict[int, Floats]]:
+    """The polynomial of each row of a table, and the points of each piecewise linear cost."""
     terms = ["cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"]
     costs = net.poly_cost[net.poly_cost.et == kind].groupby("element")[terms].sum()
     costs = costs.reindex(net[kind].index).astype(float)
     piecewise = net.pwl_cost[(net.pwl_cost.et == kind) & (net.pwl_cost.power_type == "p")]
-    fitted = []
+    curves = {}
     for element, points in zip(piecewise.element, piecewise.points, strict=True):
         if element in costs.index:
             starts, ends, slopes = np.array(points, dtype=float).T
             cost = np.cumsum(np.r_[starts[0] * slopes[0], (ends - starts) * slopes])
-            costs.loc[element] = quadratic_fit(np.r_[starts[0], ends], cost)
-            fitted += [element] * (len(slopes) > 1)
-    if fitted:
-        remarks.append(f"piecewise linear costs are fitted by quadratics ({kind} {listed(fitted)})")
-    return costs.to_numpy()
+            curves[element] = np.c_[np.r_[starts[0], ends], cost]
+            costs.loc[element] = quadratic_fit(*curves[element].T)
+    return costs.to_numpy(), curves
 
 
 def read_pandapower_json(path: Path) -> Network:

@@ -2,10 +2,12 @@
 
 import codecs
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats
@@ -13,7 +15,6 @@ from ilmgym.errors import InputError
 from ilmgym.physics.network import COLUMNS, Network
 
 _MOST_LISTED = 5
-_COST_SAMPLES = 65
 
 
 def read_text(path: Path) -> str:
@@ -37,16 +38,14 @@ def listed(items: Any) -> str:
     return ", ".join(names[:_MOST_LISTED]) + more
 
 
-def quadratic_fit(mw: Floats, cost: Floats) -> Floats:
-    """c2, c1, c0 of the convex quadratic nearest to the piecewise linear cost through points."""
-    grid = np.linspace(mw[0], mw[-1], _COST_SAMPLES)
-    sampled = np.interp(grid, mw, cost)
-    for degree in (2, 1):
-        powers = np.polynomial.Polynomial.fit(grid, sampled, degree).convert().coef
-        fit = np.pad(powers, (0, 3 - len(powers)))[::-1].astype(float)
-        if fit[0] >= 0 and len(mw) > 2:
-            break
-    return fit
+def cost_points(curves: Sequence[ArrayLike]) -> Floats:
+    """`gen_cost_points` from each generator's (MW, $/h) pairs. A straight line needs none."""
+    pairs = [np.reshape(curve, (-1, 2)) for curve in curves]
+    kinked = {gen: each for gen, each in enumerate(pairs) if len(each) > 2}
+    points = np.full((len(pairs), max(map(len, kinked.values()), default=0), 2), np.nan)
+    for gen, each in kinked.items():
+        points[gen, : len(each)] = each
+    return points
 
 
 def keep_only(fields: dict[str, Any], buses: Bools, gens: Bools, branches: Bools) -> dict[str, Any]:

@@ -39,6 +39,17 @@ def paper_name(net: Network) -> str | None:
     return next((name for name, load in BUNDLED.items() if load() == net), None)
 
 
+def has_layout_of(net: Network, name: str) -> bool:
+    """Whether `net` has the branches and generator buses of a paper's network, at any load."""
+
+    def layout(net: Network) -> tuple[int, set[frozenset[int]], set[int]]:
+        ends = zip(net.branch_from.tolist(), net.branch_to.tolist(), strict=True)
+        return net.n_bus, set(map(frozenset, ends)), set(net.gen_bus.tolist())
+
+    paper = BUNDLED[name]()
+    return net.n_branch == paper.n_branch and layout(net) == layout(paper)
+
+
 def _with_papers_ratings(net: Network) -> Network:
     """A MATPOWER file cannot say what its ratings limit, so a paper's network takes the paper's."""
     for load in BUNDLED.values():

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ilmgym.arrays import Floats
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
@@ -41,6 +42,8 @@ class Grid(NamedTuple):
     """Under soft limits, each rated branch's loading above 1. Otherwise empty."""
     vm_violation: Expression
     """Under soft limits, each bus's p.u. outside its band. Otherwise empty."""
+    angle_violation: Expression
+    """Under soft limits, the radians by which each limited branch passes them. Otherwise empty."""
 
 
 class _Flows(NamedTuple):
@@ -69,9 +72,11 @@ def add_grid(
     branch_out: Any = False,
     branch_limits: Limits = "hard",
     voltage_limits: Limits = "hard",
+    angle_limits: Limits | None = None,
     p_limits: bool = True,
     q_limits: bool = True,
     hold_voltages: bool = False,
+    free_mvar: bool = False,
 ) -> Grid:
     """Add one state of the network in polar form. Give each further state its own `prefix`.
 
@@ -83,7 +88,11 @@ def add_grid(
     Constraints: `balance_mw` and `balance_mvar`, whose duals are the nodal prices.
 
     Injections and `svc_b` (p.u.) have an entry for each bus, and `tcsc_x` (p.u.) for each branch:
-    see `scatter`. Soft limits cost nothing until the caller prices `overload` or `vm_violation`.
+    see `scatter`. Soft limits cost nothing until the caller prices `overload`, `vm_violation` or
+    `angle_violation`. Unless set, `angle_limits` are hard if `branch_limits` are, and else off.
+
+    A generator that regulates no voltage keeps its Mvar, as in the power flow. With `free_mvar`
+    it may use its reactive range, and a dispatchable load keeps its power factor.
     """
     base = net.base_mva
     out = model.parameter(prefix + "branch_out", np.broadcast_to(branch_out, net.n_branch))
@@ -91,9 +100,11 @@ def add_grid(
     load_mw = _given_or_parameter(model, prefix + "load_mw", load_mw, net.load_mw)
     load_mvar = _given_or_parameter(model, prefix + "load_mvar", load_mvar, net.load_mvar)
     vm, va = _voltages(model, net, prefix, voltage_limits == "hard", hold_voltages, running)
-    p_range, q_range = _generator_ranges(net, p_limits, q_limits)
+    p_range, q_range = _generator_ranges(net, p_limits, q_limits, free_mvar)
     gen_mw = _output(model, net, prefix + "gen_mw", gen_mw, p_range, net.gen_mw, running)
     gen_mvar = _output(model, net, prefix + "gen_mvar", gen_mvar, q_range, 0.0, running)
+    if free_mvar:
+        _keep_power_factors(model, net, prefix, gen_mw, gen_mvar)
 
     tcsc_x, svc_b = _filled(tcsc_x, net.n_branch), _filled(svc_b, net.n_bus)
     flows = _branch_flows(net, vm, va, tcsc_x, 1 - out)
@@ -106,6 +117,8 @@ def add_grid(
 
     overload = _limit_branches(model, net, prefix, flows, vm, branch_limits)
     violation = _soft_voltage_limits(model, net, prefix, vm) if voltage_limits == "soft" else []
+    angle_limits = angle_limits or ("hard" if branch_limits == "hard" else "off")
+    past_angle = _limit_angles(model, net, prefix, va, 1 - out, angle_limits)
     ends = {
         "from_mw": base * flows.p_from,
         "from_mvar": base * flows.q_from,
@@ -118,16 +131,60 @@ def add_grid(
     for name, expression in (ends | inputs).items():
         model.report(prefix + name, expression)
     model.verify(_PowerFlowAgrees(net, prefix))
-    limits = {"overload": overload, "vm_violation": column(violation)}
+    limits = {
+        "overload": overload,
+        "vm_violation": column(violation),
+        "angle_violation": past_angle,
+    }
     return Grid(vm, va, gen_mw, gen_mvar, load_mw, load_mvar, **ends, **limits)
 
 
-def generation_cost(net: Network, gen_mw: Expression) -> Expression:
-    """Each generator's cost in $/h, by the network's polynomial."""
+def generation_cost(
+    net: Network, gen_mw: Expression, model: Model | None = None, prefix: str = ""
+) -> Expression:
+    """Each generator's cost in $/h.
+
+    Given the `model`, a piecewise linear cost is a variable `piecewise_cost` that lies above each
+    of its segments. That is exact as long as the model minimises the cost and the curve is convex;
+    a curve that is not is replaced by its convex envelope. Without a `model` the cost is the smooth
+    approximation in `net.gen_cost`.
+    """
     for bus in net.bus_ids[net.gen_bus[np.isnan(net.gen_cost).any(axis=1)]][:1]:
         raise InputError(f"{net.name}: the generator at bus {bus} has no cost; give its gen_cost")
-    c2, c1, c0 = (column(each) for each in net.gen_cost.T)
-    return (c2 * gen_mw + c1) * gen_mw + c0
+    kinked = np.flatnonzero(net.gen_is_piecewise & (model is not None))
+    smooth = net.gen_cost.copy()
+    smooth[kinked] = 0
+    c2, c1, c0 = (column(each) for each in smooth.T)
+    polynomial = (c2 * gen_mw + c1) * gen_mw + c0
+    if model is None or not len(kinked):
+        return polynomial
+    lines = [cost_envelope(net, gen) for gen in kinked]
+    owner = np.repeat(np.arange(len(kinked)), [len(each) for each in lines])
+    slope, intercept = np.concatenate(lines).T
+    scale = net.base_mva * max(np.median(abs(slope)), 1.0)
+    start = net.cost_per_h(net.gen_mw)[kinked]
+    cost = model.variable(prefix + "piecewise_cost", len(kinked), start=start, scale=scale)
+    above = pick(cost, owner) - column(slope) * pick(gen_mw, kinked[owner])
+    model.constraint(prefix + "cost_segments", above, lower=intercept, scale=scale)
+    return polynomial + scatter(cost, kinked, net.n_gen)
+
+
+def cost_envelope(net: Network, gen: int) -> Floats:
+    """(line, 2): slopes and intercepts of the greatest convex curve under a generator's points."""
+    mw = net.cost_curve(gen)[0]
+    least, most = net.gen_min_mw[gen], net.gen_max_mw[gen]
+    # An unbounded or empty range is given one more MW, which fixes the slope at that end.
+    least = least if least > -np.inf else min(mw[0], most) - 1
+    most = most if least < most < np.inf else max(mw[-1], least) + 1
+    mw = np.r_[least, mw[(mw > least) & (mw < most)], most]
+    cost = net.cost_per_h(np.repeat(mw[:, None], net.n_gen, axis=1))[:, gen]
+    lines = []
+    while len(mw) > 1:
+        slopes = (cost[1:] - cost[0]) / (mw[1:] - mw[0])
+        lines.append((slopes.min(), cost[0] - slopes.min() * mw[0]))
+        reached = len(slopes) - slopes[::-1].argmin()
+        mw, cost = mw[reached:], cost[reached:]
+    return np.array(lines)
 
 
 def _filled(values: Expression, size: int) -> Expression:
@@ -161,11 +218,44 @@ def _voltages(
     return vm, model.variable(prefix + "va", net.n_bus, angles - reach, angles + reach, angles)
 
 
-def _generator_ranges(net: Network, p_limits: bool, q_limits: bool) -> tuple[Any, Any]:
+def _generator_ranges(
+    net: Network, p_limits: bool, q_limits: bool, free_mvar: bool
+) -> tuple[Any, Any]:
     free = (-np.inf, np.inf)
     p_range = (net.gen_min_mw, net.gen_max_mw) if p_limits else free
     q_range = (net.gen_min_mvar, net.gen_max_mvar) if q_limits else free
-    return p_range, [np.where(net.gen_regulates, side, net.gen_mvar) for side in q_range]
+    if not free_mvar:
+        return p_range, [np.where(net.gen_regulates, side, net.gen_mvar) for side in q_range]
+    # A load's power factor implies its reactive limits, and stating them twice stalls Ipopt.
+    is_load = np.isfinite(net.gen_mvar_per_mw)
+    return p_range, [np.where(is_load, *sides) for sides in zip(free, q_range, strict=True)]
+
+
+def _keep_power_factors(
+    model: Model, net: Network, prefix: str, gen_mw: Expression, gen_mvar: Expression
+) -> None:
+    loads = np.isfinite(net.gen_mvar_per_mw)
+    excess = pick(gen_mvar, loads) - column(net.gen_mvar_per_mw[loads]) * pick(gen_mw, loads)
+    model.equation(prefix + "power_factor", excess, scale=net.base_mva)
+
+
+def _limit_angles(
+    model: Model, net: Network, prefix: str, va: Expression, closed: Expression, limits: Limits
+) -> Expression:
+    """Keep the angle across each closed branch within its limits, but for the violation returned."""
+    limited = np.isfinite(net.angle_min) | np.isfinite(net.angle_max)
+    if limits == "off" or not limited.any():
+        return column([])
+    across = pick(va, net.branch_from[limited]) - pick(va, net.branch_to[limited])
+    least = ca.if_else(pick(closed, limited), column(net.angle_min[limited]), -np.inf)
+    most = ca.if_else(pick(closed, limited), column(net.angle_max[limited]), np.inf)
+    if limits == "hard":
+        model.constraint(prefix + "angle_limit", across, least, most)
+        return column([])
+    violation = model.variable(prefix + "angle_violation", limited.sum(), lower=0)
+    model.constraint(prefix + "angle_floor", across + violation, lower=least)
+    model.constraint(prefix + "angle_ceiling", across - violation, upper=most)
+    return violation
 
 
 def _output(

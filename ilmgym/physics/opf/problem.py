@@ -1,6 +1,9 @@
 """A built nonlinear programme: solved by Ipopt from one start or several, cold or warm."""
 
+import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +12,7 @@ import numpy as np
 
 from ilmgym.arrays import Floats
 from ilmgym.errors import InputError, unknown
+from ilmgym.progress import progress_bar
 
 Status = Literal["optimal", "infeasible", "failed", "unverified"]
 
@@ -39,6 +43,8 @@ _WARM_OPTIONS = {
 }
 # A later start replaces an earlier one only if it is better by more than rounding.
 _RELATIVE_TIE = 1e-8
+_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGALRM")]
+_LONG_SOLVE = 2000  # variables times starts at which a solve takes seconds
 
 
 class Layout:
@@ -149,14 +155,19 @@ class Problem:
         """
         guesses = start if isinstance(start, Mapping) else {}
         instance = self._instance(parameters or {}, bounds or {}, guesses)
-        best = self._run(instance, start) if isinstance(start, Solution) else None
-        if best is None or not best.ok:
-            best = self._run(instance)
-        for point in self._random_points(instance, starts - 1, seed):
-            rival = self._run(instance._replace(x0=point))
-            tie = _RELATIVE_TIE * (1 + abs(best.objective))
-            if rival.ok and (not best.ok or rival.objective < best.objective - tie):
-                best = rival
+        is_long = instance.x0.size * starts > _LONG_SOLVE
+        # A single try has no known length, so its bar only pulses.
+        bar = progress_bar("Optimising the AC network", starts if starts > 1 else None)
+        with bar if is_long else nullcontext(lambda done: None) as show:
+            best = self._run(instance, start) if isinstance(start, Solution) else None
+            if best is None or not best.ok:
+                best = self._run(instance)
+            for done, point in enumerate(self._random_points(instance, starts - 1, seed), 1):
+                show(done)
+                rival = self._run(instance._replace(x0=point))
+                tie = _RELATIVE_TIE * (1 + abs(best.objective))
+                if rival.ok and (not best.ok or rival.objective < best.objective - tie):
+                    best = rival
         return best
 
     def _instance(
@@ -197,8 +208,9 @@ class Problem:
         arguments = instance._asdict()
         if warm is not None:
             arguments |= {f"{name}0": warm.vectors[name] for name in ("x", "lam_x", "lam_g")}
-        solver = self._solver(warm is not None)
-        found = {name: each.full().ravel() for name, each in solver(**arguments).items()}
+        with _interruptible():
+            solver = self._solver(warm is not None)
+            found = {name: each.full().ravel() for name, each in solver(**arguments).items()}
         statistics = solver.stats()
         message = statistics["return_status"]
         status: Status = "infeasible" if message == "Infeasible_Problem_Detected" else "failed"
@@ -235,6 +247,35 @@ class Problem:
                 options |= {key: other.get_function(name) for key, name in names.items()}
             self._solvers[warm] = ca.nlpsol("opf", "ipopt", self.nlp, options)
         return self._solvers[warm]
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Raise again what a signal's handler raised, such as the KeyboardInterrupt of Ctrl-C.
+
+    casadi stops Ipopt at such an exception, but then drops it and reports a failed solve.
+    """
+    raised: list[BaseException] = []
+
+    def recording(number: int, frame: Any) -> None:
+        try:
+            handlers[number](number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
+    handlers: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():  # no other thread runs handlers
+        handlers = {each: found for each in _SIGNALS if callable(found := signal.getsignal(each))}
+    try:
+        for number in handlers:
+            signal.signal(number, recording)
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if raised:
+            raise raised[0] from None
 
 
 def _locate(layout: Layout, name: str) -> tuple[str, slice, Floats]:
