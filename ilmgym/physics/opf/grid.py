@@ -242,7 +242,7 @@ def _keep_power_factors(
 def _limit_angles(
     model: Model, net: Network, prefix: str, va: Expression, closed: Expression, limits: Limits
 ) -> Expression:
-    """Keep the angle across each closed branch within its limits, but for the violation returned."""
+    """Keep the angle across each closed branch within its limits plus the violation returned."""
     limited = np.isfinite(net.angle_min) | np.isfinite(net.angle_max)
     if limits == "off" or not limited.any():
         return column([])

@@ -104,7 +104,7 @@ def _branch_on_concave_kinks(
 
 
 def _halves(net: Network, solution: Solution) -> list[Network]:
-    """The network with the most understated generator below, and above, its nearest concave kink."""
+    """The network with the most understated generator on each side of its nearest concave kink."""
     mw = solution["gen_mw"]
     gen = np.argmax(net.cost_per_h(mw) - solution["cost"])
     at, cost = net.cost_curve(gen)
