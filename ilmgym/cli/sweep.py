@@ -42,7 +42,7 @@ def sweep(
 ) -> None:
     """Train environments x algorithms x seeds x parameter values. Exits with 1 if a run fails."""
     from ilmgym.experiments.reports.sweep import summary_table
-    from ilmgym.experiments.training.sweep import plan_runs, run_sweep
+    from ilmgym.experiments.training.sweep import begun_runs, plan_runs, run_sweep
 
     names = split_commas(envs)
     given = algorithms, seeds, vary, settings, steps, episodes, pretrain
@@ -58,6 +58,7 @@ def sweep(
         _seeds(seeds or "0-2"),
         parse_pairs(settings),
         values,
+        begun_runs(out) if resume else None,
         steps=steps,
         episodes=episodes,
         pretrain=pretrain or 0,

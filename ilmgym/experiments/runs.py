@@ -8,7 +8,7 @@ import io
 import json
 import pickle
 import platform
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
@@ -17,12 +17,15 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ilmgym.core.make import market_class
 from ilmgym.errors import InputError
 from ilmgym.experiments.run_inputs import found_again, networks_in, with_networks_described
 from ilmgym.experiments.training.algorithms import algorithm_class
 from ilmgym.files import read_json, to_json, write_atomically
+from ilmgym.plugins.registry import market_name, stored_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Of run folders and sweeps. Format 1 had other defaults, which `Params.upgraded` restores."""
 
 _PACKAGES = ("ilmgym", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
 
@@ -41,11 +44,34 @@ class RunSpec:
     pretrain: int = 0
     self_play: bool = False
     settings: Mapping[str, Any] = field(default_factory=dict)
+    params_format: int = FORMAT_VERSION
+    """The format in which `params` were first given. It stays when an old run is resumed."""
+
+    @classmethod
+    def stored(cls, fields: Mapping[str, Any]) -> "RunSpec":
+        """The spec of a run.json or sweep.json of any format."""
+        spec = cls(**{"params_format": 1, **fields})
+        return replace(spec, env=stored_name(spec.env, spec.params_format))
+
+    def in_force(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """What gives today the task that `params`, which are this spec's, gave at the time."""
+        declared = market_class(self.env).Params
+        if self.params_format < FORMAT_VERSION:
+            params = declared.upgraded(params, self.params_format)
+        return declared.renamed(params, self.env)
 
     def plain(self) -> dict[str, Any]:
         """As it reads back from JSON."""
         described = replace(self, params=with_networks_described(self.params))
         return json.loads(to_json(asdict(described)))
+
+
+def version_meant(asked: str, stored: Iterable[str]) -> str:
+    """The name of `asked`. Without a version, it means the one that a stored run was trained on."""
+    name = market_name(asked)
+    family = name.partition("-v")[0]
+    same = {each for each in stored if each.partition("-v")[0] == family}
+    return name if "-v" in asked or name in same or not same else min(same)
 
 
 def versions() -> dict[str, str]:
@@ -112,13 +138,16 @@ class RunFolder:
 
     def spec(self) -> RunSpec:
         record = self.record()
-        spec = RunSpec(**record["spec"])
+        spec = RunSpec.stored(record["spec"])
         if not record.get("networks"):
             return spec
         try:
-            return replace(spec, params=spec.params | pickle.loads(self.networks_file.read_bytes()))
+            networks = pickle.loads(self.networks_file.read_bytes())
         except Exception as error:
             raise InputError(f"{self.networks_file}: missing or damaged") from error
+        # A copy gains the fields that `Network` did not have when it was stored.
+        copies = {name: network.replace() for name, network in networks.items()}
+        return replace(spec, params={**spec.params, **copies})
 
     def local_params(self, without: Container[str] = ()) -> dict[str, Any]:
         """The parameters, with paths that lead from here to the very files that were trained on."""
@@ -134,6 +163,22 @@ class RunFolder:
                 )
             params[name] = found
         return params
+
+    def params_with(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The parameters of the market that was trained on, with those `given` in their place."""
+        spec = self.spec()
+        declared = market_class(spec.env).Params
+        # An input file that is named again is read as it was then.
+        files = given.keys() & self.record().get("files_sha256", {}).keys()
+        params = spec.in_force(self.local_params(files) | {name: given[name] for name in files})
+        changes = declared.renamed({k: v for k, v in given.items() if k not in files}, spec.env)
+        halves = {k: pair for k in given if isinstance(pair := declared.aliases.get(k), tuple)}
+        for name in {name for name, _ in halves.values()} & params.keys():
+            whole = list(getattr(declared.parse(params, spec.env), name) or changes[name])
+            for old, (pair, index) in halves.items():  # a former name sets one end of a range
+                whole[index] = given[old] if pair == name else whole[index]
+            changes[name] = tuple(whole)
+        return params | changes
 
     def load_model(self) -> Any:
         record = self.record()

@@ -106,7 +106,7 @@ def test_a_killed_sweep_resumes_without_repeating_a_run(tmp_path, command):
     assert (status, [row["seed"] for row in rows]) == (0, [0, 1, 2])
     assert first.read_bytes() == before
     assert json.loads((tmp_path / "results.json").read_text()) == {
-        "format_version": 1,
+        "format_version": 2,
         "runs": rows,
     }
     table = pd.read_csv(tmp_path / "results.csv")

@@ -40,7 +40,7 @@ def test_the_agent_learns_and_its_folder_gives_the_same_result(run):
 
 def test_the_folder_records_everything(run):
     record = json.loads((run[0] / "run.json").read_text())
-    assert (record["format_version"], record["status"]) == (1, "complete")
+    assert (record["format_version"], record["status"]) == (2, "complete")
     assert (record["params"]["spread"], record["params"]["k2"]) == (0.4, 160)
     assert (record["spec"]["seed"], record["recipe"]["settings"]["gamma"]) == (3, 0)
     assert record["versions"]["torch"] == torch.__version__
@@ -72,7 +72,7 @@ def test_a_run_is_never_overwritten_unasked(run, tmp_path):
 @pytest.mark.parametrize(
     ("file", "content", "cause"),
     [
-        ("run.json", '{"format_version": 2}', "needs a newer ilmgym"),
+        ("run.json", '{"format_version": 3}', "needs a newer ilmgym"),
         ("run.json", '{"format_version": 1}', "damaged"),
         ("run.json", "{", "not valid JSON"),
         ("model.zip", "", "missing or damaged"),

@@ -15,7 +15,8 @@ from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.experiments.evaluation.play import Play, first_episodes, play
 from ilmgym.experiments.evaluation.policies import as_policy, benchmark_names
-from ilmgym.experiments.runs import RunFolder
+from ilmgym.experiments.run_inputs import with_networks_described
+from ilmgym.experiments.runs import RunFolder, version_meant
 from ilmgym.params import whole_number
 from ilmgym.progress import track
 
@@ -171,7 +172,7 @@ def compare_policies(
     if isinstance(policies, str) or not isinstance(policies, Iterable | None):
         policies = [policies]
     chosen = list(policies.values() if isinstance(policies, Mapping) else policies or ())
-    market = evaluation_market(env, _trained_params(env, chosen, params))
+    market = market_for(env, chosen, params)
     chosen = chosen or benchmark_names(market)
     names = list(policies) if policies and isinstance(policies, Mapping) else map(_name, chosen)
     # Load them all first, so that a misspelt name is reported before the long work starts.
@@ -199,18 +200,20 @@ def _name(policy: Any) -> str:
     return getattr(policy, "__name__", type(policy).__name__)
 
 
-def _trained_params(
-    env: MarketSource, policies: list[Any], given: Mapping[str, Any]
-) -> dict[str, Any]:
-    """`given`, over the parameters of the run folders among the policies, which must agree."""
+def market_for(env: MarketSource, policies: Iterable[Any], given: Mapping[str, Any]) -> Market[Any]:
+    """The market on which to judge policies. Run folders bring their version and parameters."""
     folders = [RunFolder(policy) for policy in policies if isinstance(policy, str | Path)]
-    trained = []
-    for folder in filter(RunFolder.exists, folders):
-        spec = folder.spec()
-        if market_class(spec.env) is not market_class(env):
-            raise InputError(f"{folder.path}: this run was trained on {spec.env}")
-        trained.append(folder.local_params(without={*given, "days"}))
-    for name in {name for params in trained for name in params}:
-        if any(params.get(name) != trained[0].get(name) for params in trained):
+    names = {folder: folder.spec().env for folder in folders if folder.exists()}
+    if isinstance(env, str):
+        env = version_meant(env, names.values())
+    for folder, name in names.items():
+        if market_class(name) is not market_class(env):
+            raise InputError(f"{folder.path}: this run was trained on {name}")
+    trained = [folder.params_with(given) for folder in names]
+    for params in trained if "days" not in given else ():
+        params.pop("days", None)
+    described = [with_networks_described(params) for params in trained]
+    for name in sorted({name for params in described for name in params} - given.keys()):
+        if any(params.get(name) != described[0].get(name) for params in described):
             raise InputError(f"the runs were trained with different {name}; set it to compare them")
-    return (trained[0] if trained else {}) | dict(given)
+    return evaluation_market(env, trained[0] if trained else given)

@@ -6,6 +6,7 @@ one rename, so a run is either there in full or still to do.
 
 import shutil
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
@@ -18,15 +19,19 @@ from ilmgym.errors import InputError, one_line
 from ilmgym.experiments.evaluation.play import Play
 from ilmgym.experiments.reports.sweep import write_results
 from ilmgym.experiments.run_inputs import file_digests
-from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, read_versioned
+from ilmgym.experiments.runs import (
+    FORMAT_VERSION,
+    RunFolder,
+    RunSpec,
+    claimed,
+    read_versioned,
+    version_meant,
+)
 from ilmgym.experiments.training import train
 from ilmgym.experiments.training.algorithms import ALGORITHMS, algorithms_for, full_recipe
 from ilmgym.experiments.workers import Parcel, run_tasks
 from ilmgym.files import to_json, write_atomically
-from ilmgym.plugins.registry import market_name
 from ilmgym.progress import progress_bar
-
-FORMAT_VERSION = 1
 
 _RESULTS = (
     "reference",
@@ -48,27 +53,45 @@ def plan_runs(
     seeds: Sequence[int],
     fixed: Mapping[str, Any],
     varied: Mapping[str, Sequence[Any]],
+    begun: Mapping[str, RunSpec] | None = None,
     **shared: Any,
 ) -> dict[str, RunSpec]:
     """Every combination by its folder's name, less algorithms that cannot act in a market.
 
-    Bad parameters are refused here, before anything is trained.
+    Bad parameters are refused here, before anything is trained. Runs that join those `begun` in a
+    stored sweep take their version of the market, and the defaults of their time.
     """
     for name in fixed.keys() & varied.keys():
         raise InputError(f"{name} is given to both --set and --vary")
     wanted = [algorithm.lower() for algorithm in algorithms]
     variants = [dict(zip(varied, values, strict=True)) for values in product(*varied.values())]
     plan = {}
-    for env, (number, variant) in product(map(market_name, envs), enumerate(variants, 1)):
-        params = {**fixed, **variant}
-        market = make_market(env, params)
+    earlier = {spec.env: (name, spec) for name, spec in (begun or {}).items()}
+    for asked, (number, variant) in product(envs, enumerate(variants, 1)):
+        stem = env = version_meant(asked, earlier)
+        spec = RunSpec(env, {**fixed, **variant}, **shared)
+        if env in earlier:
+            name, first = earlier[env]
+            stem = name.rpartition(f"-{first.algorithm}-")[0]
+            spec = replace(spec, params_format=first.params_format)
+        market = make_market(env, spec.in_force(spec.params))
         usable = [a for a in wanted if a in algorithms_for(market) or a not in ALGORITHMS]
         for algorithm in usable or wanted or [market.recipe.algorithm]:
             full_recipe(market, algorithm, {})
             for seed in seeds:
-                name = f"{env}-{algorithm}{f'-variant{number}' if varied else ''}-seed{seed}"
-                plan[name] = RunSpec(env, params, seed, algorithm, **shared)
+                name = f"{stem}-{algorithm}{f'-variant{number}' if varied else ''}-seed{seed}"
+                plan[name] = replace(spec, seed=seed, algorithm=algorithm)
     return plan
+
+
+def begun_runs(out: Path) -> dict[str, RunSpec]:
+    """The plan of the sweep in a folder, if there is one."""
+    entries = _entries(out / "sweep.json")
+    return {name: RunSpec.stored(entry["spec"]) for name, entry in entries.items()}
+
+
+def _entries(file: Path) -> dict[str, Any]:
+    return read_versioned(file, FORMAT_VERSION, {"runs"})["runs"] if file.exists() else {}
 
 
 def run_sweep(
@@ -104,13 +127,14 @@ def run_sweep(
 
 def _stored_plan(plan: Mapping[str, RunSpec], file: Path, resume: bool) -> Mapping[str, RunSpec]:
     """Record the plan. A resumed sweep may gain runs, but none of its runs may change."""
-    runs = {}
-    if file.exists():
-        if not resume:
-            raise InputError(f"{file.parent}: holds a sweep already; add --resume or change --out")
-        runs = read_versioned(file, FORMAT_VERSION, {"runs"})["runs"]
-    elif any((file.parent / name).exists() for name in ("runs", "results.csv", "report.html")):
+    if file.exists() and not resume:
+        raise InputError(f"{file.parent}: holds a sweep already; add --resume or change --out")
+    ours = ("runs", "results.csv", "report.html")
+    if not file.exists() and any((file.parent / name).exists() for name in ours):
         raise InputError(f"{file.parent}: holds files that a sweep would replace; change --out")
+    runs = _entries(file)
+    for entry in runs.values():
+        entry["spec"] = RunSpec.stored(entry["spec"]).plain()
     for name, spec in plan.items():
         entry = {"spec": spec.plain(), "files_sha256": file_digests(spec.params)}
         # Seeds are averaged, so they too must agree in all else.
@@ -122,7 +146,7 @@ def _stored_plan(plan: Mapping[str, RunSpec], file: Path, resume: bool) -> Mappi
             raise InputError(
                 f"{file}: {first} was planned with other settings; repeat them, or change --out"
             )
-    stored = {name: RunSpec(**entry["spec"]) for name, entry in runs.items()}
+    stored = {name: RunSpec.stored(entry["spec"]) for name, entry in runs.items()}
     for name, spec in stored.items():
         finished = RunFolder(file.parent / "runs" / name).exists()
         if not finished and file_digests(spec.params) != runs[name]["files_sha256"]:
@@ -136,7 +160,9 @@ def _less_seed(name: str) -> str:
 
 
 def _train_apart(spec: RunSpec, parcel: Parcel, call_id: str) -> dict[str, bytes]:
-    plays = _shared_plays(call_id, spec.env, to_json(spec.params), spec.episodes)
+    plays = _shared_plays(
+        call_id, spec.env, to_json([spec.params, spec.params_format]), spec.episodes
+    )
     with TemporaryDirectory() as scratch, parcel.unpacked() as params:
         folder = RunFolder(scratch)
         train.run(spec, params, folder, plays=plays)

@@ -17,7 +17,14 @@ from ilmgym.experiments.run_inputs import (
     with_networks_described,
     with_networks_read,
 )
-from ilmgym.experiments.runs import RunFolder, RunSpec, claimed, model_bytes, versions
+from ilmgym.experiments.runs import (
+    RunFolder,
+    RunSpec,
+    claimed,
+    model_bytes,
+    version_meant,
+    versions,
+)
 from ilmgym.experiments.training.algorithms import full_recipe
 from ilmgym.experiments.training.self_play import SelfPlay
 from ilmgym.experiments.training.solo import Solo
@@ -72,6 +79,7 @@ def train(
     if resume and overwrite:
         raise InputError("choose one of --resume and --overwrite")
     if resume and folder.exists():
+        spec = replace(spec, env=version_meant(env, [folder.spec().env]))
         spec = _resumed_spec(folder, spec, ["env", *choices])
         local = {} if folder.record()["status"] == "complete" else folder.local_params()
     elif not overwrite and any(file.exists() for file in folder.files()):
@@ -115,21 +123,25 @@ def run(
     begun = folder.record() if folder.exists() and not overwrite else {}
     if begun.get("status") == "complete":
         return begun
+    digests, params = file_digests(params), spec.in_force(params)
     market, recipe = prepare(spec, params)
+    if begun and folder.checkpoint_file.exists():  # the market's recipe may have changed since
+        recipe = Recipe(**begun["recipe"])
     examined = market if market.days is None else evaluation_market(spec.env, params)
     setting = market, examined, recipe.episodes
     task = SelfPlay(*setting) if spec.self_play else Solo(*setting, plays)
     filled = {name: getattr(recipe, name) for name in ("algorithm", "steps", "n_envs", "episodes")}
+    given = market.Params.renamed(spec.params)
     record = {
         "status": "running",
         "id": market_id(spec.env),
         "reference": market.reference,
         "days": market.days and market.days.summary,
         "spec": replace(spec, **filled).plain(),
-        "params": with_networks_described(dict(market.params) | dict(spec.params)),
+        "params": with_networks_described(dict(market.params) | given),
         "networks": list(networks_in(spec.params)),
         "directory": begun.get("directory", Path.cwd()),
-        "files_sha256": file_digests(params),
+        "files_sha256": digests,
         "recipe": asdict(recipe),
         "versions": versions(),
     }
@@ -164,11 +176,12 @@ def run(
 
 def _resumed_spec(folder: RunFolder, asked: RunSpec, given: list[str]) -> RunSpec:
     """The folder's own spec, which nothing that is `given` may contradict."""
-    record, wanted = folder.record(), asked.plain()
+    spec = folder.spec()
+    stored, wanted = spec.plain(), asked.plain()
     for name in given:
-        if wanted[name] != (started := record["spec"][name]):
+        if wanted[name] != (started := stored[name]):
             raise InputError(
                 f"{folder.path}: was started with {name}={started!r}, not {wanted[name]!r}; "
                 "leave that out to resume, or use --overwrite"
             )
-    return folder.spec()
+    return spec
