@@ -25,7 +25,7 @@ from ilmgym.core.make import MarketSource, make_market
 from ilmgym.core.market import Market, Reference, defines, holds_cvxpy, take
 from ilmgym.core.single import MarketEnv
 from ilmgym.core.vector import MarketVectorEnv
-from ilmgym.experiments.evaluation import benchmarks
+from ilmgym.experiments.evaluation import policies as benchmarks
 from ilmgym.experiments.evaluation.play import BatchPolicy, first_episodes, play
 
 __all__ = ["check_market"]

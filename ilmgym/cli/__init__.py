@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from ilmgym.cli import catalogue, check, clear, learn, sweep
+from ilmgym.cli import catalogue, check, clear, learn
 from ilmgym.errors import InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -21,8 +21,8 @@ for _command in (
     clear.clear,
     check.check,
     clear.reproduce,
-    sweep.sweep,
-    sweep.dataset,
+    learn.sweep,
+    learn.dataset,
     catalogue.plugins,
 ):
     app.command()(_command)

@@ -5,8 +5,7 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
-from ilmgym.cli.options import Env, Json, NothingToSet, Set, parse_pairs
-from ilmgym.cli.output import print_json, print_table
+from ilmgym.cli.terminal import Env, Json, NothingToSet, Set, parse_pairs, print_json, print_table
 from ilmgym.errors import InputError
 from ilmgym.plugins import registry
 from ilmgym.plugins.hooks import KINDS

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ilmgym.cli.options import Json, Set, parse_pairs, split_commas
-from ilmgym.cli.output import print_json, print_table
+from ilmgym.cli.terminal import Json, Set, parse_pairs, print_json, print_table, split_commas
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ilmgym.cli.options import Json, NothingToSet, Set, parse_pairs
-from ilmgym.cli.output import print_json, print_table
+from ilmgym.cli.terminal import Json, NothingToSet, Set, parse_pairs, print_json, print_table
 from ilmgym.errors import InputError
 from ilmgym.files import to_json, write_atomically
 from ilmgym.plugins import registry

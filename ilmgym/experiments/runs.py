@@ -4,12 +4,13 @@
 is replaced atomically, so a kill at any moment leaves a folder that can be resumed.
 """
 
+import hashlib
 import io
 import json
 import pickle
 import platform
 from collections.abc import Container, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -19,9 +20,9 @@ from filelock import FileLock, Timeout
 
 from ilmgym.core.make import market_class
 from ilmgym.errors import InputError
-from ilmgym.experiments.run_inputs import found_again, networks_in, with_networks_described
-from ilmgym.experiments.training.algorithms import algorithm_class
 from ilmgym.files import read_json, to_json, write_atomically
+from ilmgym.physics.network import Network
+from ilmgym.plugins.networks import load_network
 from ilmgym.plugins.registry import market_name, stored_name
 
 FORMAT_VERSION = 2
@@ -191,6 +192,12 @@ class RunFolder:
             raise InputError(f"{self.model_file}: missing or damaged") from error
 
 
+def algorithm_class(name: str) -> Any:
+    import stable_baselines3
+
+    return getattr(stable_baselines3, name.upper())
+
+
 def model_bytes(model: Any) -> bytes:
     buffer = io.BytesIO()
     # The schedule is a closure, whose bytecode another version of Python could not load.
@@ -200,3 +207,44 @@ def model_bytes(model: Any) -> bytes:
 
 def model_from_bytes(algorithm: str, content: bytes, envs: Any = None) -> Any:
     return algorithm_class(algorithm).load(io.BytesIO(content), env=envs, device="cpu")
+
+
+def input_files(params: Mapping[str, Any]) -> dict[str, Path]:
+    """The parameters that name a file, with its path less any `?option=value`."""
+    files = {}
+    for name, value in params.items():
+        texts = (str(value).rpartition("?")[0], value) if isinstance(value, str | Path) else ()
+        for text in texts:
+            with suppress(OSError, RuntimeError):  # too long for a path, or an unknown ~user
+                if (path := Path(text).expanduser()).is_file():
+                    files[name] = path
+    return files
+
+
+def file_digests(params: Mapping[str, Any]) -> dict[str, str]:
+    files = input_files(params)
+    return {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
+
+
+def found_again(path: str, digest: str, directories: Iterable[str | Path]) -> str | None:
+    """`path` as it is, or else from one of `directories`, if it names a file with that digest."""
+    candidates = [path, *(str(Path(directory, path)) for directory in directories)]
+    return next((p for p in candidates if file_digests({"": p}).get("") == digest), None)
+
+
+def with_networks_read(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Each pandapower net as a `Network`, which is small and cannot change under the run."""
+    return {
+        name: load_network(value) if type(value).__name__ == "pandapowerNet" else value
+        for name, value in params.items()
+    }
+
+
+def networks_in(params: Mapping[str, Any]) -> dict[str, Network]:
+    return {name: value for name, value in params.items() if isinstance(value, Network)}
+
+
+def with_networks_described(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Each `Network` as a text that tells it from any other."""
+    texts = {name: f"{net!r} {net.fingerprint}" for name, net in networks_in(params).items()}
+    return {**params, **texts}

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
 
 from ilmgym.errors import InputError
-from ilmgym.experiments.run_inputs import input_files
+from ilmgym.experiments.runs import input_files
 
 Key = TypeVar("Key")
 

@@ -47,7 +47,7 @@ def ilmgym_checks() -> Mapping[str, str]:
 @hookimpl
 def ilmgym_policies() -> Mapping[str, str]:
     return {
-        name: f"ilmgym.experiments.evaluation.benchmarks:{name}"
+        name: f"ilmgym.experiments.evaluation.policies:{name}"
         for name in ("optimal", "constant", "random", "idle")
     }
 

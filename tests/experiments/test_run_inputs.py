@@ -16,9 +16,9 @@ import ilmgym
 from ilmgym.core.make import make_market
 from ilmgym.experiments.evaluation.policies import policy_names
 from ilmgym.experiments.reports import run as report
-from ilmgym.experiments.run_inputs import input_files
+from ilmgym.experiments.runs import input_files
 from ilmgym.experiments.training import sweep, train
-from ilmgym.experiments.training.solo import Solo
+from ilmgym.experiments.training.tasks import Solo
 
 UNTRAINED = {"steps": 0, "n_envs": 2, "episodes": 2}
 

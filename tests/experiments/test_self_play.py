@@ -7,7 +7,7 @@ from games import Cournot
 import ilmgym
 from ilmgym.core.bidders import AllBidders
 from ilmgym.core.make import make_market
-from ilmgym.experiments.training.self_play_env import SelfPlayVecEnv
+from ilmgym.experiments.training.tasks import SelfPlayVecEnv
 
 
 def test_self_play_finds_cournots_equilibrium(tmp_path, own_registry):

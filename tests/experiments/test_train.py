@@ -13,7 +13,7 @@ from toy_markets import write_prices
 
 import ilmgym
 from ilmgym.experiments.runs import RunFolder, claimed
-from ilmgym.experiments.training.solo import Solo
+from ilmgym.experiments.training.tasks import Solo
 
 QUICK = {"steps": 4096, "n_envs": 32, "episodes": 4}
 

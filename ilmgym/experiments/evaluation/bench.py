@@ -15,8 +15,7 @@ from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.experiments.evaluation.play import Play, first_episodes, play
 from ilmgym.experiments.evaluation.policies import as_policy, benchmark_names
-from ilmgym.experiments.run_inputs import with_networks_described
-from ilmgym.experiments.runs import RunFolder, version_meant
+from ilmgym.experiments.runs import RunFolder, version_meant, with_networks_described
 from ilmgym.params import whole_number
 from ilmgym.progress import track
 

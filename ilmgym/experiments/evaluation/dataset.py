@@ -12,7 +12,7 @@ from ilmgym.core.chance import Keys
 from ilmgym.core.make import make_market
 from ilmgym.core.market import Market
 from ilmgym.errors import InputError
-from ilmgym.experiments.evaluation import benchmarks
+from ilmgym.experiments.evaluation import policies
 from ilmgym.experiments.evaluation.play import first_episodes, play
 from ilmgym.experiments.workers import Parcel, run_tasks
 from ilmgym.files import to_json, write_atomically
@@ -25,7 +25,7 @@ _TASKS = 32
 
 def optimal_decisions(market: Market[Any], keys: Keys) -> dict[str, Array]:
     """A row for each decision of optimal play, episode after episode."""
-    played = play(market, benchmarks.optimal(market), keys, "Solving optima")
+    played = play(market, policies.optimal(market), keys, "Solving optima")
     step = np.indices(played.payoffs.shape)[0]
     last = step == market.horizon - 1
     columns = {

@@ -1,12 +1,17 @@
-"""Anything that a user calls a policy, as one that can be played."""
+"""The benchmarks of every market, and anything else that a user calls a policy."""
 
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ilmgym.core.actions import random_actions
 from ilmgym.core.episodes import Episodes
+from ilmgym.core.make import make_market
 from ilmgym.core.market import Market
 from ilmgym.errors import InputError, one_line, unknown
+from ilmgym.experiments.evaluation.constant import best_constant_action
 from ilmgym.experiments.evaluation.play import BatchPolicy
 from ilmgym.experiments.runs import RunFolder
 from ilmgym.plugins import registry
@@ -84,3 +89,22 @@ def _require_same_spaces(market: Market[Any], model: Any) -> None:
                 f"the model's {kind} is {theirs}, but {type(market).__name__} has {ours}; "
                 "use the environment and parameters that it was trained with"
             )
+
+
+def optimal(market: Market[Any]) -> BatchPolicy:
+    return BatchPolicy(lambda episodes: market.optimum(episodes.state))
+
+
+def idle(market: Market[Any]) -> BatchPolicy:
+    return BatchPolicy(lambda episodes: market.idle(episodes.state))
+
+
+def random(market: Market[Any]) -> BatchPolicy:
+    return BatchPolicy(lambda episodes: random_actions(market.action_space, episodes.side_chance()))
+
+
+def constant(market: Market[Any]) -> BatchPolicy:
+    """The best single action. With a user's series it is fitted on the training days."""
+    held_out = getattr(market.params, "days", "train") != "train"
+    action = best_constant_action(make_market(market, {"days": "train"} if held_out else None))
+    return BatchPolicy(lambda episodes: np.repeat(action[None], episodes.size, axis=0))

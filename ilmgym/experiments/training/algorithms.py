@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError, unknown
+from ilmgym.experiments.runs import algorithm_class
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -51,12 +52,6 @@ ALGORITHMS = {
         _REPLAY | {"learning_rate": 2e-3, "target_update_interval": 2000},
     ),
 }
-
-
-def algorithm_class(name: str) -> Any:
-    import stable_baselines3
-
-    return getattr(stable_baselines3, name.upper())
 
 
 def algorithms_for(market: Market[Any]) -> list[str]:

@@ -24,7 +24,7 @@ from ilmgym.experiments.evaluation.play import Purpose, private_seed
 from ilmgym.experiments.runs import RunSpec, model_bytes, model_from_bytes
 from ilmgym.experiments.training.algorithms import build_model
 from ilmgym.experiments.training.imitation import imitate
-from ilmgym.experiments.training.task import Task
+from ilmgym.experiments.training.tasks import SelfPlay, Solo
 from ilmgym.files import write_atomically
 from ilmgym.progress import progress_bar
 
@@ -63,7 +63,7 @@ class _ScaledRewards(VecEnvWrapper):
 
 
 def learn(
-    task: Task, market: Market[Any], spec: RunSpec, recipe: Recipe, checkpoint: Path
+    task: Solo | SelfPlay, market: Market[Any], spec: RunSpec, recipe: Recipe, checkpoint: Path
 ) -> tuple[Any, History]:
     """Train from the checkpoint if there is one, or else from the start."""
     envs = task.training_env(recipe.n_envs)

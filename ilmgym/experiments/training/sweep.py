@@ -18,12 +18,12 @@ from ilmgym.core.make import make_market
 from ilmgym.errors import InputError, one_line
 from ilmgym.experiments.evaluation.play import Play
 from ilmgym.experiments.reports.sweep import write_results
-from ilmgym.experiments.run_inputs import file_digests
 from ilmgym.experiments.runs import (
     FORMAT_VERSION,
     RunFolder,
     RunSpec,
     claimed,
+    file_digests,
     read_versioned,
     version_meant,
 )

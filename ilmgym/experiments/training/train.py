@@ -11,23 +11,19 @@ from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError
 from ilmgym.experiments.evaluation.bench import evaluation_market
 from ilmgym.experiments.evaluation.play import Play
-from ilmgym.experiments.run_inputs import (
-    file_digests,
-    networks_in,
-    with_networks_described,
-    with_networks_read,
-)
 from ilmgym.experiments.runs import (
     RunFolder,
     RunSpec,
     claimed,
+    file_digests,
     model_bytes,
+    networks_in,
     version_meant,
     versions,
+    with_networks_described,
+    with_networks_read,
 )
 from ilmgym.experiments.training.algorithms import full_recipe
-from ilmgym.experiments.training.self_play import SelfPlay
-from ilmgym.experiments.training.solo import Solo
 from ilmgym.files import write_atomically
 from ilmgym.params import whole_number
 from ilmgym.plugins.registry import market_id, market_name
@@ -127,6 +123,11 @@ def run(
     market, recipe = prepare(spec, params)
     if begun and folder.checkpoint_file.exists():  # the market's recipe may have changed since
         recipe = Recipe(**begun["recipe"])
+
+    from ilmgym.experiments.reports.run import write_report
+    from ilmgym.experiments.training.learning import learn
+    from ilmgym.experiments.training.tasks import SelfPlay, Solo
+
     examined = market if market.days is None else evaluation_market(spec.env, params)
     setting = market, examined, recipe.episodes
     task = SelfPlay(*setting) if spec.self_play else Solo(*setting, plays)
@@ -145,9 +146,6 @@ def run(
         "recipe": asdict(recipe),
         "versions": versions(),
     }
-
-    from ilmgym.experiments.reports.run import write_report
-    from ilmgym.experiments.training.learning import learn
 
     with claimed(folder.path):
         for file in folder.files() if overwrite else ():
@@ -168,7 +166,7 @@ def run(
             "results": task.results(model, history.curve),
             "curve": history.curve,
         }
-        write_report(task, model, record, folder.report_file)
+        write_report(record, folder.report_file, lambda page: task.report(page, model, record))
         folder.write_record(record)
         folder.checkpoint_file.unlink(missing_ok=True)
     return folder.record()
