@@ -11,9 +11,9 @@ import pandas as pd
 
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.peak.plan import Plan, best_plan, choose_method
-from ilmgym.envs.peak.problem import PeakParams, PeakProblem, peak_problem
-from ilmgym.envs.peak.supply import DEFAULT_GEN_COST
+from ilmgym.envs.peak.case import PeakParams, peak_problem
+from ilmgym.envs.peak.model import DEFAULT_GEN_COST, PeakProblem
+from ilmgym.envs.peak.solve import Plan, Supply, best_plan, choose_method
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
 
@@ -26,7 +26,7 @@ class Settings(PeakParams):
 
 def run(settings: Settings) -> Cleared:
     problem = peak_problem(load_network(settings.network), settings)
-    plan = best_plan(problem, myopic=settings.policy == "myopic")
+    plan = best_plan(Supply(problem, settings.starts), myopic=settings.policy == "myopic")
     periods = _periods(problem, plan)
     totals = ("purchase_cost", "loss_cost", "payments", "penalties")
     facts = {
@@ -50,7 +50,7 @@ def run(settings: Settings) -> Cleared:
 
 def _remarks(settings: Settings, problem: PeakProblem) -> str:
     """What stands in for data that the user has not given."""
-    net, (c2, c1, _), remarks = problem.supply.net, DEFAULT_GEN_COST, []
+    net, (c2, c1, _), remarks = problem.net, DEFAULT_GEN_COST, []
     if unpriced := np.isnan(net.gen_cost).any(axis=1).sum():
         remarks.append(f"{unpriced} generator(s) have no cost, so it is {c2:g} P^2 + {c1:g} P.")
     if settings.customers is None and net != BUNDLED["ieee14_liao"]():
@@ -64,7 +64,7 @@ def _awards(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
         {
             "period": np.array(problem.period_names, object)[period],
             "customer": np.array(customers.names, object)[called],
-            "bus": problem.supply.net.bus_ids[customers.bus[called]],
+            "bus": problem.net.bus_ids[customers.bus[called]],
             "interrupted_mw": customers.mw[called],
             "payment": problem.period_hours * customers.payment_per_hour[called],
         }
@@ -73,11 +73,11 @@ def _awards(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
 
 def _periods(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
     hours, dispatch = problem.period_hours, plan.dispatch
-    uncovered_cost = problem.supply.penalty_per_mwh * plan.uncovered_mw
+    uncovered_cost = problem.penalty_per_mwh * plan.uncovered_mw
     return pd.DataFrame(
         {
             "period": problem.period_names,
-            "load_mw": problem.load_scale * problem.supply.net.load_mw.sum(),
+            "load_mw": problem.load_scale * problem.net.load_mw.sum(),
             "shortage_mw": problem.shortage_mw,
             "interrupted_mw": plan.called @ problem.customers.mw,
             "uncovered_mw": plan.uncovered_mw,
@@ -97,7 +97,7 @@ def _customers(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "customer": customers.names,
-            "bus": problem.supply.net.bus_ids[customers.bus],
+            "bus": problem.net.bus_ids[customers.bus],
             "mw": customers.mw,
             "payment_per_hour": customers.payment_per_hour,
             "calls": plan.called.sum(0),
@@ -107,7 +107,7 @@ def _customers(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
 
 
 def _prices(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
-    bus_ids = problem.supply.net.bus_ids
+    bus_ids = problem.net.bus_ids
     return pd.DataFrame(
         {
             "period": np.repeat(np.array(problem.period_names, object), len(bus_ids)),
@@ -118,7 +118,7 @@ def _prices(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
 
 
 def _generators(problem: PeakProblem, plan: Plan) -> pd.DataFrame:
-    net = problem.supply.net
+    net = problem.net
     return pd.DataFrame(
         {
             "period": np.repeat(np.array(problem.period_names, object), net.n_gen),

@@ -11,10 +11,10 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
-from ilmgym.envs.peak.forecasts import ERRORS, Forecasts, PeakDispatchParams
+from ilmgym.envs.peak.case import ERRORS, Forecasts, PeakDispatchParams, peak_problem
 from ilmgym.envs.peak.kernel import FAULTS, next_periods, observations, settlements
-from ilmgym.envs.peak.problem import peak_problem
-from ilmgym.envs.peak.programme import later_costs
+from ilmgym.envs.peak.solve import Budgets, Supply, later_costs
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class PeakDispatch(Market[Period]):
         problem = peak_problem(load_network(params.network), params)
         all_payments = float(problem.customers.payment_per_hour.sum())
         self.problem = replace(problem, shortfall_charge=all_payments)
-        self.customers, self.budgets = self.problem.customers, self.problem.budgets
+        self.customers, self.budgets = self.problem.customers, Budgets(problem.max_calls)
         self.horizon = len(self.problem.load_scale)
         place = "PeakDispatch (`ilmgym clear peak` takes more)"
         limits.require_at_most(len(self.customers), _MOST_CUSTOMERS, "customers", place)
@@ -104,7 +104,7 @@ class PeakDispatch(Market[Period]):
         limits.require_at_most(states, _MOST_STATES, "states of period and calls left", place)
         self.forecasts = Forecasts(self.problem, params)
         self.days = self.forecasts.days
-        self.table = self.problem.supply.table(self.forecasts.ladder)
+        self.table = Supply(problem, params.starts).table(self.forecasts.ladder)
 
         self._supply_cost = self.table.cost
         self._mean_price = self.table.price_per_mwh.mean(-1)
@@ -187,10 +187,12 @@ class PeakDispatch(Market[Period]):
         called, bus = self._called(state, action)[0], self.customers.bus
         dispatch = self.table.at(state.level[0], called @ self.budgets.bits)
         load_scale, called_mw = self.forecasts.ladder[state.level[0]], called @ self.customers.mw
+        net, loads = self.problem.net, self.problem.loads(load_scale, called)
+        flow = power_flow(net, **loads, gen_mw=dispatch.gen_mw, gen_vm=dispatch.vm[net.gen_bus])
         draw_network(
             grid,
-            self.problem.supply.net,
-            self.problem.supply.loading(load_scale, called, dispatch),
+            net,
+            flow.loading[0],
             marks={"interrupted": bus[called], "not called": bus[~called]},
             labels={at: f"{dispatch.price_per_mwh[at]:.1f} $/MWh" for at in bus.tolist()},
             title=f"Short {state.shortage_mw[0]:.1f} MW, interrupted {called_mw:.1f} MW",

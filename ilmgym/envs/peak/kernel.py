@@ -1,9 +1,9 @@
-"""The compiled parts of PeakDispatch's step, each a loop over the rows of a batch."""
+"""The compiled loops of PeakDispatch's step and of its dynamic programme."""
 
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.envs.peak.problem import COVERED_MW
+from ilmgym.envs.peak.model import COVERED_MW
 from ilmgym.jit import kernel
 
 FAULTS = np.array(["", "shortage not covered", "network beyond its limits"], object)
@@ -97,3 +97,18 @@ def settlements(
         if not within_limits[place]:
             fault[row] = 2
     return subset, payoff, called_mw, uncovered_mw, refused, fault
+
+
+@kernel
+def least_costs(cost: Floats, later: Floats, callable_subset: Ints, spent: Ints) -> Floats:
+    """`[case, calls left]`: Bellman's minimum over the subsets that can still be called."""
+    least = np.empty((len(cost), len(later)))
+    for case in range(len(cost)):
+        for left in range(len(later)):
+            best = cost[case, 0] + later[left]
+            subset = callable_subset[left]
+            while subset:
+                best = min(best, cost[case, subset] + later[left - spent[subset]])
+                subset = (subset - 1) & callable_subset[left]
+            least[case, left] = best
+    return least

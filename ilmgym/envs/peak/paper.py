@@ -6,13 +6,7 @@ import numpy as np
 
 from ilmgym.data.tables.read import integer, number, read_table
 from ilmgym.envs.common.contracts import liao_rents, optimal_menu
-from ilmgym.envs.common.customers import (
-    LIAO_COSTS,
-    LIAO_CUSTOMERS,
-    LIAO_MENUS,
-    Customers,
-    read_menus,
-)
+from ilmgym.envs.common.customers import LIAO_COSTS
 from ilmgym.envs.common.figures import (
     Figure,
     approximate,
@@ -20,9 +14,9 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
-from ilmgym.envs.peak.plan import best_plan
-from ilmgym.envs.peak.problem import PeakParams, PeakProblem, peak_problem
-from ilmgym.envs.peak.supply import Dispatch
+from ilmgym.envs.peak.case import LIAO_CUSTOMERS, LIAO_MENUS, PeakParams, peak_problem, read_menus
+from ilmgym.envs.peak.model import Customers, PeakProblem
+from ilmgym.envs.peak.solve import Dispatch, Supply, best_plan
 from ilmgym.plugins.networks import load_network
 
 _PAPER = "Liao 2011"
@@ -79,7 +73,7 @@ def _quantities() -> Iterator[Figure]:
 
 def _payments(published: PeakProblem, corrected: Customers) -> Iterator[Figure]:
     source, customers = f"{_PAPER}, payments", published.customers
-    buses = published.supply.net.bus_ids[customers.bus].tolist()
+    buses = published.net.bus_ids[customers.bus].tolist()
     paid = dict(zip(buses, customers.payment_per_hour, strict=True))
     name = "payment to bus {} by eq. 2 as printed ($)".format
 
@@ -102,8 +96,8 @@ def _payments(published: PeakProblem, corrected: Customers) -> Iterator[Figure]:
 
 
 def _loads(problem: PeakProblem) -> Iterator[Figure]:
-    source, net = f"{_PAPER}, Table 2", problem.supply.net
-    after_mw = problem.supply.loads(1.0, _CALLED)["load_mw"]
+    source, net = f"{_PAPER}, Table 2", problem.net
+    after_mw = problem.loads(1.0, _CALLED)["load_mw"]
     reason = "Exact. Eq. 6 prints the interruption with the sign of an added load."
     for bus, printed in _PRINTED_LOADS_MW.items():
         load_mw = after_mw[net.bus_index(bus)]
@@ -113,9 +107,9 @@ def _loads(problem: PeakProblem) -> Iterator[Figure]:
 
 
 def _dispatch(problem: PeakProblem) -> Iterator[Figure]:
-    net, solved = problem.supply.net, {}
+    net, supply, solved = problem.net, Supply(problem, starts=2), {}
     for side, (when, called) in enumerate({"before": _CALLED & False, "after": _CALLED}.items()):
-        solved[when] = dispatch = problem.supply.dispatch(1.0, called)
+        solved[when] = dispatch = supply.dispatch(1.0, called)
         outputs = net.bus_ids[net.gen_bus], _PRINTED_OUTPUTS_MW[when], dispatch.gen_mw
         for bus, printed, mw in zip(*outputs, strict=True):
             quantity = f"input at bus {bus} {when} (MW)"
@@ -141,7 +135,8 @@ def _totals(dispatch: Dispatch, payments: float) -> list[float]:
 
 
 def _choice(problem: PeakProblem) -> Iterator[Figure]:
-    source, myopic = f"{_PAPER}, solving process", best_plan(problem, myopic=True)
+    source, supply = f"{_PAPER}, solving process", Supply(problem, starts=2)
+    myopic = best_plan(supply, myopic=True)
     reason = (
         "With case14's costs each contract is cheaper than the energy that it saves, so the "
         "paper's rule calls all five. The printed four are the set that exceeds 19 MW by least."
@@ -150,6 +145,6 @@ def _choice(problem: PeakProblem) -> Iterator[Figure]:
     yield missing_data(source, "interrupted in the first period (MW)", 19.2, first_mw, reason)
     reason = "The paper prints only the first period; the other eleven are assumed. "
     quantity = "twelve periods planned together ($)"
-    yield missing_data(source, quantity, None, best_plan(problem).total, reason + "All is covered.")
+    yield missing_data(source, quantity, None, best_plan(supply).total, reason + "All is covered.")
     reason += f"Calls run out, and {myopic.uncovered_mw.sum():.1f} MWh go uncovered at 1,000 $/MWh."
     yield missing_data(source, "twelve periods, each in turn ($)", None, myopic.total, reason)

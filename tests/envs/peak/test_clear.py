@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from peers import pypower_case
 
 import ilmgym
-from ilmgym.envs.peak.plan import best_plan
-from ilmgym.envs.peak.problem import PeakParams, peak_problem
-from ilmgym.envs.peak.programme import Budgets, best_subsets
+from ilmgym.envs.peak.case import PeakParams, peak_problem
+from ilmgym.envs.peak.solve import Budgets, Supply, best_plan, best_subsets
 from ilmgym.experiments.clear import clear
 from ilmgym.experiments.reproduce import reproduce
 
@@ -56,8 +55,8 @@ def test_the_papers_rule_runs_out_of_calls():
 
 def test_the_plan_solves_the_milp_over_the_same_power_flows():
     problem = problem_of()
-    subsets, customers = problem.budgets.subsets, problem.customers
-    cost = problem.supply.table(problem.load_scale).cost + subsets @ customers.payment_per_hour
+    subsets, customers = Budgets(problem.max_calls).subsets, problem.customers
+    cost = Supply(problem, 2).table(problem.load_scale).cost + subsets @ customers.payment_per_hour
     covers = subsets @ customers.mw >= problem.shortage_mw[:, None]
     chosen = cp.Variable(cost.shape, boolean=True)
     constraints = [
@@ -67,18 +66,18 @@ def test_the_plan_solves_the_milp_over_the_same_power_flows():
     ]
     milp = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost - cost[:, :1], chosen))), constraints)
     least = milp.solve(cp.HIGHS, mip_rel_gap=0) + cost[:, 0].sum()
-    assert best_plan(problem).total == pytest.approx(least, abs=1e-5)
+    assert best_plan(Supply(problem, 2)).total == pytest.approx(least, abs=1e-5)
 
 
 def test_cost_and_nodal_prices_agree_with_pypower():
     from pypower.api import ppoption, runopf
 
-    supply, called = problem_of().supply, np.array([0, 1, 1, 1, 1], bool)
-    loads = supply.loads(1.0, called)
+    problem, called = problem_of(), np.array([0, 1, 1, 1, 1], bool)
+    loads = problem.loads(1.0, called)
     # The charge on losses is one on all output, less a constant.
-    charged = supply.net.replace(gen_cost=supply.net.gen_cost + np.array([0, 38, 0]))
+    charged = problem.net.replace(gen_cost=problem.net.gen_cost + np.array([0, 38, 0]))
     theirs = runopf(pypower_case(charged, **loads), ppoption(VERBOSE=0, OUT_ALL=0))
-    ours = supply.dispatch(1.0, called)
+    ours = Supply(problem, 2).dispatch(1.0, called)
     assert ours.cost == pytest.approx(theirs["f"] - 38 * loads["load_mw"].sum(), abs=0.01)
     assert ours.price_per_mwh == pytest.approx(theirs["bus"][:, 13] - 38, abs=1e-3)
 
@@ -99,7 +98,9 @@ def test_cuts_find_what_enumeration_does(files, myopic):
     customers = "bus,mw,payment,max_calls\n3,30,1150,1\n4,9,300,2\n9,12,520,2\n14,5,190,1\n"
     periods = "load_scale,shortage_mw\n0.7,10\n1,0\n1,44\n"
     problem = problem_of(period_hours=0.5, **files(customers=customers, periods=periods))
-    listed, cut = (best_plan(problem, myopic, method) for method in ("enumeration", "cuts"))
+    listed, cut = (
+        best_plan(Supply(problem, 2), myopic, method) for method in ("enumeration", "cuts")
+    )
     assert cut.total == pytest.approx(listed.total, rel=1e-5)
     assert 0 <= cut.gap <= 1e-5 * cut.total
 
@@ -128,7 +129,7 @@ def test_a_dear_call_is_made_if_the_network_needs_it(files):
     texts = {"customers": "bus,mw,payment,max_calls\n3,20,9000,1\n"}
     texts["periods"] = "load_scale,shortage_mw\n1,0\n1.01,0\n"
     for method in ("enumeration", "cuts"):
-        plan = best_plan(problem_of(short, **files(**texts)), method=method)
+        plan = best_plan(Supply(problem_of(short, **files(**texts)), 2), method=method)
         assert plan.called[:, 0].tolist() == plan.dispatch.within_limits.tolist() == [False, True]
         assert np.isfinite(plan.total) and plan.dispatch.violation_cost[0] > 20_000
 
@@ -138,7 +139,7 @@ def test_generators_without_costs_get_the_stated_default():
     unpriced, priced = (
         net.replace(gen_cost=np.tile(c, (5, 1))) for c in ([np.nan] * 3, [0.01, 40, 0])
     )
-    costs = [problem_of(each).supply.dispatch(1.0, NOBODY).cost for each in (unpriced, priced)]
+    costs = [Supply(problem_of(each), 2).dispatch(1.0, NOBODY).cost for each in (unpriced, priced)]
     assert costs[0] == costs[1]
 
 
