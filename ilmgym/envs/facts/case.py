@@ -1,30 +1,34 @@
 """A network with its market, its demand response and its devices, and defaults for each."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym import limits
+from ilmgym.arrays import Floats, Ints
+from ilmgym.core.days import LoadParams
 from ilmgym.data.networks.sources import BUNDLED
-from ilmgym.data.tables.read import bundled
+from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
 from ilmgym.envs.common.ratings import with_ratings
-from ilmgym.envs.facts.devices import Device
-from ilmgym.envs.facts.elastic_demand import (
+from ilmgym.envs.facts.model import (
+    NO_BIDS,
+    Bids,
     Blocks,
+    Case,
+    Device,
     ElasticDemand,
+    EnergyMarket,
+    Schedule,
     bid_blocks,
-    buses_by_shift_factor,
 )
-from ilmgym.envs.facts.files import read_blocks, read_devices
-from ilmgym.envs.facts.siting import default_devices
-from ilmgym.envs.facts.welfare import NO_BIDS, Bids, EnergyMarket, Schedule
 from ilmgym.errors import InputError
 from ilmgym.params import Params, none_is_empty, param
+from ilmgym.physics.dc_flow import dc_flow, transfer_factors
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
+from ilmgym.physics.topology import bridges
 
 PAPER_NETWORK = "ieee30_yousefi"
 PAPER_BUSES = (7, 8, 12, 17, 19, 21, 30)
@@ -34,6 +38,17 @@ _PAPER_INCENTIVES = (50.0, 100.0)
 _INCENTIVE_SHARES = (0.3, 0.6)
 _ASSUMED_MARGINAL_COSTS = (20.0, 40.0)
 _WIDEST_OUTPUT = 3.0  # times the total load: it stands in for a missing limit
+
+_NO_EFFECT = 1e-9
+_MOST_COMPENSATION = 0.5  # appendix A.1
+_SVC_OVER_LARGEST_LOAD = 0.5  # as in the paper's case: 15 Mvar, and 30 MW at bus 8
+_PRICE = ("price", "price_usd_per_mwh")
+_SVC_COLUMNS = {
+    "transformer_x_pu": 0.0,
+    "slope_pu": 0.0,
+    "min_reference_pu": -np.inf,
+    "max_reference_pu": np.inf,
+}
 
 
 class CaseParams(Params):
@@ -69,58 +84,23 @@ class CaseParams(Params):
         return self
 
 
-class Hour(NamedTuple):
-    """What step 2 starts from. The batch axis is first."""
+class FactsParams(LoadParams, CaseParams):
+    network: Any = param(PAPER_NETWORK, "A network's name, a .m or .json file, or a pandapower net")
+    min_load: float = param(0.8, "The lowest total load, over the network's", gt=0)
+    max_load: float = param(1.05, "The highest total load, over the network's", gt=0)
+    load_noise: float = param(0.1, "How far each bus's share of the load varies", ge=0, le=0.5)
+    price_spread: float = param(2.0, "Bids vary by up to this factor, either way", ge=1)
+    regulation: float = param(0.2, "How far a unit may move, as a share of its range", ge=0, le=1)
+    set_points: Literal["planned", "network"] = param("planned", "Whose generator voltages to hold")
+    voltage_range_pu: float | None = param(
+        None, "How far a set-point may be moved: 0 on the paper's network, else 0.02", "p.u.", ge=0
+    )
 
-    load_mw: Floats
-    load_mvar: Floats
-    schedule_mw: Floats
-    size_mw: Floats
-    price_per_mwh: Floats
-    """Of each DR block."""
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    net: Network
-    """With the loads and the generation of step 1."""
-    schedule: Schedule
-    blocks: Blocks
-    devices: tuple[Device, ...]
-    params: CaseParams
-    assumptions: tuple[str, ...]
-    """What was filled in because the network lacks it."""
-
-    @property
-    def price_per_mwh(self) -> float:
-        return float(self.schedule.price_per_mwh[0])
-
-    @cached_property
-    def violation_per_mva(self) -> float:
-        return self.params.violation_factor * max(abs(self.price_per_mwh), 1.0)
-
-    @property
-    def hour(self) -> Hour:
-        """The case itself, as a batch of one."""
-        net, blocks = self.net, self.blocks
-        rows = net.load_mw, net.load_mvar, net.gen_mw, blocks.size_mw, blocks.price_per_mwh
-        return Hour(*(row[None].copy() for row in rows))
-
-    @cached_property
-    def balancing(self) -> Bools:
-        """The generators whose output follows from the power flow: one at each slack bus."""
-        net = self.net
-        firsts = [np.argmax((net.gen_bus == bus) & net.gen_regulates) for bus in net.slack_buses]
-        return np.isin(np.arange(net.n_gen), firsts)
-
-    @cached_property
-    def regulated_buses(self) -> Ints:
-        return np.unique(self.net.gen_bus[self.net.gen_regulates])
-
-    @cached_property
-    def reach_mw(self) -> Floats:
-        """(21): how far each generator may be moved from its schedule."""
-        return self.params.regulation * (self.net.gen_max_mw - self.net.gen_min_mw)
+    @model_validator(mode="after")
+    def _loads_in_order(self) -> Self:
+        if self.min_load > self.max_load:
+            raise ValueError(f"min_load={self.min_load:g} is above max_load={self.max_load:g}")
+        return self
 
 
 def is_papers(net: Network) -> bool:
@@ -146,7 +126,8 @@ def make_case(net: Network, params: CaseParams, bids: Bids = NO_BIDS) -> Case:
     elif params.facts:
         devices = default_devices(net)
         assumptions += [f"{device.name(net)} is assumed" for device in devices]
-    return Case(net, schedule, blocks, devices, params, tuple(assumptions))
+    rules = params.payment == "signed", params.regulation, params.violation_factor
+    return Case(net, schedule, blocks, devices, *rules, tuple(assumptions))
 
 
 def _with_offers(net: Network, bids: Bids) -> tuple[Network, list[str]]:
@@ -195,6 +176,121 @@ def _elastic_blocks(net: Network, price: float, params: CaseParams, is_paper: bo
     for bus in net.bus_ids[buses[net.load_mw[buses] <= 0]]:
         raise InputError(f"dr_buses: bus {bus} has no load to cut; leave it out")
     usual = _PAPER_INCENTIVES if is_paper else price * np.array(_INCENTIVE_SHARES)
-    lot_mw = 10 ** (np.floor(np.log10(abs(net.load_mw).sum())) - 4)
+    step_mw = 10 ** (np.floor(np.log10(abs(net.load_mw).sum())) - 4)
     demand = ElasticDemand(net.load_mw[buses], price, params.elasticity)
-    return bid_blocks(demand, buses, params.incentives or usual, params.penalty_ratio, lot_mw)
+    return bid_blocks(demand, buses, params.incentives or usual, params.penalty_ratio, step_mw)
+
+
+def relief_factors(net: Network) -> Floats:
+    """For each bus, the MW by which 1 MW less load changes the flow on the congested branches.
+
+    Those are the branches that the DC flow overloads or, failing any, the one that it loads most.
+    """
+    flow_mw = dc_flow(net).from_mw[0]
+    loading = abs(flow_mw) / net.rating_mva if np.isfinite(net.rating_mva).any() else abs(flow_mw)
+    overloaded = np.flatnonzero(abs(flow_mw) > net.rating_mva)
+    congested = overloaded if len(overloaded) else np.array([loading.argmax()])
+    return np.sign(flow_mw[congested]) @ transfer_factors(net, congested)
+
+
+def buses_by_shift_factor(net: Network, count: int) -> Ints:
+    """Section 2.1: up to `count` load buses with negative shift factors, the greatest first.
+
+    If no cut would relieve the congested branches, the largest loads are taken.
+    """
+    factors = relief_factors(net)
+    eligible = (net.load_mw > 0) & (factors < -_NO_EFFECT)
+    if not eligible.any():
+        eligible, factors = net.load_mw > 0, np.zeros(net.n_bus)
+    ranked = np.lexsort((-net.load_mw, factors.round(9)))
+    return ranked[eligible[ranked]][:count]
+
+
+def default_devices(net: Network) -> tuple[Device, ...]:
+    """A TCSC on the most loaded branch of any loop, and an SVC at the lowest free voltage."""
+    devices = []
+    flow_mw = abs(dc_flow(net).from_mw[0])
+    looped = ~bridges(net.n_bus, net.branch_from, net.branch_to, net.slack_buses)
+    if len(branches := np.flatnonzero(looped & (net.branch_x > 0))):
+        ranked = np.lexsort((flow_mw[branches], (flow_mw / net.rating_mva)[branches]))
+        branch = int(branches[ranked[-1]])
+        reach = _MOST_COMPENSATION * float(net.branch_x[branch])
+        devices.append(Device("tcsc", branch, -reach, reach))
+    if len(buses := np.setdiff1d(np.arange(net.n_bus), net.gen_bus[net.gen_regulates])):
+        flow = power_flow(net)
+        vm = flow.vm[0] if flow.solved[0] else net.vm_start
+        reach = _SVC_OVER_LARGEST_LOAD * float(net.load_mw.max()) / net.base_mva
+        devices.append(Device("svc", int(buses[vm[buses].argmin()]), -reach, reach))
+    return tuple(devices)
+
+
+def read_bids(path: str | Path, net: Network) -> Bids:
+    """Columns: bus, max_mw, price_per_mwh and, optionally, min_mw."""
+    columns = [
+        integer("bus"),
+        number("min_mw", default=0.0, ge=0),
+        number("max_mw", aliases=("mw", "size_mw"), ge=0),
+        number("price_per_mwh", aliases=_PRICE),
+    ]
+    table = read_table(path, columns, max_rows=limits.OFFERS)
+    table.require(table["min_mw"] <= table["max_mw"], "min_mw", "is more than max_mw")
+    return Bids(table.buses(net), table["min_mw"], table["max_mw"], table["price_per_mwh"])
+
+
+def read_blocks(path: str | Path, net: Network) -> Blocks:
+    """Columns: bus, size_mw, price_per_mwh and, if the rows are not in order, block."""
+    columns = [
+        integer("bus"),
+        integer("block", default=0),
+        number("size_mw", aliases=("mw",), gt=0),
+        number("price_per_mwh", aliases=_PRICE, ge=0),
+    ]
+    table = read_table(path, columns, max_rows=limits.OFFERS)
+    if table.has("block"):
+        table.require_unique("bus", "block")
+    bus = table.buses(net)
+    fits = np.bincount(bus, table["size_mw"])[bus] <= net.load_mw[bus] + 1e-9
+    table.require(fits, "bus", "has less load than its blocks add up to")
+    order = np.argsort(table["block"], kind="stable")
+    return Blocks.of(bus[order], table["size_mw"][order], table["price_per_mwh"][order])
+
+
+def read_devices(path: str | Path, net: Network) -> tuple[Device, ...]:
+    """Columns: device (tcsc or svc), at (a branch or bus), min_pu, max_pu, and an SVC's options."""
+    columns = [
+        text("device", aliases=("kind", "type")),
+        text("at", aliases=("location",)),
+        number("min_pu"),
+        number("max_pu"),
+        *(number(name, default=default, ge=0) for name, default in _SVC_COLUMNS.items()),
+    ]
+    table = read_table(path, columns, max_rows=limits.OFFERS)
+    table.require(table["min_pu"] <= table["max_pu"], "min_pu", "is more than max_pu")
+    in_order = table["min_reference_pu"] <= table["max_reference_pu"]
+    table.require(in_order, "min_reference_pu", "is more than max_reference_pu")
+    below_resonance = table["transformer_x_pu"] * table["max_pu"] < 1
+    table.require(below_resonance, "transformer_x_pu", "resonates with max_pu; check the base")
+    devices: dict[tuple[str, int], Device] = {}
+    for row in range(len(table)):
+        device = _device(table, row, net)
+        if devices.setdefault((device.kind, device.place), device) is not device:
+            raise table.error(row, "at", f"{device.name(net)} is listed twice; merge the two")
+    return tuple(devices.values())
+
+
+def _device(table: Table, row: int, net: Network) -> Device:
+    kind, low, high = table["device"][row].lower(), table["min_pu"][row], table["max_pu"][row]
+    if kind not in ("tcsc", "svc"):
+        raise table.error(row, "device", f"{table['device'][row]!r} is neither tcsc nor svc")
+    try:
+        place = (net.branch_index if kind == "tcsc" else net.bus_index)(table["at"][row])
+    except InputError as error:
+        raise table.error(row, "at", str(error)) from None
+    options = {name: float(table[name][row]) for name in _SVC_COLUMNS}
+    if kind == "tcsc":
+        for name in (name for name in options if options[name] != _SVC_COLUMNS[name]):
+            raise table.error(row, name, "only an SVC has this; leave it empty")
+        if low <= -net.branch_x[place] <= high:
+            cause = f"the range would cancel the branch's {net.branch_x[place]:g} p.u.; narrow it"
+            raise table.error(row, "min_pu", cause)
+    return Device(kind, place, float(low), float(high), **options)

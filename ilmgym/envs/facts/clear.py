@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.facts.case import PAPER_NETWORK, Case, CaseParams, make_case
-from ilmgym.envs.facts.files import read_bids
-from ilmgym.envs.facts.redispatch import Effort, Redispatch, Redispatcher
-from ilmgym.envs.facts.settlement import REASONS, Settlement
-from ilmgym.envs.facts.welfare import NO_BIDS, Bids, fuel_cost
+from ilmgym.envs.facts.case import PAPER_NETWORK, CaseParams, make_case, read_bids
+from ilmgym.envs.facts.kernel import REASONS, Settlement
+from ilmgym.envs.facts.model import NO_BIDS, Bids, Case, fuel_cost
+from ilmgym.envs.facts.solve import Effort, Redispatch, Redispatcher
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.flow.result import PowerFlow
@@ -41,7 +40,7 @@ def run(settings: Settings) -> Cleared:
             "raise regulation or starts, or widen the SVCs' reference range"
         )
     settle = Settlement(case)
-    account, flow = settle(case.hour, found.decision), settle.flow(case.hour, found.decision)
+    account, flow = settle(case.hour, found.orders), settle.flow(case.hour, found.orders)
     market_cost = float(fuel_cost(case.net, case.net.gen_mw).sum())
     cost = float(account.redispatch[0] + account.demand_response[0])
     penalty = float(account.penalty[0]) if account.fault[0] else 0.0
@@ -74,7 +73,7 @@ def run(settings: Settings) -> Cleared:
 
 def _awards(case: Case, found: Redispatch) -> pd.DataFrame:
     blocks = case.blocks
-    cut_mw = blocks.size_mw * (blocks.rank < found.decision.counts[0, blocks.owner])
+    cut_mw = blocks.size_mw * (blocks.rank < found.orders.counts[0, blocks.owner])
     columns = {"bus": case.net.bus_ids[blocks.bus], "block": blocks.rank + 1}
     offers = {"size_mw": blocks.size_mw, "price_per_mwh": blocks.price_per_mwh}
     return pd.DataFrame(
@@ -93,7 +92,7 @@ def _generators(case: Case, flow: PowerFlow) -> pd.DataFrame:
             "output_mw": flow.gen_mw[0],
             "output_mvar": flow.gen_mvar[0],
             "vm_pu": flow.vm[0, net.gen_bus],
-            "paid": (change if case.params.payment == "signed" else abs(change)).round(4) + 0.0,
+            "paid": (change if case.signed else abs(change)).round(4) + 0.0,
         }
     )
 
@@ -101,7 +100,7 @@ def _generators(case: Case, flow: PowerFlow) -> pd.DataFrame:
 def _devices(case: Case, found: Redispatch, flow: PowerFlow) -> pd.DataFrame:
     """An SVC's reference is its voltage. A TCSC's is its reactance (A.1)."""
     rows = []
-    for device, pu in zip(case.devices, found.decision.setting_pu[0], strict=True):
+    for device, pu in zip(case.devices, found.orders.setting_pu[0], strict=True):
         is_svc = device.kind == "svc"
         reference = device.reference_pu(pu, flow.vm[0, device.place]) if is_svc else pu
         rows.append((device.name(case.net), device.own_setting_pu(pu), reference))

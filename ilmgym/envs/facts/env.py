@@ -2,21 +2,19 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
-from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.core.days import LoadLevel
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.facts.case import PAPER_NETWORK, Case, CaseParams, Hour, is_papers, make_case
-from ilmgym.envs.facts.controls import Controls
-from ilmgym.envs.facts.settlement import REASONS, Account, Settlement
-from ilmgym.envs.facts.welfare import EnergyMarket
+from ilmgym.envs.facts.case import FactsParams, is_papers, make_case
+from ilmgym.envs.facts.kernel import REASONS, Account, Controls, Settlement
+from ilmgym.envs.facts.model import Case, EnergyMarket, Hour
+from ilmgym.envs.facts.solve import Effort, Redispatcher, with_planned_voltages
 from ilmgym.errors import InputError
-from ilmgym.params import param
 from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network
@@ -24,31 +22,10 @@ from ilmgym.plugins.networks import load_network
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ilmgym.envs.facts.redispatch import Redispatcher
-
 _VOLTAGE_RANGE_PU = 0.02
 _SAMPLED_HOURS = 128
 _MOST_SEEN_BRANCHES = 4
 _REWARD_SHARE = 0.02  # of the value of the energy traded
-
-
-class FactsParams(LoadParams, CaseParams):
-    network: Any = param(PAPER_NETWORK, "A network's name, a .m or .json file, or a pandapower net")
-    min_load: float = param(0.8, "The lowest total load, over the network's", gt=0)
-    max_load: float = param(1.05, "The highest total load, over the network's", gt=0)
-    load_noise: float = param(0.1, "How far each bus's share of the load varies", ge=0, le=0.5)
-    price_spread: float = param(2.0, "Bids vary by up to this factor, either way", ge=1)
-    regulation: float = param(0.2, "How far a unit may move, as a share of its range", ge=0, le=1)
-    set_points: Literal["planned", "network"] = param("planned", "Whose generator voltages to hold")
-    voltage_range_pu: float | None = param(
-        None, "How far a set-point may be moved: 0 on the paper's network, else 0.02", "p.u.", ge=0
-    )
-
-    @model_validator(mode="after")
-    def _loads_in_order(self) -> Self:
-        if self.min_load > self.max_load:
-            raise ValueError(f"min_load={self.min_load:g} is above max_load={self.max_load:g}")
-        return self
 
 
 class Scenario(NamedTuple):
@@ -161,13 +138,13 @@ class FactsDispatch(Market[Scenario]):
         shares /= (shares * self._load_shares).sum(axis=1, keepdims=True)
         factor = np.repeat(level[:, None], net.n_bus, axis=1)
         factor[:, loaded] *= shares
-        dearness = params.price_spread ** drawn[:, 1 + len(loaded) :]
+        price_level = params.price_spread ** drawn[:, 1 + len(loaded) :]
         hour = Hour(
             load_mw=factor * net.load_mw,
             load_mvar=factor * net.load_mvar,
             schedule_mw=self._market.clear(level * net.load_mw.sum()).gen_mw.copy(),
             size_mw=factor.take(blocks.bus, axis=1) * blocks.size_mw,
-            price_per_mwh=dearness.take(self._owner, axis=1) * blocks.price_per_mwh,
+            price_per_mwh=price_level.take(self._owner, axis=1) * blocks.price_per_mwh,
         )
         return Scenario(hour, drawn)
 
@@ -184,7 +161,7 @@ class FactsDispatch(Market[Scenario]):
         return np.column_stack([flow.loading[:, self._seen], flow.vm.min(axis=1), loss_mw])
 
     def _account(self, state: Scenario, action: Array) -> Account:
-        return self._settle(state.hour, self._controls.decision(state.hour.schedule_mw, action))
+        return self._settle(state.hour, self._controls.orders(state.hour.schedule_mw, action))
 
     def settle(self, state: Scenario, action: Array) -> Outcome:
         account = self._account(state, action)
@@ -197,9 +174,7 @@ class FactsDispatch(Market[Scenario]):
         return Outcome(-account.total, account.fault == 0, REASONS[account.fault], details)
 
     @cached_property
-    def _redispatcher(self) -> "Redispatcher":
-        from ilmgym.envs.facts.redispatch import Effort, Redispatcher
-
+    def _redispatcher(self) -> Redispatcher:
         return Redispatcher(self.case, Effort(starts=1, shortcuts=True), self._controls.vm_range)
 
     def optimum(self, state: Scenario, dr: bool = True, facts: bool = True) -> Array:
@@ -207,7 +182,7 @@ class FactsDispatch(Market[Scenario]):
         for row in range(len(actions)):
             hour = take(state.hour, [row])
             if found := self._redispatcher.solve(hour, dr, facts):
-                actions[row] = self._controls.action(hour.schedule_mw, found.decision)[0]
+                actions[row] = self._controls.action(hour.schedule_mw, found.orders)[0]
         return actions
 
     def idle(self, state: Scenario) -> Array:
@@ -225,19 +200,19 @@ class FactsDispatch(Market[Scenario]):
 
     def describe_action(self, state: Scenario, action: Array) -> dict[str, Array]:
         schedule_mw, net = state.hour.schedule_mw, self.case.net
-        decision = self._controls.decision(schedule_mw, action)
+        orders = self._controls.orders(schedule_mw, action)
         names = [f"{device.name(net)} (p.u.)" for device in self.case.devices]
         return {
             "demand response (MW)": self._account(state, action).cut_mw,
-            "redispatch (MW)": abs(decision.gen_mw - schedule_mw).sum(axis=1),
-            **dict(zip(names, decision.setting_pu.T, strict=True)),
+            "redispatch (MW)": abs(orders.gen_mw - schedule_mw).sum(axis=1),
+            **dict(zip(names, orders.setting_pu.T, strict=True)),
         }
 
     def plot(self, figure: "Figure", state: Scenario, action: Array) -> None:
         from ilmgym.envs.facts.picture import draw_decision
 
-        decision = self._controls.decision(state.hour.schedule_mw, action)
-        draw_decision(figure, self.case, state.hour, decision)
+        orders = self._controls.orders(state.hour.schedule_mw, action)
+        draw_decision(figure, self.case, state.hour, orders)
 
 
 def _case(net: Network, params: FactsParams) -> Case:
@@ -247,8 +222,4 @@ def _case(net: Network, params: FactsParams) -> Case:
             f"{params.devices}: here the agent sets an SVC's susceptance, not its reference "
             "voltage; remove min_reference_pu and max_reference_pu"
         )
-    if params.set_points == "network":
-        return case
-    from ilmgym.envs.facts.redispatch import with_planned_voltages
-
-    return with_planned_voltages(case)
+    return case if params.set_points == "network" else with_planned_voltages(case)

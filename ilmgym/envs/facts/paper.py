@@ -6,10 +6,15 @@ import numpy as np
 
 from ilmgym.envs.common.figures import Figure, erratum, missing_data, reproduced
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.facts.case import PAPER_BUSES, PAPER_NETWORK, Case, CaseParams, make_case
+from ilmgym.envs.facts.case import (
+    PAPER_BUSES,
+    PAPER_NETWORK,
+    CaseParams,
+    buses_by_shift_factor,
+    make_case,
+)
 from ilmgym.envs.facts.clear import Settings, run
-from ilmgym.envs.facts.elastic_demand import ElasticDemand, buses_by_shift_factor
-from ilmgym.envs.facts.welfare import EnergyMarket, fuel_cost
+from ilmgym.envs.facts.model import Case, ElasticDemand, EnergyMarket, fuel_cost
 from ilmgym.plugins.networks import load_network
 
 _PAPER = "Yousefi 2012"

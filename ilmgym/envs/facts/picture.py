@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilmgym.envs.facts.case import Case, Hour
-from ilmgym.envs.facts.settlement import REASONS, Decision, Settlement
+from ilmgym.envs.facts.kernel import REASONS, Settlement
+from ilmgym.envs.facts.model import Case, Hour, Orders
 from ilmgym.physics.drawing import draw_network
 from ilmgym.physics.flow.result import PowerFlow
 
@@ -13,33 +13,33 @@ _CALLED, _OFFERED, _UP, _DOWN = "#1b9e77", "#e3e7eb", "#4585b8", "#f08c1e"
 _MOST_BARS = 12
 
 
-def draw_decision(figure: Figure, case: Case, hour: Hour, decision: Decision) -> None:
+def draw_decision(figure: Figure, case: Case, hour: Hour, orders: Orders) -> None:
     """The network's loading, the blocks that were called and the generators' moves."""
     settle = Settlement(case)
-    account, flow = settle(hour, decision), settle.flow(hour, decision)
+    account, flow = settle(hour, orders), settle.flow(hour, orders)
     panels = figure.subplot_mosaic("ab\nac", width_ratios=[2, 1])
-    settings = list(zip(case.devices, decision.setting_pu[0], strict=True))
+    settings = list(zip(case.devices, orders.setting_pu[0], strict=True))
     svcs = {each.place: f"SVC {pu:+.3f}" for each, pu in settings if each.kind == "svc"}
     tcscs = {each.place: f"TCSC {pu:+.3f}" for each, pu in settings if each.kind == "tcsc"}
     draw_network(
         panels["a"],
         case.net,
         flow.loading[0],
-        marks={"demand response": case.blocks.buses[decision.counts[0] > 0], "SVC": list(svcs)},
+        marks={"demand response": case.blocks.buses[orders.counts[0] > 0], "SVC": list(svcs)},
         labels=svcs,
         branch_labels=tcscs,
         title=f"Cost ${account.total[0]:,.0f}: {REASONS[account.fault[0]] or 'secure'}",
     )
-    _draw_blocks(panels["b"], case, hour, decision)
+    _draw_blocks(panels["b"], case, hour, orders)
     _draw_moves(panels["c"], case, hour, flow)
     for axes in (panels["b"], panels["c"]):
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
 
 
-def _draw_blocks(axes: Axes, case: Case, hour: Hour, decision: Decision) -> None:
+def _draw_blocks(axes: Axes, case: Case, hour: Hour, orders: Orders) -> None:
     blocks, size_mw = case.blocks, hour.size_mw[0]
-    colours = np.where(blocks.rank < decision.counts[0, blocks.owner], _CALLED, _OFFERED)
+    colours = np.where(blocks.rank < orders.counts[0, blocks.owner], _CALLED, _OFFERED)
     bars = axes.bar(
         blocks.owner, size_mw, bottom=blocks.ahead_mw(size_mw), color=colours.tolist(), ec="white"
     )

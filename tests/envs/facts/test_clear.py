@@ -11,9 +11,8 @@ from peers import pandapower_net
 
 from ilmgym import load_network
 from ilmgym.envs.facts.case import CaseParams, make_case
-from ilmgym.envs.facts.elastic_demand import Blocks
-from ilmgym.envs.facts.redispatch import Effort, Redispatcher
-from ilmgym.envs.facts.search import GAP, BlockSearch
+from ilmgym.envs.facts.model import Blocks
+from ilmgym.envs.facts.solve import GAP, BlockSearch, Effort, Redispatcher
 from ilmgym.experiments.clear import clear
 from ilmgym.experiments.reproduce import reproduce
 from ilmgym.physics import power_flow
@@ -106,7 +105,7 @@ def test_shortcuts_reach_the_same_optimum_in_fewer_solves():
     case = make_case(NET, CaseParams())
     found = Redispatcher(case, Effort(starts=1, shortcuts=True)).solve(case.hour)
     assert found.solution.objective == pytest.approx(528.32, abs=0.05)
-    assert found.decision.counts.tolist() == [[0, 1, 1, 2, 1, 2, 0]] and found.solves < 10
+    assert found.orders.counts.tolist() == [[0, 1, 1, 2, 1, 2, 0]] and found.solves < 10
 
 
 def test_a_search_that_is_cut_short_states_its_gap():

@@ -8,10 +8,15 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 from ilmgym import InputError, load_network
-from ilmgym.envs.facts.case import CaseParams, make_case
-from ilmgym.envs.facts.elastic_demand import ElasticDemand, relief_factors
-from ilmgym.envs.facts.files import read_bids, read_blocks, read_devices
-from ilmgym.envs.facts.welfare import Bids, EnergyMarket, fuel_cost
+from ilmgym.envs.facts.case import (
+    CaseParams,
+    make_case,
+    read_bids,
+    read_blocks,
+    read_devices,
+    relief_factors,
+)
+from ilmgym.envs.facts.model import Bids, ElasticDemand, EnergyMarket, fuel_cost
 from ilmgym.physics.dc_flow import dc_flow
 
 NET = load_network("ieee30_yousefi")

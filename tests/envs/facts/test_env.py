@@ -13,9 +13,8 @@ from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
 from ilmgym.core.picture import picture
-from ilmgym.envs.facts import kernel as accounts
-from ilmgym.envs.facts import settlement
-from ilmgym.envs.facts.redispatch import Effort, Redispatcher
+from ilmgym.envs.facts import kernel
+from ilmgym.envs.facts.solve import Effort, Redispatcher
 from ilmgym.testing import check_market
 
 
@@ -109,14 +108,14 @@ def test_the_payoff_is_that_of_pypowers_flow(market, seed):
 def test_the_fallback_to_the_general_power_flow_pays_the_same(market, solved, monkeypatch):
     state, actions = solved[0], np.full((8, 14), 0.4)
     expected = market.settle(state, actions)
-    at_once = settlement.settle_at_once
+    at_once = kernel.settle_at_once
 
     def broken_down(*arguments):
         at_once(*arguments)
-        arguments[-2][[accounts.TOTAL, accounts.REDISPATCH, accounts.PENALTY]] = 0
+        arguments[-2][[kernel.TOTAL, kernel.REDISPATCH, kernel.PENALTY]] = 0
         return False
 
-    monkeypatch.setattr(settlement, "settle_at_once", broken_down)
+    monkeypatch.setattr(kernel, "settle_at_once", broken_down)
     assert market.settle(state, actions).payoff == pytest.approx(expected.payoff, rel=1e-12)
 
 
