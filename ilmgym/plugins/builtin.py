@@ -60,8 +60,8 @@ def ilmgym_clearings() -> Mapping[str, str]:
         "congestion": "ilmgym.envs.congestion.clear:clear_congestion",
         "peak": "ilmgym.envs.peak.clear:run",
         "facts": "ilmgym.envs.facts.clear:run",
-        "reactive-procurement": "ilmgym.envs.reactive.clear.procurement:run",
-        "reactive-dispatch": "ilmgym.envs.reactive.clear.dispatch:run",
+        "reactive-procurement": "ilmgym.envs.reactive.clear:clear_procurement",
+        "reactive-dispatch": "ilmgym.envs.reactive.clear:clear_dispatch",
     }
 
 

@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ilmgym.core.market import Outcome
-from ilmgym.envs.reactive.contracts import Contracts
-from ilmgym.envs.reactive.hours import Hour
+from ilmgym.envs.reactive.model.dispatch import Contracts, Hour
 from ilmgym.physics.drawing import draw_network
 from ilmgym.physics.flow.result import PowerFlow
 

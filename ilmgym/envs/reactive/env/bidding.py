@@ -1,49 +1,28 @@
 """ReactiveBidding: how far to mark up offers of reactive power."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
-from pydantic import Field, field_validator
 
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.core.days import LoadLevel
 from ilmgym.core.game import Game
 from ilmgym.core.market import Outcome, Recipe, take, unit_box
-from ilmgym.envs.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
-from ilmgym.envs.reactive.clearings import Clearings
-from ilmgym.envs.reactive.files import is_thesis_network
+from ilmgym.envs.reactive.case.procurement import (
+    BiddingParams,
+    Clearings,
+    auction_case,
+    bidding_generators,
+    line_outages,
+)
 from ilmgym.errors import InputError
-from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_THESIS_BIDDERS = (1013, 1012)
-_Multiple = Annotated[float, Field(gt=0, le=1e3)]
-
-
-class BiddingParams(AuctionParams, LoadParams):
-    bidders: tuple[int, ...] = param((), "The bidders' buses. A single agent is the first")
-    ladder: tuple[_Multiple, ...] = param(
-        (1.0, 1.5, 2.0, 3.0, 4.0, 6.0), "Multiples of the listed offers to bid", min_length=2
-    )
-    seasons: tuple[Annotated[float, Field(gt=0, le=10)], ...] = param(
-        (0.99, 1.01, 1.03, 1.05), "Each season's load over the network's", min_length=1
-    )
-    outages: tuple[str, ...] = param(("none",), "Branches whose loss each season studies, or all")
-    least_cost: float = param(0.5, "The least private cost, over the listed offers", gt=0)
-    most_cost: float = param(5.0, "The most private cost, over the listed offers", gt=0)
-
-    @field_validator("ladder", "seasons")
-    @classmethod
-    def _rising(cls, values: tuple[float, ...]) -> tuple[float, ...]:
-        if (np.diff(values) <= 0).any():
-            raise ValueError("write the values in rising order, each once")
-        return values
 
 
 class Round(NamedTuple):
@@ -99,7 +78,7 @@ class ReactiveBidding(Game[Round]):
         if params.least_cost > params.most_cost:
             raise InputError("least_cost is above most_cost; swap them")
         case = auction_case(load_network(params.network), params)
-        generators = _bidding_generators(case, params.bidders)
+        generators = bidding_generators(case, params.bidders)
         buses = case.net.bus_ids[case.net.gen_bus[generators]]
         self.bidders = tuple(f"generator_{bus}" for bus in buses)
         self.observation_space = unit_box(1 + len(params.seasons))
@@ -203,25 +182,3 @@ class ReactiveBidding(Game[Round]):
         tries[:, bidder] = np.tile(np.arange(count), len(bids))
         repeated = take(state, np.arange(len(bids)).repeat(count))
         return self.settle_bids(repeated, tries).payoff[:, bidder].reshape(-1, count)
-
-
-def _bidding_generators(case: AuctionCase, buses: tuple[int, ...]) -> Ints:
-    """The first generator with an offer at each bus."""
-    from ilmgym.physics.flow.ac import power_flow
-
-    net, offering = case.net, ~np.isnan(case.offers.availability_per_h)
-    if not offering.any():
-        raise InputError(f"offers: no regulating generator of {net.name} has one")
-    if not buses and is_thesis_network(net) and offering.all():
-        buses = _THESIS_BIDDERS
-    elif not buses:
-        by_output = np.argsort(-power_flow(net).gen_mvar[0], kind="stable")
-        ranked = net.bus_ids[net.gen_bus[by_output[offering[by_output]]]]
-        buses = tuple(dict.fromkeys(ranked.tolist()))[:2]
-    generators = []
-    for bus in buses:
-        here = [each for each in net.gens_at(bus, "bidders") if offering[each]]
-        if not here or here[0] in generators:
-            raise InputError(f"bidders: bus {bus} {'is named twice' if here else 'has no offer'}")
-        generators.append(here[0])
-    return np.array(generators)

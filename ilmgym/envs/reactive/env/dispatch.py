@@ -2,54 +2,26 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pydantic import model_validator
 
 from ilmgym.arrays import Array
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.reactive.cases import ContractParams, dispatch_case
-from ilmgym.envs.reactive.contracts import Penalties, Scenario
-from ilmgym.envs.reactive.controls import Controls
-from ilmgym.envs.reactive.hours import Hour, HourParams, Hours
-from ilmgym.envs.reactive.settlement import Settlement
+from ilmgym.envs.reactive.case.dispatch import DispatchParams, Hours, dispatch_case
+from ilmgym.envs.reactive.kernel import REASONS, Controls, Settlement
+from ilmgym.envs.reactive.model.dispatch import Hour, Penalties, Scenario
+from ilmgym.envs.reactive.solve.dispatch import Conventional, Optimiser
 from ilmgym.errors import InputError
-from ilmgym.params import param
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ilmgym.envs.reactive.conventional import Conventional
-    from ilmgym.envs.reactive.optimum import Optimiser
-
 _COLLAPSE_PER_MW_OF_LOAD = 20.0
 _COLLAPSE_IN_BILLS, _SAMPLED_HOURS = 4.0, 64
-
-
-class DispatchParams(ContractParams, HourParams):
-    pilots: tuple[int, ...] = param((), "Buses that hold a voltage; by default the largest units")
-    insecure_per_h: float = param(5_000.0, "The charge for breaking any limit", "$/h", ge=0)
-    per_pu_voltage: float = param(3e5, "Price of voltage outside its limits", "$/p.u.h", gt=0)
-    per_mw_overload: float = param(1e3, "Price of flow over a rating", "$/MWh", gt=0)
-    per_mvar_reserve: float = param(1e2, "Price of output over a zone's cap", "$/Mvarh", gt=0)
-    collapse_per_h: float | None = param(
-        None, "The cost of a flow with no solution; if unset, $20 a MW of load or more", "$/h", gt=0
-    )
-
-    @model_validator(mode="after")
-    def _voltage_is_dearest(self) -> Self:
-        """Otherwise the cheapest hour can be one near collapse, which no search finds reliably."""
-        for name in ("per_mw_overload", "per_mvar_reserve"):
-            if getattr(self, name) > self.per_pu_voltage:
-                raise ValueError(
-                    f"{name} is above per_pu_voltage={self.per_pu_voltage:g}, so letting the "
-                    "voltage collapse could pay; lower the one or raise the other"
-                )
-        return self
 
 
 class ReactiveDispatch(Market[Hour]):
@@ -79,7 +51,7 @@ class ReactiveDispatch(Market[Hour]):
     The payoff is minus $J$ in dollars. Breaking limits adds `insecure_per_h` and a price on each
     violation. Past half of `collapse_per_h` such a cost bends towards it, and a power flow with no
     solution costs all of it. Unless set, it is \$20 a MW of load, or four times the payments of
-    the dearest idle hour if that is more. The reward is the payoff in twentieths of it.
+    the costliest idle hour if that is more. The reward is the payoff in twentieths of it.
 
     ## Episode
 
@@ -87,7 +59,7 @@ class ReactiveDispatch(Market[Hour]):
 
     ## Benchmarks
 
-    `optimal` is the dispatch model (5.2)-(5.16). `power-flow` is the thesis's case I: the usual
+    `optimal` is the dispatch model (5.2)-(5.16). `power-flow` is El-Samahy's case I: the usual
     set points, tuned only as far as the limits need. `opf` is its case III: the outputs of an
     AC OPF that minimises the cost of energy. `idle` keeps the network's usual power flow.
     """
@@ -128,7 +100,7 @@ class ReactiveDispatch(Market[Hour]):
         by_load = _COLLAPSE_PER_MW_OF_LOAD * self._net.load_mw.sum()
         hours = self._hours.at(np.linspace(0, 1, _SAMPLED_HOURS), Chance.of_seed(0, _SAMPLED_HOURS))
         flows = self._controls.solve(hours, self.idle(hours))
-        bill = self._settlement_at(by_load).outcome(hours, *flows).details["payments_per_h"].max()
+        bill = self._settlement_at(by_load).account(hours, *flows).payments.max()
         if (stated := self.params.collapse_per_h) is None:
             return float(max(by_load, _COLLAPSE_IN_BILLS * bill))
         if stated < 2 * bill:
@@ -149,7 +121,8 @@ class ReactiveDispatch(Market[Hour]):
         return state.observation
 
     def settle(self, state: Hour, action: Array) -> Outcome:
-        return self._settlement.outcome(state, *self._controls.solve(state, action))
+        payoff, paid, faults = self._settlement.account(state, *self._controls.solve(state, action))
+        return Outcome(payoff, faults == 0, REASONS[faults], {"payments_per_h": paid})
 
     def optimum(self, state: Hour) -> Array:
         starts = enumerate(self.idle(state))
@@ -202,13 +175,9 @@ class ReactiveDispatch(Market[Hour]):
         return actions
 
     @cached_property
-    def _optimiser(self) -> "Optimiser":
-        from ilmgym.envs.reactive.optimum import Optimiser
-
+    def _optimiser(self) -> Optimiser:
         return Optimiser(self._net, self._controls, self._settlement, self._penalties)
 
     @cached_property
-    def _conventional(self) -> "Conventional":
-        from ilmgym.envs.reactive.conventional import Conventional
-
+    def _conventional(self) -> Conventional:
         return Conventional(self._net, self._contracts)

@@ -14,14 +14,12 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
-from ilmgym.envs.reactive.capability import Region
-from ilmgym.envs.reactive.clear.dispatch import Settings, prepare
-from ilmgym.envs.reactive.contracts import Contracts, Scenario
-from ilmgym.envs.reactive.conventional import Conventional
-from ilmgym.envs.reactive.dispatch import Dispatch, Dispatcher
-from ilmgym.envs.reactive.files import read_offers
+from ilmgym.envs.reactive.case.tables import read_offers
+from ilmgym.envs.reactive.clear import DispatchSettings, prepare
+from ilmgym.envs.reactive.model.dispatch import Contracts, Scenario
+from ilmgym.envs.reactive.model.generators import Region, uniform_prices
 from ilmgym.envs.reactive.paper.procurement import THESIS, printed_mvar
-from ilmgym.envs.reactive.payment import uniform_prices
+from ilmgym.envs.reactive.solve.dispatch import Conventional, Dispatch, Dispatcher
 from ilmgym.physics.network import Network
 
 
@@ -57,7 +55,9 @@ def figures() -> list[Figure]:
     found = list(_contracts())
     for (case, method), printed in _PRINTED.items():
         objective = "5.17" if method == "II.b" else "5.1"
-        net, contracts, scenario = prepare(Settings.parse({"case": case, "objective": objective}))
+        net, contracts, scenario = prepare(
+            DispatchSettings.parse({"case": case, "objective": objective})
+        )
         hour = _Hour(case, method, printed, net, contracts, scenario)
         found += hour.payments()
         found += hour.optimised() if method.startswith("II.") else hour.conventional()
@@ -65,7 +65,7 @@ def figures() -> list[Figure]:
 
 
 def _contracts() -> Iterator[Figure]:
-    net, contracts, scenario = prepare(Settings(case="stressed"))
+    net, contracts, scenario = prepare(DispatchSettings(case="stressed"))
     zones = np.unique(contracts.zones, return_inverse=True)[1]
     regions = np.where(contracts.contracted, Region.OVER, Region.BAND)
     computed = uniform_prices(read_offers(net), regions, zones).availability_per_h
@@ -189,7 +189,7 @@ class _Hour(NamedTuple):
                 np.where(here, _HELD_MVAR, edges.lowest),
                 np.where(here, _HELD_MVAR, edges.highest),
             )
-        most_mw = Settings().balance_mw
+        most_mw = DispatchSettings().balance_mw
         dispatcher = Dispatcher(self.net, contracts, np.arange(self.net.n_bus), (most_mw, most_mw))
         found = dispatcher.solve(scenario, span)
         assert found is not None

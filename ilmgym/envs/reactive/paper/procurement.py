@@ -14,17 +14,21 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
-from ilmgym.envs.reactive.advantage import Auction
-from ilmgym.envs.reactive.capability import Region
-from ilmgym.envs.reactive.cases import AuctionCase, AuctionParams, auction_case, line_outages
-from ilmgym.envs.reactive.files import thesis_file
-from ilmgym.envs.reactive.loadability import Loadability, LoadabilityStudy
-from ilmgym.envs.reactive.procurement import (
-    Season,
+from ilmgym.envs.reactive.case.procurement import (
+    AuctionCase,
+    AuctionParams,
+    auction_case,
+    line_outages,
+)
+from ilmgym.envs.reactive.case.tables import paper_file
+from ilmgym.envs.reactive.model.generators import Region, with_heating_limits
+from ilmgym.envs.reactive.model.procurement import Auction, Loadability
+from ilmgym.envs.reactive.solve.loadability import (
+    LoadabilityStudy,
     loadability_by_outage,
-    with_heating_limits,
     worst_case,
 )
+from ilmgym.envs.reactive.solve.procurement import Season
 from ilmgym.plugins.networks import load_network
 
 THESIS = "El-Samahy 2008"
@@ -69,12 +73,12 @@ def figures() -> list[Figure]:
 
 def printed_mvar(column: str) -> Floats:
     """A printed column of reactive outputs, with zero for a generator without a contract."""
-    return read_table(thesis_file("printed_mvar"), [number(column, 0.0)])[column]
+    return read_table(paper_file("printed_mvar"), [number(column, 0.0)])[column]
 
 
 def _printed_point(table: str) -> dict[str, Floats]:
     names = ("mvar", "vm", "lambda", "gamma", "mu")
-    rows = read_table(thesis_file("printed_loadability"), [text("table"), *map(number, names)])
+    rows = read_table(paper_file("printed_loadability"), [text("table"), *map(number, names)])
     return {name: rows[name][rows["table"] == table] for name in names}
 
 

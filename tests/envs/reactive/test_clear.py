@@ -112,7 +112,7 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, market, setting, content, 
         ("procurement", {"outages": "4041-41"}, "cuts buses"),
         ("procurement", {"outages": "none", "search": "enumerate"}, "over the limit"),
         ("dispatch", {"outages": "4011"}, "is the slack"),
-        ("dispatch", {"case": "stressed", "load_scale": 1.2}, "thesis's own"),
+        ("dispatch", {"case": "stressed", "load_scale": 1.2}, "El-Samahy's own"),
         ("dispatch", {"contracts": "absent.json"}, "cannot be read"),
     ],
 )

@@ -1,21 +1,72 @@
-"""The societal advantage of a choice of regions: El-Samahy 2008, (4.13)-(4.25)."""
+"""The seasonal procurement of reactive power: El-Samahy 2008, (4.1)-(4.25).
+
+The first step finds the point of voltage collapse, whose multipliers say what each generator's Mvar
+are worth. The second is an auction that maximises that worth less the payments.
+"""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.envs.reactive.capability import Edges, Region
-from ilmgym.envs.reactive.loadability import Loadability
-from ilmgym.envs.reactive.payment import Prices, uniform_prices
-from ilmgym.envs.reactive.segments import add_segments, filled, segment_bounds
+from ilmgym.envs.reactive.model.generators import (
+    Edges,
+    Prices,
+    Region,
+    add_segments,
+    uniform_prices,
+)
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf import Model, Problem, add_grid, column, scatter
+from ilmgym.physics.opf import Model, Problem, add_grid, column, pick, scatter
 
-_SEGMENTS = ("under_mvar", "band_mvar", "over_mvar", "opportunity_mvar")
-_MOST_REMEMBERED = 20_000
+REGION_SEGMENTS = ("under_mvar", "band_mvar", "over_mvar", "opportunity_mvar")
+_WIDEST_LOADING = (-0.9, 20.0)
+
+
+@dataclass(frozen=True)
+class Loadability:
+    """The point of collapse. Arrays are by generator, and multipliers in MW of load per Mvar."""
+
+    outage: int | None
+    loading_factor: float
+    slack_factor: float
+    """K_G."""
+    mvar: Floats
+    vm: Floats
+    demand_multiplier: Floats
+    """Lambda: the change in loadability for one more Mvar of demand at the generator's bus."""
+    upper_multiplier: Floats
+    """Gamma: the same for one more Mvar of upper limit."""
+    lower_multiplier: Floats
+    """Mu: the same for a lower limit that is one Mvar higher."""
+
+
+def loadability_programme(net: Network, output_cap: bool) -> Problem:
+    """(4.1)-(4.12): the greatest loading that the network and the voltage regulators allow."""
+    model = Model()
+    loading = model.variable("loading_factor", 1, *_WIDEST_LOADING)
+    slack = model.variable("slack_factor")
+    gen_mw = column(net.gen_mw) * (1 + loading + slack)
+    grid = add_grid(  # (4.2)-(4.7)
+        model,
+        net,
+        load_mw=column(net.load_mw) * (1 + loading),
+        load_mvar=column(net.load_mvar) * (1 + loading),
+        gen_mw=gen_mw,
+    )
+    if output_cap:  # (4.8)
+        model.constraint("output", gen_mw, upper=net.gen_max_mw, scale=net.base_mva)
+    # (4.9)-(4.12) without v_a and v_b: a voltage leaves its set point only at a reactive limit.
+    units = net.gen_regulates & (net.gen_max_mvar > net.gen_min_mvar)
+    drop = column(net.gen_vm[units]) - pick(grid.vm, net.gen_bus[units])
+    mvar = pick(grid.gen_mvar, units)
+    above = (column(net.gen_max_mvar[units]) - mvar) * drop
+    below = (column(net.gen_min_mvar[units]) - mvar) * drop
+    model.constraint("regulator", ca.vertcat(above, below) / net.base_mva)
+    model.cost("load_mw_lost", -net.load_mw.sum() * loading)  # (4.1), scaled to MW
+    return model.build(max_iter=150)
 
 
 class Curves(NamedTuple):
@@ -89,62 +140,10 @@ def benefits(loadability: Loadability, worth_per_mwh: float) -> Floats:
     return worth_per_mwh * np.abs([lower, 0 * lower, loadability.demand_multiplier, upper])
 
 
-class Dispatched(NamedTuple):
-    """The outputs that are worth most on given curves."""
-
-    mvar: Floats
-    shortage_mvar: Floats
-    """What the network needs at each generator beyond its region. Negative if it has too much."""
-    marginal_per_mvarh: Floats
-    """What one more Mvar at each generator's bus is worth to the rest of the network."""
-    vm: Floats
-    loss_mw: float
-
-
-class Subproblem:
-    """The auction with its regions fixed, which is an NLP: (4.14)-(4.21).
-
-    Real outputs are the network's, but for the slack's. So that every choice of regions has a
-    value, reactive power beyond a region can be had at `shortage_per_mvarh`. Every solve starts
-    from the same point, so a result depends on its curves alone and is remembered.
-    """
-
-    def __init__(self, net: Network, edges: Edges, shortage_per_mvarh: float) -> None:
-        self.net, self.edges, self.shortage_per_mvarh = net, edges, shortage_per_mvarh
-        self._problem = _build(net, edges, shortage_per_mvarh)
-        self._remembered = lru_cache(_MOST_REMEMBERED)(self._solve_packed)
-
-    def solve(self, curves: Curves) -> Dispatched | None:
-        slopes = np.tile(curves.slope, (len(_SEGMENTS), 1))
-        return self.solve_on(curves.least, curves.most, slopes, curves.curvature)
-
-    def solve_on(
-        self, least: Floats, most: Floats, slopes: Floats, curvature: Floats
-    ) -> Dispatched | None:
-        """The same with a slope for each region, so that a span may cover several."""
-        return self._remembered(np.vstack([least, most, curvature, slopes]).tobytes())
-
-    def _solve_packed(self, packed: bytes) -> Dispatched | None:
-        least, most, curvature, *slopes = np.frombuffer(packed).reshape(-1, self.net.n_gen)
-        solution = self._problem.solve(
-            {"curvature": curvature, "slopes": np.ravel(slopes)},
-            bounds=segment_bounds(_SEGMENTS, self.edges, least, most),
-            start=filled(_SEGMENTS, self.edges, np.clip(self.net.gen_mvar, least, most)),
-        )
-        if not solution.ok:
-            return None
-        return Dispatched(
-            mvar=self.edges.lowest + sum(solution[name] for name in _SEGMENTS),
-            shortage_mvar=solution["deficit_mvar"] - solution["surplus_mvar"],
-            marginal_per_mvarh=solution.dual("balance_mvar")[self.net.gen_bus],
-            vm=solution["vm"],
-            loss_mw=float(solution["loss_mw"][0]),
-        )
-
-
-def _build(net: Network, edges: Edges, shortage_per_mvarh: float) -> Problem:
+def auction_programme(net: Network, edges: Edges, shortage_per_mvarh: float) -> Problem:
+    """(4.14)-(4.21): the auction once each generator's region, and so every price, is fixed."""
     model, n, base = Model(), net.n_gen, net.base_mva
-    segments = add_segments(model, net, _SEGMENTS)
+    segments = add_segments(model, net, REGION_SEGMENTS)
     deficit = model.variable("deficit_mvar", n, lower=0, scale=base)
     surplus = model.variable("surplus_mvar", n, lower=0, scale=base)
     slack_gens = [np.argmax((net.gen_bus == bus) & net.gen_regulates) for bus in net.slack_buses]

@@ -4,12 +4,11 @@ import pytest
 from peers import pypower_flow
 
 from ilmgym import load_network
-from ilmgym.envs.reactive.capability import Region
-from ilmgym.envs.reactive.cases import AuctionParams, auction_case
-from ilmgym.envs.reactive.files import thesis_file
-from ilmgym.envs.reactive.loadability import LoadabilityStudy
-from ilmgym.envs.reactive.payment import Prices, payment
-from ilmgym.envs.reactive.procurement import Season, with_heating_limits
+from ilmgym.envs.reactive.case.procurement import AuctionParams, auction_case
+from ilmgym.envs.reactive.case.tables import paper_file
+from ilmgym.envs.reactive.model.generators import Prices, Region, payment, with_heating_limits
+from ilmgym.envs.reactive.solve.loadability import LoadabilityStudy
+from ilmgym.envs.reactive.solve.procurement import Season
 from ilmgym.physics import Network
 
 CASE = auction_case(load_network("cigre32"), AuctionParams())
@@ -27,7 +26,7 @@ def season(collapse):
 
 
 def test_table_4_1(collapse):
-    printed = pd.read_csv(thesis_file("printed_loadability"), comment="#").query("table == 4.1")
+    printed = pd.read_csv(paper_file("printed_loadability"), comment="#").query("table == 4.1")
     assert collapse.loading_factor == pytest.approx(0.0955, abs=5e-5)
     assert collapse.mvar == pytest.approx(printed["mvar"].to_numpy(), abs=0.05)
     assert collapse.vm == pytest.approx(printed["vm"].to_numpy(), abs=0.0005)
@@ -44,7 +43,7 @@ def test_table_4_1(collapse):
     ],
 )
 def test_multipliers_match_finite_differences(field, multiplier, bus, outage):
-    printed = pd.read_csv(thesis_file("printed_loadability"), comment="#")
+    printed = pd.read_csv(paper_file("printed_loadability"), comment="#")
     printed = printed[printed["table"] == (4.2 if outage else 4.1)]
     modes = np.sign(printed["gamma"] - printed["mu"]).to_numpy(int)
     branch = outage and LIMITED.branch_index(outage)

@@ -5,10 +5,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ilmgym import load_network
-from ilmgym.envs.reactive.capability import Edges, Region
-from ilmgym.envs.reactive.files import read_capability
-from ilmgym.envs.reactive.payment import Prices, payment, uniform_prices
-from ilmgym.envs.reactive.schedule import balanced, scheduled_mw
+from ilmgym.envs.reactive.case.tables import balanced, read_capability
+from ilmgym.envs.reactive.model.generators import (
+    Edges,
+    Prices,
+    Region,
+    payment,
+    scheduled_mw,
+    uniform_prices,
+)
 
 NET = load_network("cigre32")
 CAPABILITY = read_capability(NET)

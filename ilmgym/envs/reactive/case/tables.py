@@ -1,4 +1,4 @@
-"""Capability data, zones, offers, contracts and schedules: the thesis's, a user's, or defaults.
+"""Capability data, zones, offers, contracts and schedules: El-Samahy's, a user's, or defaults.
 
 Every table names generators by `bus`. One row stands for all the generators at its bus; several
 rows are matched to them in the network's order.
@@ -15,10 +15,12 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Column, Table, bundled, integer, number, read_table, text
-from ilmgym.envs.reactive.capability import Capability
-from ilmgym.envs.reactive.payment import Prices
+from ilmgym.envs.reactive.model.generators import Capability, Prices
 from ilmgym.errors import InputError
+from ilmgym.params import Params, param
+from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
+from ilmgym.physics.outages import islanding_branches
 
 Source: TypeAlias = str | Path | pd.DataFrame
 
@@ -32,21 +34,27 @@ _OPERATING_POINT = ("load_mw", "gen_mw")
 _BUS = integer("bus")
 
 
-def is_thesis_network(net: Network) -> bool:
-    """Whether `net` has the generators of the thesis, so that its tables apply."""
+class GeneratorParams(Params):
+    network: Any = param("cigre32", "A name, a MATPOWER or pandapower file, or a pandapower net")
+    generators: str | Path | None = param(None, "File with ratings, reactances and mandatory bands")
+    zones: str | Path | None = param(None, "File with the columns bus and zone")
+
+
+def has_cigre_generators(net: Network) -> bool:
+    """Whether `net` has the generators of El-Samahy's network, so that its tables apply."""
     thesis = BUNDLED["cigre32"]()
     same_buses = np.array_equal(net.bus_ids[net.gen_bus], thesis.bus_ids[thesis.gen_bus])
     return same_buses and np.array_equal(net.gen_max_mw, thesis.gen_max_mw)
 
 
-def is_thesis_schedule(net: Network) -> bool:
-    """Whether `net` also has the thesis's loads and outputs, so that its schedules apply."""
+def has_cigre_schedule(net: Network) -> bool:
+    """Whether `net` also has El-Samahy's loads and outputs, so that its schedules apply."""
     thesis = BUNDLED["cigre32"]()
     same = (np.array_equal(getattr(net, name), getattr(thesis, name)) for name in _OPERATING_POINT)
-    return is_thesis_network(net) and all(same)
+    return has_cigre_generators(net) and all(same)
 
 
-def thesis_file(name: str) -> Path:
+def paper_file(name: str) -> Path:
     return bundled(f"cigre32/reactive_{name}.csv")
 
 
@@ -65,7 +73,7 @@ def read_capability(net: Network, source: Source | None = None) -> Capability:
         number("opportunity_ratio", np.nan, ge=1),
     ]
     given = {column.name: np.full(net.n_gen, np.nan) for column in columns}
-    sources = [thesis_file("generators")] if is_thesis_network(net) else []
+    sources = [paper_file("generators")] if has_cigre_generators(net) else []
     for each in sources + ([] if source is None else [source]):
         table, rows = _read_by_generator(net, each, columns)
         if not any(table.has(name) for name in given):
@@ -99,7 +107,7 @@ def read_zones(net: Network, source: Source | None = None, *fallbacks: Source | 
             if bus not in by_bus:
                 raise InputError(f"{table.name}: generator bus {net.bus_ids[bus]} needs a zone")
         return np.array([by_bus.get(bus, "none") for bus in net.gen_bus], dtype=object)
-    thesis = [thesis_file("generators")] if is_thesis_network(net) else []
+    thesis = [paper_file("generators")] if has_cigre_generators(net) else []
     for each in [*(each for each in fallbacks if each is not None), *thesis]:
         table, rows = _read_by_generator(net, each, [text("zone", "")])
         if table.has("zone"):
@@ -109,10 +117,10 @@ def read_zones(net: Network, source: Source | None = None, *fallbacks: Source | 
 
 
 def read_offers(net: Network, source: Source | None = None) -> Prices:
-    """Each generator's offers. By default the thesis's twenty, repeated as often as needed."""
+    """Each generator's offers. By default El-Samahy's twenty, repeated as often as needed."""
     columns = _price_columns("m", required=1)
     if source is None:
-        table = read_table(thesis_file("offers"), columns)
+        table = read_table(paper_file("offers"), columns)
         rows = np.where(net.gen_regulates, np.arange(net.n_gen) % len(table), -1)
     else:
         table, rows = _read_by_generator(net, source, columns)
@@ -149,8 +157,8 @@ def read_contracts(
     With `zonal_prices`, `source` only lists the generators. By default the contracts are those
     of Table 5.1, or on another network one for every regulating generator.
     """
-    if source is None and is_thesis_network(net):
-        source = thesis_file("contracts")
+    if source is None and has_cigre_generators(net):
+        source = paper_file("contracts")
     if source is None:
         contracted = net.gen_regulates
         prices = Prices(*(np.full(net.n_gen, price) for price in _SYSTEM_WIDE_PRICES))
@@ -206,7 +214,7 @@ def _rated_point(net: Network, rating: Floats, power_factor: Floats) -> tuple[Fl
 
 
 def _price_columns(symbol: str, required: int) -> list[Column]:
-    """The four components, also under the thesis's symbols. The first `required` are needed."""
+    """The four components, also under El-Samahy's symbols. The first `required` are needed."""
     return [
         number(
             name,
@@ -261,3 +269,18 @@ def _at(table: Table, column: str, rows: Ints) -> Floats:
 
 def _or(values: Floats, default: Any) -> Floats:
     return np.where(np.isnan(values), default, values)
+
+
+def balanced(net: Network) -> Network:
+    """The network with its slack's output filled in, so that the schedule covers the losses."""
+    flow = power_flow(net)
+    if not flow.solved[0]:
+        raise InputError(f"{net.name}: its power flow has no solution; check loads and generation")
+    return net.replace(gen_mw=flow.gen_mw[0])
+
+
+def named_branch(net: Network, name: str) -> int:
+    branch = net.branch_index(name, "outages")
+    if islanding_branches(net)[branch]:
+        raise InputError(f"outages: losing {name} cuts buses of {net.name} off; leave it out")
+    return branch

@@ -1,15 +1,16 @@
-"""Maximum loadability, and what each generator's reactive power adds to it."""
+"""The point of voltage collapse after each outage, among the modes of the voltage regulators."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 
-import casadi as ca
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.envs.reactive.capability import EDGE_MVAR
+from ilmgym.cache import cached_each
+from ilmgym.envs.reactive.model.generators import EDGE_MVAR, Capability, with_heating_limits
+from ilmgym.envs.reactive.model.procurement import Loadability, loadability_programme
+from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf import Model, Problem, Solution, add_grid, column, pick
+from ilmgym.physics.opf import Solution
 
 AT_MIN, REGULATING, AT_MAX = -1, 0, 1
 
@@ -17,31 +18,12 @@ AT_MIN, REGULATING, AT_MAX = -1, 0, 1
 _STARTS = ((1e-2, 1e-4, 1e-6), (1e-6,))
 _OFF_SET_POINT_VM = 1e-4
 _COLLAPSED_VM = 0.3
-_WIDEST_LOADING = (-0.9, 20.0)
-
-
-@dataclass(frozen=True)
-class Loadability:
-    """The point of collapse. Arrays are by generator, and multipliers in MW of load per Mvar."""
-
-    outage: int | None
-    loading_factor: float
-    slack_factor: float
-    """K_G."""
-    mvar: Floats
-    vm: Floats
-    demand_multiplier: Floats
-    """Lambda: the change in loadability for one more Mvar of demand at the generator's bus."""
-    upper_multiplier: Floats
-    """Gamma: the same for one more Mvar of upper limit."""
-    lower_multiplier: Floats
-    """Mu: the same for a lower limit that is one Mvar higher."""
 
 
 class LoadabilityStudy:
     """Maximum loadability with the limits of voltage regulators: El-Samahy 2008, (4.1)-(4.12).
 
-    The reactive limits are the network's. The thesis's own results ignore the voltage floor of
+    The reactive limits are the network's. El-Samahy's own results ignore the voltage floor of
     (4.6) and the cap on output (4.8), so each applies only on request.
     """
 
@@ -51,7 +33,7 @@ class LoadabilityStudy:
         self._free = net.gen_regulates & (net.gen_max_mvar > net.gen_min_mvar)
         self._ceiling = net.vm_max.copy()
         np.maximum.at(self._ceiling, net.gen_bus[self._free], net.gen_vm[self._free])
-        self._problem = _build(net, output_cap)
+        self._problem = loadability_programme(net, output_cap)
 
     def solve(self, outage: int | None = None) -> Loadability | None:
         """The best local optimum with one branch out, or None if no start finds a solution."""
@@ -129,26 +111,25 @@ class LoadabilityStudy:
         )
 
 
-def _build(net: Network, output_cap: bool) -> Problem:
-    model = Model()
-    loading = model.variable("loading_factor", 1, *_WIDEST_LOADING)
-    slack = model.variable("slack_factor")
-    gen_mw = column(net.gen_mw) * (1 + loading + slack)
-    grid = add_grid(  # (4.2)-(4.7)
-        model,
-        net,
-        load_mw=column(net.load_mw) * (1 + loading),
-        load_mvar=column(net.load_mvar) * (1 + loading),
-        gen_mw=gen_mw,
-    )
-    if output_cap:  # (4.8)
-        model.constraint("output", gen_mw, upper=net.gen_max_mw, scale=net.base_mva)
-    # (4.9)-(4.12) without v_a and v_b: a voltage leaves its set point only at a reactive limit.
-    units = net.gen_regulates & (net.gen_max_mvar > net.gen_min_mvar)
-    drop = column(net.gen_vm[units]) - pick(grid.vm, net.gen_bus[units])
-    mvar = pick(grid.gen_mvar, units)
-    above = (column(net.gen_max_mvar[units]) - mvar) * drop
-    below = (column(net.gen_min_mvar[units]) - mvar) * drop
-    model.constraint("regulator", ca.vertcat(above, below) / net.base_mva)
-    model.cost("load_mw_lost", -net.load_mw.sum() * loading)  # (4.1), scaled to MW
-    return model.build(max_iter=150)
+def loadability_by_outage(
+    net: Network,
+    capability: Capability,
+    outages: Sequence[int | None],
+    voltage_floor: bool = False,
+    output_cap: bool = False,
+) -> list[Loadability | None]:
+    """The first step, for each outage. None stands for the intact network, and for no solution."""
+    inputs = (with_heating_limits(net, capability), voltage_floor, output_cap)
+    study = LoadabilityStudy(*inputs)
+    return cached_each("reactive-loadability", inputs, outages, study.solve, "Maximum loadability")
+
+
+def worst_case(net: Network, results: Sequence[Loadability | None]) -> Loadability:
+    """The solution with the least loading factor."""
+    solved = [each for each in results if each is not None]
+    if not solved:
+        raise InputError(
+            f"{net.name}: no loading keeps the voltage ceilings and branch ratings at the "
+            "generators' set points; check them, or study other outages"
+        )
+    return min(solved, key=lambda each: each.loading_factor)

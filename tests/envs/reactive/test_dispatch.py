@@ -4,16 +4,15 @@ import numpy as np
 import pytest
 from peers import pypower_flow
 
-from ilmgym.envs.reactive.capability import Region
-from ilmgym.envs.reactive.clear.dispatch import Settings, prepare
-from ilmgym.envs.reactive.conventional import Conventional
-from ilmgym.envs.reactive.dispatch import Dispatcher
+from ilmgym.envs.reactive.clear import DispatchSettings, prepare
+from ilmgym.envs.reactive.model.generators import Region
+from ilmgym.envs.reactive.solve.dispatch import Conventional, Dispatcher
 
 AVAILABILITY_PER_H = 11.12
 
 
 def dispatcher(**settings):
-    net, contracts, scenario = prepare(Settings.parse(settings))
+    net, contracts, scenario = prepare(DispatchSettings.parse(settings))
     return Dispatcher(net, contracts, np.arange(net.n_bus), (50, 50)), scenario
 
 
@@ -87,7 +86,7 @@ def test_a_tighter_zonal_cap_binds_and_costs_more():
 
 
 def test_the_opf_loses_less_than_the_tuned_power_flow():
-    net, contracts, scenario = prepare(Settings(load_scale=1.04))
+    net, contracts, scenario = prepare(DispatchSettings(load_scale=1.04))
     rules = Conventional(net, contracts)
     tuned, opf = rules.power_flow(scenario), rules.opf(scenario)
     assert opf["loss_mw"] < tuned["loss_mw"] - 1

@@ -7,9 +7,9 @@ import ilmgym
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
-from ilmgym.envs.reactive.capability import Edges
-from ilmgym.envs.reactive.files import thesis_file
-from ilmgym.envs.reactive.procurement import Season
+from ilmgym.envs.reactive.case.tables import paper_file
+from ilmgym.envs.reactive.model.generators import Edges
+from ilmgym.envs.reactive.solve.procurement import Season
 from ilmgym.experiments.clear import clear
 from ilmgym.testing import check_market
 
@@ -93,7 +93,7 @@ def test_a_bidders_payoff_is_that_of_the_clear_command(tmp_path):
     market = make_market("ReactiveBidding", SHORT_LADDER)
     state = market.draw(Chance.of_seed(0, 1))
     outcome = market.settle(state, np.array([1]))
-    offers = pd.read_csv(thesis_file("offers"), comment="#", index_col="bus")
+    offers = pd.read_csv(paper_file("offers"), comment="#", index_col="bus")
     offers.loc[1013] *= 2
     offers.to_csv(tmp_path / "offers.csv")
     cleared = clear("reactive-procurement", {"offers": tmp_path / "offers.csv", "outages": "none"})

@@ -1,1 +1,0 @@
-"""The two clearings of reactive power."""

@@ -1,0 +1,1 @@
+"""How the optima of the models are found."""

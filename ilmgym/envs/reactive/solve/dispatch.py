@@ -1,0 +1,322 @@
+"""The cheapest dispatch of an hour, the action that brings it about, and two rules to beat."""
+
+import heapq
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from ilmgym.arrays import Floats, Ints
+from ilmgym.envs.reactive.kernel import Controls, Settlement
+from ilmgym.envs.reactive.model.dispatch import (
+    SEGMENTS,
+    Bill,
+    Contracts,
+    Hour,
+    Penalties,
+    Scenario,
+    dispatch_programme,
+    price_violations,
+)
+from ilmgym.envs.reactive.model.generators import EDGE_MVAR, Edges, filled, segment_bounds
+from ilmgym.physics.network import Network
+from ilmgym.physics.opf import Model, Solution, add_grid, column, pick
+
+MOST_SOLVES = 200
+_GAIN_PER_H = 1e-3
+_SAME_MW = 1e-4
+_ANY_VM = (0.3, 2.0)
+_SAME_VM = 1e-6
+_PILOT_GAIN_PER_H = 0.1
+_DOUBT_PER_H = 0.5
+_MOST_NODES = 40
+_POPULATION, _GENERATIONS = 64, 400
+_PER_PU2_OF_TUNING = 1e5  # small beside the penalties, so that security comes first
+
+
+Span = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    edges: Edges
+    mvar: Floats
+    lost_mw: Floats
+    """By generator, as are `edges` and `mvar`. The next three are by bus."""
+    up_mw: Floats
+    down_mw: Floats
+    vm: Floats
+    loss_mw: float
+    bill: Bill
+    penalty_per_h: float
+    """Zero unless the limits are soft and some are broken."""
+    solution: Solution
+    solves: int
+    gap_per_h: float
+    """What branches that were left unsearched, after `MOST_SOLVES`, might still save."""
+
+
+class Dispatcher:
+    """Minimises the operator's payments under a set of contracts.
+
+    The regions need no binaries except in Region III, where (5.10) ties lost MW to reactive output.
+    So the NLP is solved without that tie, and a generator that breaks it is branched on.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        contracts: Contracts,
+        balance_buses: Ints,
+        most_balance_mw: tuple[Floats | float, Floats | float] = (np.inf, np.inf),
+        penalties: Penalties | None = None,
+    ) -> None:
+        self.net, self.contracts, self.balance_buses = net, contracts, balance_buses
+        self._most_balance_mw = most_balance_mw
+        self._problem = dispatch_programme(net, contracts, balance_buses, penalties)
+
+    def solve(
+        self,
+        scenario: Scenario,
+        span: Span | None = None,
+        vm_range: Span | None = None,
+        starts: int = 1,
+    ) -> Dispatch | None:
+        """The best local optimum found, or None. `span` narrows each generator's Mvar."""
+        edges = self.contracts.edges(scenario.scheduled_mw, scenario.gen_out)
+        knee = np.clip(self.contracts.capability.rated_mvar, edges.heating, edges.highest)
+        knots = [*edges[:-1], knee, edges.highest]
+        parameters, bounds = self._inputs(scenario, edges, knee, vm_range)
+        best: Solution | None = None
+        root = (edges.lowest, edges.highest) if span is None else span
+        open_nodes, solves = [(-np.inf, root)], 0
+        while open_nodes and (solves < MOST_SOLVES or best is None):
+            bound, (least, most) = open_nodes.pop()
+            if best is not None and bound > best.objective - _GAIN_PER_H:
+                continue
+            solves += 1
+            found = self._problem.solve(
+                parameters,
+                bounds=bounds | segment_bounds(SEGMENTS, knots, least, most),
+                start=filled(SEGMENTS, knots, np.clip(edges.lag, least, most)),
+                starts=starts if solves == 1 else 1,
+            )
+            if not found.ok or (
+                best is not None and found.objective > best.objective - _GAIN_PER_H
+            ):
+                continue
+            children = self._branch(found, edges, knee, least, most)
+            open_nodes += [(found.objective, child) for child in children]
+            best = best if children else found
+        if best is None:
+            return None
+        gap_per_h = max([0.0, *(best.objective - bound for bound, _ in open_nodes)])
+        return self._result(best, edges, solves, gap_per_h)
+
+    def _inputs(
+        self, scenario: Scenario, edges: Edges, knee: Floats, vm_range: Span | None
+    ) -> tuple[dict[str, Any], dict[str, tuple[Any, Any]]]:
+        parameters = scenario._asdict() | {"knee": knee}
+        parameters |= {name: getattr(edges, name) for name in ("lowest", "lead", "heating")}
+        most_up_mw, most_down_mw = self._most_balance_mw
+        zonal_limit = self.contracts.zonal_limit_mvar(scenario.scheduled_mw, scenario.gen_out)
+        return parameters, {
+            "up_mw": (None, most_up_mw),
+            "down_mw": (None, most_down_mw),
+            "zonal_mvar": (None, zonal_limit),
+            "vm": vm_range or (None, None),
+        }
+
+    def _branch(
+        self, found: Solution, edges: Edges, knee: Floats, least: Floats, most: Floats
+    ) -> list[Span]:
+        """Two narrower spans that exclude `found`, the likelier last. None if it keeps (5.10)."""
+        mvar = found["gen_mvar"]
+        due_mw = self._lost_mw(found, edges)
+        splits = [
+            (least + EDGE_MVAR < knot) & (knot < most - EDGE_MVAR) for knot in (edges.heating, knee)
+        ]
+        error_mw = abs(found["lost_mw"] - due_mw) * (splits[0] | splits[1])
+        generator = np.argmax(error_mw)
+        if error_mw[generator] < _SAME_MW:
+            return []
+        knot = (edges.heating if splits[0][generator] else knee)[generator]
+        here = np.arange(len(mvar)) == generator
+        below, above = (least, np.where(here, knot, most)), (np.where(here, knot, least), most)
+        return [below, above] if mvar[generator] > knot else [above, below]
+
+    def _lost_mw(self, found: Solution, edges: Edges) -> Floats:
+        mvar = found["gen_mvar"]
+        lost_mw = self.contracts.capability.lost_mw(found["scheduled_mw"], mvar)
+        return lost_mw * (mvar > edges.heating + 1e-6) * (edges.highest > edges.heating)
+
+    def _result(self, found: Solution, edges: Edges, solves: int, gap_per_h: float) -> Dispatch:
+        mvar = np.clip(found["gen_mvar"], edges.lowest, edges.highest)
+        for edge in edges:  # an interior-point solver stops just short of each
+            mvar = np.where(abs(mvar - edge) < 1e-6, edge, mvar)
+        lost_mw = self._lost_mw(found, edges)
+        balance_mw = np.zeros(self.net.n_bus)
+        balance_mw[self.balance_buses] = found["up_mw"] - found["down_mw"]
+        balance_mw[abs(balance_mw) < 1e-6] = 0.0
+        up_mw, down_mw = np.maximum(balance_mw, 0.0), np.maximum(-balance_mw, 0.0)
+        payments = sum(found[name].sum() for name in ("J1", "J2", "J3"))
+        return Dispatch(
+            edges=edges,
+            mvar=mvar,
+            lost_mw=lost_mw,
+            up_mw=up_mw,
+            down_mw=down_mw,
+            vm=found["vm"],
+            loss_mw=float(found["loss_mw"][0]),
+            bill=self.contracts.bill(edges, mvar, lost_mw, up_mw.sum(), down_mw.sum()),
+            penalty_per_h=found.objective - payments,
+            solution=found,
+            solves=solves,
+            gap_per_h=gap_per_h,
+        )
+
+
+@dataclass(order=True)
+class _Node:
+    """Dispatches within bounds, which have the least in row 0 and the most in row 1."""
+
+    least_cost: float
+    mvar: Floats = field(compare=False)
+    vm: Floats = field(compare=False)
+
+
+class Optimiser:
+    """The best action in one hour of ReactiveDispatch.
+
+    The dispatch model lets a pilot take any voltage. A set point cannot leave its band, so the
+    voltage does so only once the pilot is at a reactive limit. One that breaks this is branched on.
+    """
+
+    def __init__(
+        self, net: Network, controls: Controls, settlement: Settlement, penalties: Penalties
+    ) -> None:
+        self._net, self._controls, self._settlement = net, controls, settlement
+        case = net, controls.contracts, net.slack_buses
+        self._secure, self._fined = (Dispatcher(*case, penalties=it) for it in (None, penalties))
+
+    def best(self, hour: Hour, action: Floats) -> Floats:
+        """Of `action` and the dispatches found, secure or fined, what the power flow pays best."""
+        limits = np.array([self._net.vm_min, self._net.vm_max])
+        action, _ = self._search(self._secure, limits, hour, action)
+        anywhere = np.outer(_ANY_VM, np.ones(self._net.n_bus))
+        action, bound = self._search(self._fined, anywhere, hour, action)
+        if self._costs(hour, action[None])[0] > bound + _DOUBT_PER_H:
+            return self._polished(hour, action)
+        return action
+
+    def _search(
+        self, dispatcher: Dispatcher, vm: Floats, hour: Hour, action: Floats
+    ) -> tuple[Floats, float]:
+        """The best action so far, and the cost if pilots could take any voltage within `vm`."""
+        scenario, edges = Scenario(*(each[0] for each in hour.scenario)), hour.edges[0]
+        cost, bounds = self._costs(hour, action[None])[0], []
+        nodes = [_Node(-np.inf, edges[[0, -1]], vm)]
+        for _ in range(_MOST_NODES):
+            if not nodes or (node := heapq.heappop(nodes)).least_cost > cost - _PILOT_GAIN_PER_H:
+                break
+            if (found := dispatcher.solve(scenario, tuple(node.mvar), tuple(node.vm))) is None:
+                continue
+            rival = self._controls.action(edges, found.vm[self._net.gen_bus], found.mvar)
+            if (rival_cost := self._costs(hour, rival[None])[0]) < cost:
+                action, cost = rival, rival_cost
+            bound = found.solution.objective
+            if dispatcher is self._fined:
+                bound = self._settlement.cost_if_insecure(bound)
+            bounds.append(bound)
+            for branch in self._branches(node, found):
+                heapq.heappush(nodes, _Node(bound, *branch))
+        return action, min(bounds, default=-np.inf)
+
+    def _polished(self, hour: Hour, action: Floats) -> Floats:
+        """Search through the power flow, where a pilot may stick at a limit as in no NLP."""
+        generator = np.random.default_rng(0)
+        reach = np.geomspace(1e-3, 1.0, _POPULATION)[:, None]
+        found = differential_evolution(
+            lambda actions: self._costs(hour, actions.T.astype(np.float32)),
+            [(-1.0, 1.0)] * len(action),
+            maxiter=_GENERATIONS,
+            tol=0,
+            polish=False,
+            init=action + reach * generator.normal(size=(_POPULATION, len(action))),
+            x0=action,
+            updating="deferred",
+            vectorized=True,
+            seed=generator,
+        )
+        return found.x.astype(np.float32).astype(float)
+
+    def _costs(self, hour: Hour, actions: Floats) -> Floats:
+        hours = hour.repeated(len(actions))
+        flows = self._controls.solve(hours, np.ascontiguousarray(actions, float))
+        return -self._settlement.account(hours, *flows).payoff
+
+    def _branches(self, node: _Node, found: Dispatch) -> list[tuple[Floats, Floats]]:
+        """The pilot that strays furthest either keeps its band, or is held at its limit."""
+        controls, bus = self._controls, self._net.gen_bus
+        vm = found.vm[bus]
+        in_band = np.clip(vm, controls.low_vm, controls.high_vm)
+        limit_mvar = np.where(vm > in_band, found.edges.lowest, found.edges.highest)
+        regulating = controls.is_pilot & (abs(found.mvar - limit_mvar) > EDGE_MVAR)
+        astray = abs(vm - in_band) * regulating * (node.mvar[0] < node.mvar[1])
+        if astray[pilot := astray.argmax()] < _SAME_VM:
+            return []
+        side = int(vm[pilot] > in_band[pilot])
+        within, beyond, held = node.vm.copy(), node.vm.copy(), node.mvar.copy()
+        within[side, bus[pilot]] = beyond[1 - side, bus[pilot]] = in_band[pilot]
+        held[:, pilot] = limit_mvar[pilot]
+        return [(node.mvar, within), (held, beyond)]
+
+
+class Conventional:
+    """The two dispatches of section 5.3 that ignore reactive prices: cases I and III.
+
+    Both keep generators within fixed limits, Q_min to Q_GR, and never use Region III.
+    Solutions hold `vm`, `gen_mw`, `gen_mvar` and `loss_mw`. The network's limits are soft.
+    """
+
+    def __init__(self, net: Network, contracts: Contracts) -> None:
+        self.net, self.contracts = net, contracts
+        model = Model()
+        grid = add_grid(model, net, voltage_limits="soft", branch_limits="soft")
+        price_violations(model, net, grid, Penalties())
+        units = contracts.contracted
+        tuning = pick(grid.vm, net.gen_bus[units]) - column(net.gen_vm[units])
+        model.cost("tuning", model.parameter("per_pu2", 0.0) * tuning**2)
+        model.cost("energy", model.parameter("per_mwh", 0.0) * grid.gen_mw)
+        self._problem = model.build()
+
+    def power_flow(self, scenario: Scenario) -> Solution:
+        """Case I: a power flow at the usual set points, tuned as little as security allows."""
+        return self._solve(scenario, self._slack_only(scenario), per_pu2=_PER_PU2_OF_TUNING)
+
+    def opf(self, scenario: Scenario, redispatch: bool = False) -> Solution:
+        """Case III: the least cost of energy, all of it at one price.
+
+        With `redispatch` every generator may move, up to its rated output; otherwise the slack.
+        """
+        capability, running = self.contracts.capability, ~scenario.gen_out
+        free = capability.min_mw * running, capability.rated_mw * running
+        mw_range = free if redispatch else self._slack_only(scenario)
+        return self._solve(scenario, mw_range, per_mwh=self.contracts.terms.energy_per_mwh)
+
+    def _slack_only(self, scenario: Scenario) -> tuple[Floats, Floats]:
+        reach = np.where(np.arange(self.net.n_gen) == self.net.slack_gen, np.inf, 0.0)
+        return scenario.scheduled_mw - reach, scenario.scheduled_mw + reach
+
+    def _solve(
+        self, scenario: Scenario, mw_range: tuple[Floats, Floats], **prices: float
+    ) -> Solution:
+        edges = self.contracts.edges(scenario.scheduled_mw, scenario.gen_out)
+        most_mvar = np.clip(self.contracts.capability.rated_mvar, edges.lag, edges.heating)
+        names = ("load_mw", "load_mvar", "branch_out", "gen_out")
+        return self._problem.solve(
+            {name: getattr(scenario, name) for name in names} | prices,
+            bounds={"gen_mw": mw_range, "gen_mvar": (edges.lowest, most_mvar)},
+            start={"gen_mw": scenario.scheduled_mw},
+        )
