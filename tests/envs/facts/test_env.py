@@ -12,7 +12,7 @@ from ilmgym.core.actions import checked_actions, random_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
-from ilmgym.core.picture import picture
+from ilmgym.core.picture import drawn_figure, pixels
 from ilmgym.envs.facts import kernel
 from ilmgym.envs.facts.solve import Effort, Redispatcher
 from ilmgym.testing import check_market
@@ -126,7 +126,7 @@ def test_a_diverged_flow_is_the_worst_finite_outcome(market, solved):
     assert -np.inf < outcome.payoff[1] < outcome.payoff[0]
     assert outcome.reason[1] == "the power flow diverged"
     assert abs(market.observe(state)).max() <= 1
-    assert picture(market, take(state, [1]), market.idle(state)[[1]]).std() > 0
+    assert pixels(drawn_figure(market, take(state, [1]), market.idle(state)[[1]])).std() > 0
 
 
 @pytest.mark.parametrize(
