@@ -13,8 +13,11 @@ Item = TypeVar("Item")
 
 
 @contextmanager
-def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """A bar that lasts for the block. Yields a function to call with the amount done so far."""
+def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """A bar that lasts for the block. Yields a function to call with the amount done so far.
+
+    Without a `total` the bar only pulses.
+    """
     if not (sys.stderr and sys.stderr.isatty()):
         yield lambda done: None
         return
