@@ -9,12 +9,9 @@ from speeds.timing import Row, seconds_per_call
 
 import ilmgym
 from ilmgym.envs.il_auction.clear import Settings, scenario
-from ilmgym.envs.il_auction.load_flow import load_flow
-from ilmgym.envs.il_auction.milp import ReliefModel
-from ilmgym.envs.il_auction.model import MEASURES, Auction, Objective
-from ilmgym.envs.il_auction.relief import relief
-from ilmgym.envs.il_auction.search import without_slack_rows
-from ilmgym.envs.il_auction.solve import clear
+from ilmgym.envs.il_auction.kernel.search import without_slack_rows
+from ilmgym.envs.il_auction.model import MEASURES, Auction, Objective, load_flow, relief
+from ilmgym.envs.il_auction.solve import ReliefModel, clear
 from ilmgym.physics.topology import bridges
 
 

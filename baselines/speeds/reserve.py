@@ -4,10 +4,10 @@ import numpy as np
 from speeds.timing import Row, seconds_per_call
 
 from ilmgym.arrays import Floats
-from ilmgym.envs.reserve.book import Book, Offers, read_requirements, wu_offers
-from ilmgym.envs.reserve.milp import solve_milp
-from ilmgym.envs.reserve.search import attainable_mw
-from ilmgym.envs.reserve.solve import clear_reserve
+from ilmgym.envs.reserve.case import read_requirements, wu_offers
+from ilmgym.envs.reserve.kernel.prices import attainable_mw
+from ilmgym.envs.reserve.model import Book, Offers
+from ilmgym.envs.reserve.solve import clear_reserve, solve_milp
 
 
 def measure() -> list[Row]:

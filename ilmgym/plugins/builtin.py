@@ -55,8 +55,8 @@ def ilmgym_policies() -> Mapping[str, str]:
 @hookimpl
 def ilmgym_clearings() -> Mapping[str, str]:
     return {
-        "reserve": "ilmgym.envs.reserve.clear:run",
-        "il-auction": "ilmgym.envs.il_auction.clear:run",
+        "reserve": "ilmgym.envs.reserve.clear:clear_reserve_market",
+        "il-auction": "ilmgym.envs.il_auction.clear:clear_il_auction",
         "congestion": "ilmgym.envs.congestion.clear:clear_congestion",
         "peak": "ilmgym.envs.peak.clear:run",
         "facts": "ilmgym.envs.facts.clear:run",
@@ -67,8 +67,7 @@ def ilmgym_clearings() -> Mapping[str, str]:
 
 PAPERS = {
     "wu": (
-        "reserve.paper.bidding",
-        "reserve.paper.auction",
+        "reserve.paper",
         "congestion.paper.security",
         "congestion.paper.dispatch",
     ),

@@ -67,6 +67,10 @@ class CostModel:
         return np.clip(1 - left / self.k2, 0, 1) if self.k2 else np.where(left > 0, 0.0, 1.0)
 
 
+LIAO_COSTS = CostModel(k1=2.388, k2=31.25)
+"""Liao's K1 is printed as 238.8, but the printed payments need a hundredth of that."""
+
+
 def eligible_types(marginal_type: float, step: float = 0.05, also: ArrayLike = ()) -> Floats:
     """The types that may be reported: each multiple of `step`, and `also`, above the marginal one.
 

@@ -9,12 +9,17 @@ from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
-from ilmgym.envs.common.contracts import CostModel, Rule, liao_rents, optimal_menu, own_rents
+from ilmgym.envs.common.contracts import (
+    LIAO_COSTS,
+    CostModel,
+    Rule,
+    liao_rents,
+    optimal_menu,
+    own_rents,
+)
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 
-LIAO_COSTS = CostModel(k1=2.388, k2=31.25)
-"""K1 is printed as 238.8, but the printed payments need a hundredth of that."""
 LIAO_CUSTOMERS = bundled("liao_yousefi/liao_customers.csv")
 LIAO_MENUS = bundled("liao_yousefi/liao_menus.csv")
 

@@ -12,6 +12,7 @@ from ilmgym.core.chance import Chance
 from ilmgym.core.days import Days, LoadLevel, LoadParams
 from ilmgym.envs.common.contracts import (
     CURTAILED_MW,
+    LIAO_COSTS,
     CostModel,
     Rule,
     liao_rents,
@@ -19,7 +20,6 @@ from ilmgym.envs.common.contracts import (
     own_rents,
     published_rents,
 )
-from ilmgym.envs.common.customers import LIAO_COSTS
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 

@@ -13,17 +13,15 @@ from pydantic import field_validator
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.il_auction import case as cases
-from ilmgym.envs.il_auction.load_flow import LoadFlow, load_flow
-from ilmgym.envs.il_auction.model import Auction, Awards
-from ilmgym.envs.il_auction.offers import (
+from ilmgym.envs.il_auction.case import (
+    AuctionRules,
     Offers,
     default_offers,
     paper_offers,
     read_contracts,
     read_offers,
 )
-from ilmgym.envs.il_auction.relief import Relief, relief
-from ilmgym.envs.il_auction.rules import AuctionRules
+from ilmgym.envs.il_auction.model import Auction, Awards, LoadFlow, Relief, load_flow, relief
 from ilmgym.envs.il_auction.solve import clear
 from ilmgym.params import param
 from ilmgym.plugins.networks import load_network
@@ -57,7 +55,7 @@ class Settings(AuctionRules):
         return shares
 
 
-def run(settings: Settings) -> Cleared:
+def clear_il_auction(settings: Settings) -> Cleared:
     flow, offers = scenario(settings)
     effects = relief(flow, offers.bus, settings.balancing)
     auction = Auction(

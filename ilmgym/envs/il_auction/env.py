@@ -11,16 +11,19 @@ from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.core.game import Game
 from ilmgym.core.market import Outcome, Recipe, take, unit_box
-from ilmgym.envs.il_auction.batch import Auctions, BatchAwards, clear_batch
-from ilmgym.envs.il_auction.congestion import Congestion, CongestionParams
-from ilmgym.envs.il_auction.observation import Observer
-from ilmgym.envs.il_auction.ticks import TickParams, Ticks
+from ilmgym.envs.il_auction.case import Congestion, CongestionParams, TickParams, Ticks
+from ilmgym.envs.il_auction.kernel.step import NEAR, residual_demand
+from ilmgym.envs.il_auction.model import Auctions, BatchAwards
+from ilmgym.envs.il_auction.solve import clear_batch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _REASONS = np.array(["", "the offers cannot relieve all the congestion"], dtype=object)
 _CLEARED_AT_ONCE = 16_384
+# The raw offers complete the state, but the curves say nearly all of it. At full size their many
+# entries would drown the curves in a new network's first layer.
+_BOOK_SCALE = 0.1
 
 
 class ILAuctionParams(LoadParams, TickParams, CongestionParams):
@@ -85,6 +88,7 @@ class ILAuction(Game[Hour]):
 
     Params = ILAuctionParams
     params: ILAuctionParams
+    reference = "exact"
     recipe = Recipe(steps=400_000, layers=(128, 64), settings={"ent_coef": 0.01}, fit_steps=400_000)
 
     def __init__(self, params: ILAuctionParams) -> None:
@@ -222,6 +226,44 @@ class ILAuction(Game[Hour]):
             distance = np.abs(options - truthful[rows, None]).sum(axis=2)
             best[rows] = options[np.where(is_best, distance, np.inf).argmin(axis=1)]
         return best
+
+
+class Observer:
+    def __init__(self, congestion: Congestion, ticks: Ticks, most_share: float) -> None:
+        self._congestion, self._ticks = congestion, len(ticks.prices)
+        self._most_mw = congestion.seller_load_mw * congestion.peak_level * most_share
+        is_cost = np.isin(np.arange(self._ticks), ticks.cost_ticks)
+        self._chance_of_tick = is_cost / is_cost.sum()
+        self._is_bidder = np.isin(np.arange(len(congestion.sellers)), congestion.bidders)
+        self._curves = 2 * self._ticks + 2 * NEAR + 2
+        own = 4 + self._ticks + len(congestion.bidders) + len(congestion.outages)
+        self.size = self._curves + own + 3 * len(congestion.sellers)
+
+    def observe(self, state: Hour, bidder: Ints, bids_last: bool) -> Array:
+        """Each row as its `bidder` sees it. One who does not bid last sees less."""
+        congestion, auction = self._congestion, state.auction
+        rows, seat = np.arange(len(bidder)), congestion.bidders[bidder]
+        hidden = self._is_bidder & (not bids_last)
+        curves = np.empty((len(bidder), self._curves))
+        residual_demand(
+            congestion.effect, auction, state.offer_tick, seat, hidden, self._chance_of_tick, curves
+        )
+        cost_tick, offered = state.cost_tick[rows, seat], auction.quantity_mw / self._most_mw
+        cost = 2 * cost_tick / self._ticks - 1
+        margin = np.clip(2 * (curves[:, -2] - cost), -1, 1)
+        prices = (2 * state.offer_tick / self._ticks - 1) * ~hidden
+        prices[rows, seat] = 0.0
+        parts = [
+            curves,
+            np.column_stack([cost, margin, 2 * offered[rows, seat] - 1, 2 * state.position - 1]),
+            np.where(np.arange(self._ticks) > cost_tick[:, None], 1.0, -1.0),
+            np.arange(len(congestion.bidders)) == bidder[:, None],
+            np.arange(len(congestion.outages)) == auction.topology[:, None],
+            _BOOK_SCALE * prices,
+            _BOOK_SCALE * (2 * offered - 1),
+            _BOOK_SCALE * bids_last * (2 * auction.lot - 1),
+        ]
+        return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
 def _rows(seats: Ints) -> Ints:

@@ -11,7 +11,7 @@ import pandas as pd
 from ilmgym.data.tables.read import bundled, integer, number, read_table, text
 from ilmgym.envs.common.figures import Figure, missing_data, reproduced
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.il_auction.clear import Settings, run
+from ilmgym.envs.il_auction.clear import Settings, clear_il_auction
 
 _OVERLOADS_MW = {
     "A": {"4031-4022": 727.95, "4031-4041": 20.55},
@@ -54,7 +54,9 @@ def figures() -> list[Figure]:
     printed = read_table(bundled("cigre32/auction_awards.csv"), columns).to_frame()
     found: list[Figure] = []
     for (case, objective), summary in _SUMMARIES.items():
-        cleared = run(Settings.parse({"case": case, "objective": objective, "balancing": 4011}))
+        cleared = clear_il_auction(
+            Settings.parse({"case": case, "objective": objective, "balancing": 4011})
+        )
         rows = printed[(printed["case"] == case) & (printed["objective"] == objective)]
         if objective == "nils":
             found += _overloads(case, cleared)

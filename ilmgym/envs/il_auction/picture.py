@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ilmgym.envs.il_auction.batch import Auctions, BatchAwards
-from ilmgym.envs.il_auction.congestion import Congestion
+from ilmgym.envs.il_auction.case import Congestion
+from ilmgym.envs.il_auction.model import Auctions, BatchAwards
 from ilmgym.physics.drawing import draw_network
 
 if TYPE_CHECKING:

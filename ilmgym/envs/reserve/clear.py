@@ -11,7 +11,8 @@ import pandas as pd
 from pydantic import model_validator
 
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.reserve.book import PRODUCTS, read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.case import read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.model import PRODUCTS
 from ilmgym.envs.reserve.solve import SHORTAGE_PER_MWH, Method, Solver, clear_reserve
 from ilmgym.params import Params, param
 
@@ -37,7 +38,7 @@ class Settings(Params):
         return self
 
 
-def run(settings: Settings) -> Cleared:
+def clear_reserve_market(settings: Settings) -> Cleared:
     book = wu_offers(settings.load) if settings.offers is None else read_offers(settings.offers)
     requirement_mw = read_requirements(settings.requirements)
     clearing = clear_reserve(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.envs.reserve.book import PRODUCTS, Book
+from ilmgym.envs.reserve.model import PRODUCTS, Book
 from ilmgym.envs.reserve.solve import Clearing
 
 if TYPE_CHECKING:

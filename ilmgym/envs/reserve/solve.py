@@ -1,19 +1,20 @@
 """Clear a book of reserve offers."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from ilmgym.arrays import Floats
-from ilmgym.envs.reserve.awards import award, clearing_prices
-from ilmgym.envs.reserve.book import PRODUCTS, Book
-from ilmgym.envs.reserve.search import (
+from ilmgym.envs.reserve.kernel.awards import award, clearing_prices
+from ilmgym.envs.reserve.kernel.prices import (
     UNLIMITED,
     attainable_mw,
     cheapest_purchase,
     product_ranges,
 )
+from ilmgym.envs.reserve.model import PRODUCTS, Book, rational_buyer
 from ilmgym.errors import unknown
 
 Method = Literal["rational", "sequential"]
@@ -100,8 +101,6 @@ def _rational_purchase(
     if bound >= prices @ totals_mw * (1 - _PROVED_GAP):
         return totals_mw, prices, bound
 
-    from ilmgym.envs.reserve.milp import solve_milp
-
     limits, milp_bound = solve_milp(book, needed_mw, milp_seconds)
     if limits is not None:  # the kernel finds the totals for them, free of the solver's tolerances
         within = offers.price_per_mwh <= limits[offers.product]
@@ -113,3 +112,22 @@ def _rational_purchase(
         if cost <= prices @ totals_mw:
             totals_mw, prices = milp_mw, milp_prices
     return totals_mw, prices, max(bound, milp_bound)
+
+
+def solve_milp(
+    book: Book, needed_mw: Floats, seconds: float = np.inf
+) -> tuple[Floats | None, float]:
+    """The cheapest prices found in `seconds`, if any, and a proved lower bound on the cost."""
+    import cvxpy as cp
+
+    problem, reached, level_product, level_price = rational_buyer(book, needed_mw)
+    with warnings.catch_warnings(action="ignore"):  # that time ran out, which the bound shows
+        problem.solve(cp.HIGHS, mip_rel_gap=0.0, mip_feasibility_tolerance=1e-9, time_limit=seconds)
+
+    report = problem.solver_stats.extra_stats
+    if reached.value is None or not np.isfinite(report.objective_function_value):
+        # The offers can meet `needed_mw`, so the infinite bound of "infeasible" proves nothing.
+        return None, max(0.0, report.mip_dual_bound) if np.isfinite(report.mip_dual_bound) else 0.0
+    prices = np.zeros(len(PRODUCTS))
+    np.maximum.at(prices, level_product, level_price * (reached.value > 0.5))
+    return prices, max(0.0, report.mip_dual_bound)

@@ -9,8 +9,14 @@ from pydantic import model_validator
 from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
-from ilmgym.envs.common.contracts import CostModel, Menu, liao_rents, optimal_menu, unpooled_mw
-from ilmgym.envs.common.customers import LIAO_COSTS
+from ilmgym.envs.common.contracts import (
+    LIAO_COSTS,
+    CostModel,
+    Menu,
+    liao_rents,
+    optimal_menu,
+    unpooled_mw,
+)
 from ilmgym.envs.contracts.kernel import Terms, action_of, expected_results, posted, signed
 from ilmgym.params import Params, param
 

@@ -12,15 +12,15 @@ from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.game import Game
 from ilmgym.core.market import Outcome, Recipe, take, unit_box
-from ilmgym.envs.reserve.book import Book, read_offers, read_requirements, wu_offers
-from ilmgym.envs.reserve.call_option import CallOption, utility_parabola
-from ilmgym.envs.reserve.load_bids import (
+from ilmgym.envs.reserve.case import read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.kernel.step import (
     LOAD_PRODUCTS,
     Rules,
     SupplyCurves,
     clear_auctions,
     joint_book,
 )
+from ilmgym.envs.reserve.model import Book, CallOption, utility_parabola
 from ilmgym.envs.reserve.picture import draw_auction
 from ilmgym.envs.reserve.solve import Method, clear_reserve
 from ilmgym.params import Params, param

@@ -10,9 +10,9 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import SeriesParams
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
-from ilmgym.envs.reserve import call_option
-from ilmgym.envs.reserve.call_option import CallOption, Parabola
-from ilmgym.envs.reserve.spot_prices import SpotPrices
+from ilmgym.envs.reserve import model
+from ilmgym.envs.reserve.case import SpotPrices
+from ilmgym.envs.reserve.model import CallOption, Parabola
 from ilmgym.params import param
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ class ReserveBidding(Market[Hour]):
         terms = np.empty((len(option), chance.size))
         for row, term in zip(terms, option, strict=True):
             row[:] = term
-        settled = expected = call_option.utility_parabola(option)
+        settled = expected = model.utility_parabola(option)
         if self.params.settlement == "sampled":
             settled = _sampled_utility(option, chance)
         max_offer_mw = np.minimum(self.params.max_offer_mw, option.load_mw)
@@ -169,7 +169,7 @@ class ReserveBidding(Market[Hour]):
         return state.expected.at(_offer_mw(state, action))
 
     def optimum(self, state: Hour) -> Array:
-        return _action(state, call_option.best_offer_mw(state.expected, state.max_offer_mw))
+        return _action(state, model.best_offer_mw(state.expected, state.max_offer_mw))
 
     def payoff_shift(self, state: Hour) -> Floats:
         return state.expected.constant
@@ -211,7 +211,7 @@ def _action(state: Hour, offer_mw: Floats | float) -> Array:
 
 
 def _printed_rule(state: Hour) -> Array:
-    offer_mw = call_option.printed_offer_mw(CallOption(*state.terms.T), state.max_offer_mw)
+    offer_mw = model.printed_offer_mw(CallOption(*state.terms.T), state.max_offer_mw)
     return _action(state, offer_mw)
 
 
@@ -224,4 +224,4 @@ def _sampled_utility(option: CallOption, chance: Chance) -> Parabola:
         strike_per_mwh=option.strike_per_mwh + strike * option.strike_variance**0.5,
         spot_per_mwh=option.spot_per_mwh + spot * option.spot_variance**0.5,
     )
-    return call_option.utility_parabola(drawn, chance.random() < option.exercise_probability)
+    return model.utility_parabola(drawn, chance.random() < option.exercise_probability)

@@ -10,10 +10,8 @@ from ilmgym import InputError
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
-from ilmgym.envs.il_auction.batch import clear_batch
-from ilmgym.envs.il_auction.milp import ReliefModel
 from ilmgym.envs.il_auction.model import Auction
-from ilmgym.envs.il_auction.solve import clear
+from ilmgym.envs.il_auction.solve import ReliefModel, clear, clear_batch
 from ilmgym.experiments.clear import clear as clear_command
 from ilmgym.testing import check_market
 

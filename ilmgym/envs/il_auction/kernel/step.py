@@ -1,65 +1,56 @@
-"""What a bidder sees in ILAuction: itself, the residual demand for its MW, and the offers."""
-
-from typing import TYPE_CHECKING
+"""ILAuction's step: many auctions cleared in one call, and the demand that a bidder sees."""
 
 import numpy as np
 
-from ilmgym.arrays import Array, Bools, Floats, Ints
-from ilmgym.envs.il_auction.batch import Auctions
-from ilmgym.envs.il_auction.congestion import Congestion
-from ilmgym.envs.il_auction.ticks import Ticks
+from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.envs.il_auction.kernel.search import (
+    best_awards,
+    compromise_scales,
+    measure,
+    objective,
+    unrelieved_mw,
+)
+from ilmgym.envs.il_auction.model import MEASURES, Auction, Auctions, BatchAwards
 from ilmgym.jit import kernel
 
-if TYPE_CHECKING:
-    from ilmgym.envs.il_auction.env import Hour
-
-_NEAR = 4  # ticks in the close-up
+NEAR = 4
+"""How many price ticks of the residual demand are repeated around the likely clearing price."""
 _SAME_EFFECT = 1e-9
-# The raw offers complete the state, but the curves say nearly all of it. At full size their many
-# entries would drown the curves in a new network's first layer.
-_BOOK_SCALE = 0.1
-
-
-class Observer:
-    def __init__(self, congestion: Congestion, ticks: Ticks, most_share: float) -> None:
-        self._congestion, self._ticks = congestion, len(ticks.prices)
-        self._most_mw = congestion.seller_load_mw * congestion.peak_level * most_share
-        is_cost = np.isin(np.arange(self._ticks), ticks.cost_ticks)
-        self._chance_of_tick = is_cost / is_cost.sum()
-        self._is_bidder = np.isin(np.arange(len(congestion.sellers)), congestion.bidders)
-        self._curves = 2 * self._ticks + 2 * _NEAR + 2
-        own = 4 + self._ticks + len(congestion.bidders) + len(congestion.outages)
-        self.size = self._curves + own + 3 * len(congestion.sellers)
-
-    def observe(self, state: "Hour", bidder: Ints, bids_last: bool) -> Array:
-        """Each row as its `bidder` sees it. One who does not bid last sees less."""
-        congestion, auction = self._congestion, state.auction
-        rows, seat = np.arange(len(bidder)), congestion.bidders[bidder]
-        hidden = self._is_bidder & (not bids_last)
-        curves = np.empty((len(bidder), self._curves))
-        _residual_demand(
-            congestion.effect, auction, state.offer_tick, seat, hidden, self._chance_of_tick, curves
-        )
-        cost_tick, offered = state.cost_tick[rows, seat], auction.quantity_mw / self._most_mw
-        cost = 2 * cost_tick / self._ticks - 1
-        margin = np.clip(2 * (curves[:, -2] - cost), -1, 1)
-        prices = (2 * state.offer_tick / self._ticks - 1) * ~hidden
-        prices[rows, seat] = 0.0
-        parts = [
-            curves,
-            np.column_stack([cost, margin, 2 * offered[rows, seat] - 1, 2 * state.position - 1]),
-            np.where(np.arange(self._ticks) > cost_tick[:, None], 1.0, -1.0),
-            np.arange(len(congestion.bidders)) == bidder[:, None],
-            np.arange(len(congestion.outages)) == auction.topology[:, None],
-            _BOOK_SCALE * prices,
-            _BOOK_SCALE * (2 * offered - 1),
-            _BOOK_SCALE * bids_last * (2 * auction.lot - 1),
-        ]
-        return np.concatenate(parts, axis=1, dtype=np.float32)
+_COMPROMISE = len(MEASURES)
 
 
 @kernel
-def _residual_demand(
+def clear_rows(
+    effects: Floats, rows: Auctions, goal: int, weights: Floats, work: float, awards: BatchAwards
+) -> Bools:
+    proved, alone = np.ones(rows.topology.size, np.bool_), np.eye(3)
+    for row, topology in enumerate(rows.topology):
+        auction = Auction(
+            effects[topology],
+            rows.need_mw[row],
+            rows.price_per_mwh[row],
+            rows.quantity_mw[row],
+            rows.lot[row],
+        )
+        fewest, scales = 1, alone[goal % 3]
+        if goal == _COMPROMISE:
+            ideals = np.empty(3)
+            for each in range(3):
+                awarded_mw, unsearched = best_awards(auction, alone[each], fewest, work)
+                ideals[each] = objective(alone[each], *measure(auction, awarded_mw))
+                proved[row] &= unsearched == np.inf
+            fewest, scales = round(ideals[0]), compromise_scales(weights, ideals)
+        awarded_mw, unsearched = best_awards(auction, scales, fewest, work)
+        proved[row] &= unsearched == np.inf
+        for offer in range(awarded_mw.size):
+            awards.awarded_mw[row, offer] = awarded_mw[offer]
+        awards.price_per_mwh[row] = measure(auction, awarded_mw)[2]
+        awards.unrelieved_mw[row] = unrelieved_mw(auction, awarded_mw)
+    return proved
+
+
+@kernel
+def residual_demand(
     effects: Floats,
     auctions: Auctions,
     tick: Ints,
@@ -106,10 +97,10 @@ def _residual_demand(
             suffice += left > 0
             out[row, each] = _share(left, own_relief_mw)
             out[row, ticks + each] = _share(left_by_preferred, own_relief_mw)
-        for each in range(_NEAR):
-            near = min(max(suffice - _NEAR + 2 + each, 0), ticks - 1)
+        for each in range(NEAR):
+            near = min(max(suffice - NEAR + 2 + each, 0), ticks - 1)
             out[row, 2 * ticks + each] = out[row, max(near - 1, 0)]
-            out[row, 2 * ticks + _NEAR + each] = out[row, ticks + near]
+            out[row, 2 * ticks + NEAR + each] = out[row, ticks + near]
         out[row, -2] = 2 * suffice / ticks - 1
         out[row, -1] = min(max(effect[own], -1.0), 1.0)
 

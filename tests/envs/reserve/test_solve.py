@@ -9,9 +9,9 @@ from scipy.optimize import linprog
 
 from ilmgym import InputError
 from ilmgym.envs.reserve import solve as auction
-from ilmgym.envs.reserve.book import Book, Offers, read_offers, read_requirements, wu_offers
-from ilmgym.envs.reserve.milp import solve_milp
-from ilmgym.envs.reserve.solve import clear_reserve
+from ilmgym.envs.reserve.case import read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.model import Book, Offers
+from ilmgym.envs.reserve.solve import clear_reserve, solve_milp
 
 METHODS = ("rational", "sequential")
 COLUMNS = ["supplier", "product", "quantity_mw", "price", "total_capacity_mw"]

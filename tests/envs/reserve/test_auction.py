@@ -8,9 +8,9 @@ import pytest
 from ilmgym import InputError
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import take
-from ilmgym.envs.reserve.book import PRODUCTS, read_offers, wu_offers
-from ilmgym.envs.reserve.call_option import CallOption, utility
+from ilmgym.envs.reserve.case import read_offers, wu_offers
 from ilmgym.envs.reserve.env.auction import AuctionParams, ReserveAuction
+from ilmgym.envs.reserve.model import PRODUCTS, CallOption, utility
 from ilmgym.envs.reserve.solve import clear_reserve
 from ilmgym.testing import check_market
 

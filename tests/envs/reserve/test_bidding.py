@@ -9,9 +9,9 @@ import ilmgym
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.core.make import make_market
-from ilmgym.envs.reserve import call_option
-from ilmgym.envs.reserve.call_option import CallOption
-from ilmgym.envs.reserve.paper import bidding as wu_bidding
+from ilmgym.envs.reserve import model as call_option
+from ilmgym.envs.reserve import paper as wu_bidding
+from ilmgym.envs.reserve.model import CallOption
 from ilmgym.experiments.evaluation.bench import evaluation_market
 
 
@@ -43,7 +43,7 @@ def test_wus_case():
 
 
 def test_the_printed_figures():
-    figures = wu_bidding.figures()
+    figures = wu_bidding.figures()[:12]
     assert [f.status for f in figures] == ["reproduced"] + ["erratum"] * 3 + ["reproduced"] * 8
     assert figures[3].computed == pytest.approx(163.5096, abs=1e-4)
 

@@ -10,7 +10,7 @@ from pypower.api import case30, ppoption, rundcpf
 from ilmgym import InputError, load_network
 from ilmgym.envs.il_auction import case as cases
 from ilmgym.envs.il_auction.clear import Settings, scenario
-from ilmgym.envs.il_auction.load_flow import load_flow
+from ilmgym.envs.il_auction.model import load_flow
 from ilmgym.envs.il_auction.paper import figures
 from ilmgym.experiments.clear import clear
 from ilmgym.physics.dc_flow import dc_flow

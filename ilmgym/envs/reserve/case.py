@@ -1,61 +1,21 @@
-"""Offers and requirements of reserve, and the files that hold them."""
+"""The reserve market's inputs: offers, requirements and a series of spot prices."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
+from ilmgym.core.days import Days, SeriesParams, read_known_values
 from ilmgym.data.tables.read import Table, bundled, folded, number, read_table, text
-from ilmgym.errors import unknown
+from ilmgym.envs.reserve.model import PRODUCTS, Book, Offers
+from ilmgym.errors import InputError, unknown
 
-PRODUCTS = ("regulation", "spinning", "non_spinning", "replacement")
-"""The best first. Each can stand in for those after it."""
-
+_WINDOW = np.timedelta64(24, "h")
 _MOST_MW = 1e7
 _HIGHEST_PRICE = 1e9
 _CAPACITY = ("capacity_mw", "capacity", "max_capacity_mw", "max_capacity")
-
-
-class Offers(NamedTuple):
-    """One entry an offer. Any part of an offer may be accepted."""
-
-    supplier: Ints
-    product: Ints
-    quantity_mw: Floats
-    price_per_mwh: Floats
-
-
-@dataclass(frozen=True)
-class Book:
-    """Offers, and the most that each supplier can provide of all products together."""
-
-    suppliers: tuple[str, ...]
-    capacity_mw: Floats
-    offers: Offers
-
-    def merged(self) -> tuple["Book", Ints]:
-        """This book as the kernels take it, and the place in it of each of these offers.
-
-        Offers that differ only in quantity become one. The order is by product, price and
-        supplier's name, so that nothing depends on the order in which the offers came.
-        """
-        by_name = np.argsort(np.array(self.suppliers, dtype=object))
-        supplier, product, quantity_mw, price_per_mwh = self.offers
-        keys = np.column_stack([product, price_per_mwh, np.argsort(by_name)[supplier]])
-        keys, place = np.unique(keys, axis=0, return_inverse=True)
-        place = place.ravel()
-        offers = Offers(
-            keys[:, 2].astype(np.int64),
-            keys[:, 0].astype(np.int64),
-            np.bincount(place, quantity_mw, len(keys)).astype(float),
-            keys[:, 1].copy(),
-        )
-        names = tuple(self.suppliers[index] for index in by_name)
-        return Book(names, self.capacity_mw[by_name].astype(float), offers), place
 
 
 def read_offers(source: str | Path | pd.DataFrame) -> Book:
@@ -113,3 +73,30 @@ def _products(table: Table) -> Ints:
             raise table.error(row, "product", str(unknown("product", name, PRODUCTS)))
         indices[row] = index_of[key]
     return indices
+
+
+class SpotPrices:
+    """For each interval, the mean and variance of the prices in the 24 hours before it."""
+
+    def __init__(self, path: str | Path, column: str | None, params: SeriesParams) -> None:
+        prices = read_known_values(path, column, params)
+        before = prices.rolling("24h", closed="left", min_periods=2)
+        mean, variance = before.mean(), before.var().clip(lower=0.0)
+        has_history = variance.notna() & (prices.index >= prices.index.min() + _WINDOW)
+        if not has_history.any():
+            raise InputError(f"{path}: no price has 24 hours with two or more prices before it")
+        self.days = Days(prices[has_history], params, path)
+        self.mean_per_mwh: Floats = mean[has_history].to_numpy()
+        self.variance: Floats = variance[has_history].to_numpy()
+
+        training = self.days.training_rows
+        self._typical_per_mwh = float(np.median(self.mean_per_mwh[training]))
+        self.typical_variance = float(np.median(self.variance[training]))
+        if self.typical_variance == 0:
+            raise InputError(f"{path}: {prices.name!r} hardly ever changes; check price_column")
+
+    def observe(self, rows: Ints) -> tuple[Floats, Floats]:
+        """The mean and the variance between -1 and 1, where 0 is typical of the training days."""
+        deviation = (self.mean_per_mwh[rows] - self._typical_per_mwh) / self.typical_variance**0.5
+        ratio = self.variance[rows] / self.typical_variance
+        return deviation / (1 + np.abs(deviation)), (ratio - 1) / (ratio + 1)

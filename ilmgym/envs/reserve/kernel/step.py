@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.envs.reserve.awards import award, clearing_prices
-from ilmgym.envs.reserve.book import Offers
-from ilmgym.envs.reserve.search import (
+from ilmgym.envs.reserve.kernel.awards import award, clearing_prices
+from ilmgym.envs.reserve.kernel.prices import (
+    COUNT,
     UNLIMITED,
     attainable_mw,
     cheapest_purchase,
     product_ranges,
 )
-from ilmgym.envs.reserve.totals import COUNT
+from ilmgym.envs.reserve.model import Offers
 from ilmgym.jit import inlined, kernel
 
 LOAD_PRODUCTS = (2, 3)

@@ -1,11 +1,104 @@
-"""A load that sells reserve as a call option on its own consumption (Wu 2008, section 3.4)."""
+"""The equations of Wu (2008), chapter 3.
 
+The operator buys four products of reserve as a rational buyer (section 3.3), and a load sells
+reserve as a call option on its own consumption (section 3.4).
+"""
+
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilmgym.arrays import Floats
+from ilmgym.arrays import Floats, Ints
 from ilmgym.envs.common.contracts import interruption_cost
+
+PRODUCTS = ("regulation", "spinning", "non_spinning", "replacement")
+"""The best first. Each can stand in for those after it."""
+RELATIVE_MW = 1e-11
+"""The share of the requirement that counts as rounding error."""
+
+
+class Offers(NamedTuple):
+    """One entry an offer. Any part of an offer may be accepted."""
+
+    supplier: Ints
+    product: Ints
+    quantity_mw: Floats
+    price_per_mwh: Floats
+
+
+@dataclass(frozen=True)
+class Book:
+    """Offers, and the most that each supplier can provide of all products together."""
+
+    suppliers: tuple[str, ...]
+    capacity_mw: Floats
+    offers: Offers
+
+    def merged(self) -> tuple["Book", Ints]:
+        """This book as the kernels take it, and the place in it of each of these offers.
+
+        Offers that differ only in quantity become one. The order is by product, price and
+        supplier's name, so that nothing depends on the order in which the offers came.
+        """
+        by_name = np.argsort(np.array(self.suppliers, dtype=object))
+        supplier, product, quantity_mw, price_per_mwh = self.offers
+        keys = np.column_stack([product, price_per_mwh, np.argsort(by_name)[supplier]])
+        keys, place = np.unique(keys, axis=0, return_inverse=True)
+        place = place.ravel()
+        offers = Offers(
+            keys[:, 2].astype(np.int64),
+            keys[:, 0].astype(np.int64),
+            np.bincount(place, quantity_mw, len(keys)).astype(float),
+            keys[:, 1].copy(),
+        )
+        names = tuple(self.suppliers[index] for index in by_name)
+        return Book(names, self.capacity_mw[by_name].astype(float), offers), place
+
+
+def rational_buyer(book: Book, needed_mw: Floats) -> tuple[Any, Any, Ints, Floats]:
+    """The cvxpy problem, its choice of price levels, and each level's product and price.
+
+    Minimise the sum of price times total over the products (eq. 3.1), where the totals of each
+    product and the better ones reach `needed_mw` (eq. 3.2-3.5). The product of a price and a total
+    is linear once each total is booked at the one price level that is chosen for it.
+    """
+    import cvxpy as cp
+    from scipy import sparse
+
+    offers = book.offers
+    keys = np.column_stack([offers.product, offers.price_per_mwh])
+    levels, level_of = np.unique(keys, axis=0, return_inverse=True)
+    level_of, level_product, level_price = level_of.ravel(), levels[:, 0].astype(int), levels[:, 1]
+    levels_of = _summing(level_product, len(PRODUCTS))
+    offers_of = _summing(offers.product, len(PRODUCTS))
+    next_level = sparse.diags_array(1.0 * (np.diff(level_product) == 0), offsets=1).tocsr()
+    offered_mw = np.bincount(level_of, offers.quantity_mw).cumsum()
+    offered_mw -= np.r_[0.0, offered_mw][np.searchsorted(level_product, level_product)]
+
+    award_mw = cp.Variable(len(level_of), nonneg=True)
+    booked_mw = cp.Variable(len(levels), nonneg=True)
+    reached = cp.Variable(len(levels), boolean=True)  # the price is at this level or above
+    chosen = reached - next_level @ reached
+    total_mw = offers_of @ award_mw
+    constraints = [
+        np.tri(len(PRODUCTS)) @ total_mw >= needed_mw - RELATIVE_MW * needed_mw[-1],
+        _summing(offers.supplier, len(book.suppliers)) @ award_mw <= book.capacity_mw,
+        award_mw <= cp.multiply(offers.quantity_mw, reached[level_of]),
+        chosen >= 0,
+        booked_mw <= cp.multiply(np.minimum(offered_mw, needed_mw[-1]), chosen),
+        levels_of @ booked_mw == total_mw,
+    ]
+    problem = cp.Problem(cp.Minimize(level_price @ booked_mw), constraints)
+    return problem, reached, level_product, level_price
+
+
+def _summing(group_of: Ints, groups: int) -> Any:
+    """The matrix that sums a vector's entries by group."""
+    from scipy import sparse
+
+    entries = np.arange(len(group_of))
+    return sparse.csr_array((np.ones(len(entries)), (group_of, entries)), (groups, len(entries)))
 
 
 class CallOption(NamedTuple):

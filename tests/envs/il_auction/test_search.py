@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from ilmgym.envs.il_auction.milp import ReliefModel
 from ilmgym.envs.il_auction.model import MEASURES, Auction
-from ilmgym.envs.il_auction.solve import clear
+from ilmgym.envs.il_auction.solve import ReliefModel, clear
 
 OBJECTIVES = (*MEASURES, "compromise")
 

@@ -1,7 +1,7 @@
 import pytest
 
 from ilmgym import InputError
-from ilmgym.envs.reserve.paper import auction as wu_reserve
+from ilmgym.envs.reserve import paper as wu_reserve
 from ilmgym.experiments.clear import clear
 
 
@@ -34,7 +34,7 @@ def test_a_users_files_with_a_shortage(tmp_path):
 
 
 def test_the_printed_tables_are_costed_right_but_are_not_optimal():
-    figures = wu_reserve.figures()
+    figures = wu_reserve.figures()[12:]
     assert {figure.status for figure in figures} == {"reproduced", "erratum"}
     errata = [(figure.printed, figure.computed) for figure in figures if figure.status == "erratum"]
     assert errata == [(4, 400), (178_000, 170_000), (150_000, 142_000)]

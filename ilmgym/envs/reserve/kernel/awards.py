@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.envs.reserve.book import Offers
-from ilmgym.envs.reserve.search import product_ranges
-from ilmgym.envs.reserve.totals import (
+from ilmgym.envs.reserve.kernel.prices import (
     ALL,
     COUNT,
-    RELATIVE_MW,
     deliverable,
     gather_offers,
+    product_ranges,
     spread_over_sets,
 )
+from ilmgym.envs.reserve.model import RELATIVE_MW, Offers
 from ilmgym.jit import inlined, kernel
 
 
@@ -54,25 +53,25 @@ def award(
         spare_mw[products] = spare_mw[products] - wanted_mw[products] if look_ahead else np.inf
     supply = _Supply(offered_mw, capacity_mw.copy(), spare_mw, RELATIVE_MW * wanted_mw[ALL])
 
-    awards_mw, room_mw = np.zeros(len(price_of)), np.empty(len(price_of))
+    awards_mw, free_mw = np.zeros(len(price_of)), np.empty(len(price_of))
     for product in range(COUNT):
         start, missing_mw = first[product], totals_mw[product]
         later_sets = range(2 << product, ALL + 1, 2 << product)
         while start <= last[product] and missing_mw > supply.tolerance_mw:
             tied = range(start, _end_of_tie(price_of, start, last[product]))
-            all_room_mw = 0.0
+            all_free_mw = 0.0
             for offer in tied:
                 most_mw = _most_to_take(supply, offers.supplier[offer], later_sets)
-                room_mw[offer] = min(offers.quantity_mw[offer] - awards_mw[offer], most_mw)
-                all_room_mw += room_mw[offer]
-            share = min(1.0, missing_mw / all_room_mw)
+                free_mw[offer] = min(offers.quantity_mw[offer] - awards_mw[offer], most_mw)
+                all_free_mw += free_mw[offer]
+            share = min(1.0, missing_mw / all_free_mw)
             for later in later_sets:
-                if spare_mw[later] < share * all_room_mw:
-                    share = _safe_share(supply, later, share, tied, offers.supplier, room_mw)
+                if spare_mw[later] < share * all_free_mw:
+                    share = _safe_share(supply, later, share, tied, offers.supplier, free_mw)
             for offer in tied:
-                awards_mw[offer] += share * room_mw[offer]
-                _take(supply, offers.supplier[offer], share * room_mw[offer], later_sets)
-            missing_mw -= share * all_room_mw
+                awards_mw[offer] += share * free_mw[offer]
+                _take(supply, offers.supplier[offer], share * free_mw[offer], later_sets)
+            missing_mw -= share * all_free_mw
             if share == 1.0:  # otherwise a supplier had to stop, and the others go on
                 start = tied.stop
     return awards_mw
@@ -104,9 +103,9 @@ def _most_to_take(supply: _Supply, supplier: int, later_sets: range) -> float:
 
 @inlined
 def _safe_share(
-    supply: _Supply, later: int, share: float, tied: range, supplier_of: Ints, room_mw: Floats
+    supply: _Supply, later: int, share: float, tied: range, supplier_of: Ints, free_mw: Floats
 ) -> float:
-    """The largest share of each room, up to `share`, that leaves enough for the set `later`.
+    """The largest share of each free_mw, up to `share`, that leaves enough for the set `later`.
 
     What the set loses is convex and piecewise linear in the share, so Newton's method is exact.
     """
@@ -114,8 +113,8 @@ def _safe_share(
         allowed_mw, slope_mw = max(0.0, supply.spare_mw[later]), 0.0
         for offer in tied:
             idle_mw = _idle_mw(supply, supplier_of[offer], later)
-            if share * room_mw[offer] > idle_mw:
-                allowed_mw, slope_mw = allowed_mw + idle_mw, slope_mw + room_mw[offer]
+            if share * free_mw[offer] > idle_mw:
+                allowed_mw, slope_mw = allowed_mw + idle_mw, slope_mw + free_mw[offer]
         if not allowed_mw / slope_mw < share:
             return share
         share = allowed_mw / slope_mw
@@ -130,7 +129,7 @@ def _take(supply: _Supply, supplier: int, taken_mw: float, later_sets: range) ->
 
 @kernel
 def clearing_prices(offers: Offers, awards_mw: Floats) -> Floats:
-    """The dearest accepted offer of each product, or 0 if none of it is bought."""
+    """The highest accepted offer of each product, or 0 if none of it is bought."""
     prices = np.zeros(COUNT)
     for offer, product in enumerate(offers.product):
         if awards_mw[offer] > 0:

@@ -1,0 +1,1 @@
+"""The auction's compiled search, which is tested against `model.relief_programme`."""

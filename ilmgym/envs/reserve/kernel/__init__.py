@@ -1,0 +1,1 @@
+"""The buyer's compiled search, which is tested against `model.rational_buyer`."""

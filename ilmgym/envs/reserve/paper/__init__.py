@@ -1,1 +1,0 @@
-"""Wu's figures of chapter 3, recomputed."""
