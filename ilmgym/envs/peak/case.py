@@ -11,8 +11,14 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.core.days import Days, LoadParams, read_known_values
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
-from ilmgym.envs.common.contracts import CostModel, Rule, liao_rents, optimal_menu, own_rents
-from ilmgym.envs.common.customers import LIAO_COSTS
+from ilmgym.envs.common.contracts import (
+    LIAO_COSTS,
+    CostModel,
+    Rule,
+    liao_rents,
+    optimal_menu,
+    own_rents,
+)
 from ilmgym.envs.peak.model import Customers, PeakProblem
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param

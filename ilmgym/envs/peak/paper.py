@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ilmgym.data.tables.read import integer, number, read_table
-from ilmgym.envs.common.contracts import liao_rents, optimal_menu
-from ilmgym.envs.common.customers import LIAO_COSTS
+from ilmgym.envs.common.contracts import LIAO_COSTS, liao_rents, optimal_menu
 from ilmgym.envs.common.figures import (
     Figure,
     approximate,
