@@ -16,7 +16,7 @@ from ilmgym.envs.facts.model import NO_BIDS, Bids, Case, fuel_cost
 from ilmgym.envs.facts.solve import Effort, Redispatch, Redispatcher
 from ilmgym.errors import InputError
 from ilmgym.params import param
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.plugins.networks import load_network
 
 _BINDING_LOADING = 0.999

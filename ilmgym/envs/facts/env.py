@@ -15,7 +15,7 @@ from ilmgym.envs.facts.kernel import REASONS, Account, Controls, Settlement
 from ilmgym.envs.facts.model import Case, EnergyMarket, Hour
 from ilmgym.envs.facts.solve import Effort, Redispatcher, with_planned_voltages
 from ilmgym.errors import InputError
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network
 from ilmgym.plugins.networks import load_network
 

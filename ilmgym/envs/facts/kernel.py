@@ -1,23 +1,22 @@
 """The step of FactsDispatch: from an action to orders, and their cost by an AC power flow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from ilmgym.arrays import Array, Complexes, Floats, Ints
+from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.envs.facts.model import Case, Hour, Orders, grid_ranges
 from ilmgym.jit import kernel, with_fixed_types
-from ilmgym.physics.flow import outputs as flow_outputs
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.elimination import Pattern
-from ilmgym.physics.flow.inputs import Options, Scenarios, own_scenario
-from ilmgym.physics.flow.newton import solve_scenarios
-from ilmgym.physics.flow.outputs import RATED
-from ilmgym.physics.flow.result import PowerFlow, Solution
-from ilmgym.physics.flow.setup import Grid, records
-from ilmgym.physics.flow.solver import solver_of
-from ilmgym.physics.network import Network, once_per_network
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
+from ilmgym.physics.flow.inputs import records
+from ilmgym.physics.flow.step import (
+    StepSolver,
+    branch_loading,
+    generator_output,
+    scenarios_of,
+    solve_flows,
+    step_solver,
+)
 
 REASONS = np.array(
     [
@@ -37,11 +36,6 @@ DEAD_BAND = 0.15
 TOTAL, REDISPATCH, DEMAND_RESPONSE, PENALTY, CUT_MW = range(5)
 """The rows of `sums`."""
 SECURE, OVERLOAD, VOLTAGE, REACTIVE, SLACK, DIVERGED = range(6)
-
-_measure_branches: Any = flow_outputs.measure_branches.__wrapped__  # type: ignore[attr-defined]
-_generation: Any = flow_outputs.generation.__wrapped__  # type: ignore[attr-defined]
-# As `power_flow` passes them, so that its kernels are not compiled a second time.
-_READ_ONLY = numba.types.Array(numba.float64, 2, "C", readonly=True)
 
 
 class Account(NamedTuple):
@@ -69,19 +63,6 @@ class Terms(NamedTuple):
     violation_per_mva: float
     mva_per_voltage_pu: float
     secure_mva: float
-
-
-class Physics(NamedTuple):
-    """What the power flow's kernels need to know of the network."""
-
-    grid: Grid
-    pattern: Pattern
-    own: Scenarios
-    options: Options
-    start: Complexes
-    slack: int
-    measure: int
-    inverse_ratings: Floats
 
 
 @kernel
@@ -163,10 +144,10 @@ def _outside(value: float, least: float, most: float) -> float:
 
 
 @with_fixed_types
-@kernel(locals=dict.fromkeys(("mw", "mvar", "outputs", "voltages", "x", "b"), _READ_ONLY))
+@kernel
 def settle_at_once(
     terms: Terms,
-    physics: Physics,
+    solver: StepSolver,
     load_mw: Floats,
     load_mvar: Floats,
     schedule_mw: Floats,
@@ -185,47 +166,22 @@ def settle_at_once(
     """
     pay_blocks(terms, size_mw, price_per_mwh, counts, sums)
     mw, mvar, x, b = carry_out(terms, load_mw, load_mvar, size_mw, counts, setting_pu)
-    grid, pattern, own, options, start, slack, measure, inverse_ratings = physics
-    outputs, voltages = gen_mw, gen_vm
-    scenarios = Scenarios(
-        mw,
-        mvar,
-        outputs,
-        own.gen_mvar,
-        voltages,
-        own.gen_min_mvar,
-        own.gen_max_mvar,
-        own.slack_share,
-        x,
-        b,
-        own.branch_out,
-        own.gen_out,
+    scenarios = scenarios_of(
+        solver, load_mw=mw, load_mvar=mvar, gen_mw=gen_mw, gen_vm=gen_vm, tcsc_x=x, svc_b=b
     )
-    size = len(counts)
-    first: Any = np.int64(0)  # a literal would compile the solver again
-    flow = Solution(
-        np.empty(mw.shape, np.complex128),
-        np.empty(mw.shape),
-        np.zeros(mw.shape, np.int8),
-        np.zeros(size, np.bool_),
-        np.zeros(size, np.bool_),
-        np.zeros(size, np.int64),
-        np.zeros(size),
-    )
-    if solve_scenarios(grid, pattern, scenarios, options, start, slack, first, size, flow):
-        return False
-    voltage = flow.voltage
-    loading = _measure_branches(grid.branches, x, own.branch_out, voltage, measure, inverse_ratings)
-    output = _generation(grid, scenarios, voltage, flow.imbalance, flow.at_q_limit)
-    assess(terms, loading, flow.vm, output[0], output[1], schedule_mw, sums, fault)
-    return True
+    flows, complete = solve_flows(solver, scenarios)
+    if complete:
+        loading = branch_loading(solver, scenarios, flows)
+        output = generator_output(solver, scenarios, flows)
+        assess(terms, loading, flows.vm, output[0], output[1], schedule_mw, sums, fault)
+    return complete
 
 
 class Settlement:
     """(16) for a batch of decisions, with a penalty for every violation of (18) and (21)."""
 
     def __init__(self, case: Case) -> None:
-        self._net, self._terms = case.net, _terms(case)
+        self._net, self._terms, self._solver = case.net, _terms(case), step_solver(case.net)
         self._own_vm = case.net.gen_vm[None].copy()
 
     def __call__(self, hour: Hour, orders: Orders) -> Account:
@@ -234,7 +190,7 @@ class Settlement:
         arrays = [np.ascontiguousarray(each, float) for each in given]
         counts = np.ascontiguousarray(counts, np.int64)
         sums, fault = np.zeros((5, len(counts))), np.zeros(len(counts), np.int64)
-        if not settle_at_once(self._terms, _physics(self._net), *arrays, counts, sums, fault):
+        if not settle_at_once(self._terms, self._solver, *arrays, counts, sums, fault):
             flow = self.flow(hour, orders)
             state = flow.loading, flow.vm, flow.gen_mw, flow.gen_mvar
             assess(self._terms, *state, hour.schedule_mw, sums, fault)
@@ -277,21 +233,6 @@ def _terms(case: Case) -> Terms:
         violation_per_mva=float(case.violation_per_mva),
         mva_per_voltage_pu=case.mva_per_voltage_pu,
         secure_mva=_SECURE_PU * net.base_mva,
-    )
-
-
-@once_per_network
-def _physics(net: Network) -> Physics:
-    solver = solver_of(net)
-    return Physics(
-        grid=solver.grid,
-        pattern=solver.pattern,
-        own=own_scenario(net),
-        options=power_flow(net).options,
-        start=solver.start,
-        slack=solver.slack,
-        measure=RATED[net.rating_kind],
-        inverse_ratings=net.base_mva / net.rating_mva,
     )
 
 

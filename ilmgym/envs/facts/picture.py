@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from ilmgym.envs.facts.kernel import REASONS, Settlement
 from ilmgym.envs.facts.model import Case, Hour, Orders
 from ilmgym.physics.drawing import draw_network
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 
 _CALLED, _OFFERED, _UP, _DOWN = "#1b9e77", "#e3e7eb", "#4585b8", "#f08c1e"
 _MOST_BARS = 12

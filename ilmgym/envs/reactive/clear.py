@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.reactive.case.dispatch import ContractParams, Name, dispatch_case, outage_masks
+from ilmgym.envs.reactive.case.dispatch import ContractParams, Name, dispatch_case
 from ilmgym.envs.reactive.case.procurement import (
     AuctionCase,
     AuctionParams,
@@ -25,6 +25,7 @@ from ilmgym.envs.reactive.solve.procurement import Procurement
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.network import Network
+from ilmgym.physics.outages import parse_outages
 from ilmgym.plugins.networks import load_network
 
 _STRESSED = {"load_scale": 1.1, "outages": ("1022",)}
@@ -179,7 +180,7 @@ def prepare(settings: DispatchSettings) -> tuple[Network, Contracts, Scenario]:
     if settings.case == "stressed":
         settings = _stressed(net, settings)
     net, contracts = dispatch_case(net, settings)
-    branch_out, gen_out = outage_masks(net, settings.outages)
+    branch_out, gen_out = (out.any(0) for out in parse_outages(net, settings.outages).masks())
     scale, mw = settings.load_scale, net.gen_mw
     if settings.schedule is None:
         mw = scheduled_mw(net, contracts.capability, np.array([scale]), gen_out)[0]

@@ -14,11 +14,9 @@ from ilmgym.envs.reactive.model.dispatch import Contracts, Hour, Penalties
 from ilmgym.envs.reactive.model.generators import EDGE_MVAR
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.inputs import Scenarios, frozen, own_scenario
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
+from ilmgym.physics.flow.inputs import Scenarios, Solution, frozen, grid_of, own_scenario
 from ilmgym.physics.flow.outputs import RATED, generation, measure_branches
-from ilmgym.physics.flow.result import PowerFlow, Solution
-from ilmgym.physics.flow.setup import grid_of
 from ilmgym.physics.flow.solver import solver_of
 from ilmgym.physics.network import Network
 

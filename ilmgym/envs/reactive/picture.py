@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from ilmgym.core.market import Outcome
 from ilmgym.envs.reactive.model.dispatch import Contracts, Hour
 from ilmgym.physics.drawing import draw_network
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 
 _MOST_NAMED = 25
 _WIDEST_SHOWN = 1.5  # times the largest output, since one big unit would flatten the rest

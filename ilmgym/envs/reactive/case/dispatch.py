@@ -1,13 +1,12 @@
 """The contracts that the parameters describe, and the hours that ReactiveDispatch draws."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from ilmgym.arrays import Bools, Floats
+from ilmgym.arrays import Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.envs.reactive.case.tables import (
@@ -16,7 +15,6 @@ from ilmgym.envs.reactive.case.tables import (
     contracts_table,
     has_cigre_generators,
     has_cigre_schedule,
-    named_branch,
     paper_file,
     read_capability,
     read_contracts,
@@ -29,7 +27,7 @@ from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
-from ilmgym.physics.outages import islanding_branches
+from ilmgym.physics.outages import islanding_branches, parse_outages
 
 Name = Annotated[str, BeforeValidator(lambda name: str(name) if isinstance(name, int) else name)]
 """A branch such as "4031-4032", or a generator by its bus number."""
@@ -105,28 +103,17 @@ def dispatch_case(net: Network, params: ContractParams) -> tuple[Network, Contra
     )
 
 
-def outage_masks(net: Network, names: Sequence[str]) -> tuple[Bools, Bools]:
-    """The branches and the generators that are named."""
-    branch_out, gen_out = np.zeros(net.n_branch, bool), np.zeros(net.n_gen, bool)
-    for name in names:
-        if not name.strip().isdecimal():
-            branch_out[named_branch(net, name)] = True
-        elif net.bus_index(name, "outages") in net.slack_buses:
-            raise InputError(f"outages: bus {name} is the slack of {net.name}, which must stay")
-        else:
-            gen_out[net.gens_at(name, "outages")] = True
-    return branch_out, gen_out
-
-
 class Hours:
     def __init__(self, net: Network, contracts: Contracts, params: HourParams) -> None:
         if params.least_load > params.most_load:
             raise InputError("least_load is above most_load; swap them")
         self.net, self.contracts, self.params = net, contracts, params
         self.load = LoadLevel(params)
-        self.outages = _default_outages(net) if params.outages is None else params.outages
-        masks = [outage_masks(net, names) for names in [(), *zip(self.outages)]]
-        self._branch_out, self._gen_out = (np.array(each) for each in zip(*masks, strict=True))
+        named = _default_outages(net) if params.outages is None else params.outages
+        outages = parse_outages(net, named)
+        self.outages = outages.names
+        # Row 0 is the intact network.
+        self._branch_out, self._gen_out = (np.pad(it, [(1, 0), (0, 0)]) for it in outages.masks())
         self._area = np.unique(net.area, return_inverse=True)[1] % _MOST_AREAS
         self._area_share = np.bincount(self._area, net.load_mw) / net.load_mw.sum()
         # Scheduled losses lie below those of any dispatch, or else wasting power would pay.

@@ -16,7 +16,6 @@ from ilmgym.envs.reactive.case.tables import (
     balanced,
     has_cigre_generators,
     has_cigre_schedule,
-    named_branch,
     read_capability,
     read_offers,
     read_zones,
@@ -29,7 +28,7 @@ from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
-from ilmgym.physics.outages import islanding_branches
+from ilmgym.physics.outages import parse_outages
 
 MOST_CLEARINGS = 1_000_000
 _AUCTION_RULES = ("rule", "search", "worth_per_mwh", "voltage_floor", "output_cap")
@@ -93,10 +92,8 @@ def auction_case(net: Network, params: AuctionParams) -> AuctionCase:
 
 
 def line_outages(net: Network, names: Sequence[str]) -> list[int | None]:
-    """The intact network, as None, then the branches named. "all" is every one that may go."""
-    if tuple(names) == ("all",):
-        return [None, *np.flatnonzero(~islanding_branches(net)).tolist()]
-    return [None, *dict.fromkeys(named_branch(net, name) for name in names if name != "none")]
+    """The intact network, as None, then the branches named."""
+    return [None, *parse_outages(net, names, generators=False).branches.tolist()]
 
 
 def open_season(

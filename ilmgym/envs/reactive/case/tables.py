@@ -20,7 +20,6 @@ from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
-from ilmgym.physics.outages import islanding_branches
 
 Source: TypeAlias = str | Path | pd.DataFrame
 
@@ -277,10 +276,3 @@ def balanced(net: Network) -> Network:
     if not flow.solved[0]:
         raise InputError(f"{net.name}: its power flow has no solution; check loads and generation")
     return net.replace(gen_mw=flow.gen_mw[0])
-
-
-def named_branch(net: Network, name: str) -> int:
-    branch = net.branch_index(name, "outages")
-    if islanding_branches(net)[branch]:
-        raise InputError(f"outages: losing {name} cuts buses of {net.name} off; leave it out")
-    return branch
