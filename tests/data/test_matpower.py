@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypower import api as pypower
+from scipy.io import savemat
 
 from ilmgym import InputError, limits
 from ilmgym.data.networks.matpower import parse_matpower, read_matpower
@@ -111,21 +112,27 @@ def test_any_encoding(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (
-            "};",
-            "};\nV = 12e3;\nmpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;",
-            "35: .*rescales",
-        ),
-        ("];\nmpc.gen =", "] / 1e3;\nmpc.gen =", "line 5: .*rescales its tables in code"),
+        ("};", "};\nmpc.bus(:, PD) = mpc.bus(:, PD) / 1e3;", "line 34: .*PD is not defined"),
+        ("};", "};\nmpc.bus(9, 3) = 1;", "line 34: .*not a whole number from 1 to 4"),
+        ("};", "};\nmpc.bus(:, 3) = mpc.bus(1, :);", "line 34: .*differ in size"),
+        ("};", "};\nmpc.bus(:, 3) = mpc.bus(:, 3) / 0;", "line 34: .*not a finite, real number"),
+        ("};", "};\nmpc.bus(:, 3) = sqrt(-1);", "line 34: .*not a finite, real number"),
+        ("};", "};\nmpc.bus(:, 3) = mpc.bus(:, 3) * mpc.bus(:, 4);", "line 34: .*in code"),
+        ("};", "};\nmpc.bus(2, :) = [];", "line 34: .*in code"),
+        ("};", "};\nmpc.bus(:, 3) = system('ls');", "line 34: .*system is not defined"),
+        ("};", "};\nfor k = 1:3\nmpc.bus(k, 3) = 0;\nend", "line 34: .* is code"),
+        ("};", "};\nif 0\nelse\nmpc.baseMVA = 1;\nend", "line 35: 'else' is code"),
+        ("};", "};\nif 0\nmpc.baseMVA = 1;", "has no `end`"),
+        ("};", "};\nmpc.baseMVA = " + "(" * 900 + "1" + ")" * 900, "line 34: .*in code"),
+        ("];\nmpc.gen =", "] / 1e3;\nmpc.gen =", "line 5: .*computes its tables in code"),
         ("];\nmpc.gen =", "]';\nmpc.gen =", "line 5: .*in code"),
-        ("= 100;", "= 50/3;", "line 4: .*in code"),
-        ("};", "};\nmpc = scale_load(2, mpc);", "line 34: .* is code, which is never run"),
+        ("};", "};\nmpc = scale_load(2, mpc);", "line 34: .*scale_load is not defined"),
         ("};", "};\nreturn\nmpc.baseMVA = 1;", "line 35: .*in code"),
-        ("};", "};\nmpc.dcline = [7 30 1 5 5];", "line 34: this dcline is not modelled"),
+        ("};", "};\nmpc.dcline = [7 31 1 5 5];", "line 34: this dcline is at bus 31"),
         ("};", "};\nmpc.storage = [7 1];", r"line 34: mpc.storage \(storage\) is not modelled"),
         ("};", "};\nmpc.if.map = [1 2];", "interface limits"),
         ("};", "", "line 30: a bracket .* is never closed"),
-        ("90 30", "90/2 30", "line 6: '90/2' in bus is not a number"),
+        ("90 30", "90/k 30", "line 6: '90/k' in bus is not a number"),
         ("90 30", "90 - 30", "line 6: '-' in bus is not a number"),
         ("20 5  0", "20,5 5 0", "line 8: this row of bus has 14 values, but its first row has 13"),
         ("90 30", "NaN 30", "line 6: this bus has no finite value of Pd"),
@@ -176,9 +183,105 @@ def test_angle_limits_are_read_as_matpower_means_them(written, degrees):
     assert np.degrees([net.angle_min[0], net.angle_max[0]]) == pytest.approx(degrees)
 
 
+RESCALING = """
+[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, ...
+    VA, BASE_KV] = idx_bus;
+[F_BUS T_BUS BR_R BR_X] = idx_brch;
+mpc.bus(:, BASE_KV) = 20;
+volts = mpc.bus(1, BASE_KV) * 1e3;
+mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R, BR_X]) / (volts^2 / (mpc.baseMVA * 1e6));
+pf = 0.8;
+mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));
+mpc.bus(1:end, PD) = mpc.bus(:, PD) .* pf;
+fixed = 0;
+if fixed
+    k = find(mpc.gen(:, 1));
+    mpc.baseMVA = 1;
+end
+"""
+
+
+def test_a_file_may_rescale_its_tables():
+    net, plain = parse(CASE + RESCALING), parse(CASE)
+    assert net.branch_x == pytest.approx(plain.branch_x / 4) and net.base_mva == 100
+    assert net.load_mw == pytest.approx([72, 0, 16]) and net.load_mvar == pytest.approx([54, 0, 12])
+
+
+def test_column_names_have_matpowers_numbers():
+    code = "define_constants;\nmpc.gen(2, PMAX) = ANGMIN + 100 * PC1 + 1e4 * MU_PMAX + 1e6 * COST;"
+    assert parse(CASE + code).gen_max_mw[1] == 5_22_11_12
+
+
+@pytest.mark.parametrize(
+    ("written", "value"),
+    [("50/4", 12.5), ("9-2^2", 5), ("9+-2^2", 5), ("2^3^2", 64), ("2^-1*8", 4), ("8/2./2", 2)],
+)
+def test_arithmetic_has_matlabs_precedence(written, value):
+    assert parse(CASE.replace("= 100;", f"= {written};")).base_mva == value
+    assert parse(CASE.replace("90 30", f"{written} 30")).load_mw[0] == value
+
+
+def test_a_dc_line_is_a_fixed_transfer_less_its_losses():
+    net = parse(CASE + "mpc.dcline = [7 30 1 40 0 3 -2 1 1 -50 50 -9 9 -9 9 1 0.02];")
+    assert "40 MW from 7 to 30" in net.remarks[0]
+    as_loads = parse(CASE).replace(load_mw=[90 - 38.2, 40, 20], load_mvar=[32, -3, 5])
+    flow, expected = power_flow(net), power_flow(as_loads)
+    assert flow.voltage == pytest.approx(expected.voltage)
+    assert flow.gen_mw[0] == pytest.approx([*expected.gen_mw[0], -40, 38.2])
+    assert net.gen_min_mw[3:].tolist() == net.gen_max_mw[3:].tolist() and not net.gen_cost[3:].any()
+
+
+@pytest.mark.parametrize("form", ["struct", "packed", "tables", "dict", "lists"])
+def test_mat_files_and_dicts_solve_as_in_pypower(form, tmp_path):
+    source = case = pypower.case24_ieee_rts()
+    if form == "lists":
+        source = {name: np.asarray(value).tolist() for name, value in case.items()}
+    elif form != "dict":
+        source = tmp_path / "rts.mat"
+        savemat(source, case if form == "tables" else {"s": case}, do_compression=form == "packed")
+    net = read_network(source)
+    peer = pypower.runpf(case, pypower.ppoption(VERBOSE=0, OUT_ALL=0))[0]
+    assert power_flow(net).vm[0] == pytest.approx(peer["bus"][:, 7], abs=1e-7)
+    assert net.gen_cost == pytest.approx(case["gencost"][:, 4:]) and not net.remarks
+
+
+def test_faults_in_dicts_and_mat_files_name_their_row(tmp_path, monkeypatch):
+    case = pypower.case9()
+    case["branch"][2, 1] = 77
+    with pytest.raises(InputError, match="row 3 of branch: this branch is at bus 77"):
+        read_network(case)
+    with pytest.raises(InputError, match="bus must be a table of real numbers"):
+        read_network(case | {"bus": [[1, 2], ["a"]]})
+    path = tmp_path / "case.mat"
+    savemat(path, {"a": case, "b": case})
+    with pytest.raises(InputError, match=r"several cases \(a, b\)"):
+        read_network(path)
+    path.write_bytes(path.read_bytes()[:400])
+    with pytest.raises(InputError, match=r"case\.mat: cannot be read"):
+        read_network(path)
+    savemat(path, {"mpc": case | {"bus": np.zeros((9000, 13))}}, do_compression=True)
+    monkeypatch.setattr(limits, "FILE_BYTES", 100_000)
+    with pytest.raises(InputError, match="unpacked bytes are over the limit"):
+        read_network(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [CASE, CASE.replace("0.9;\n", "0.9; "), CASE.replace("0.9;", "... 5;\n 0.9 % ] 1; 2; 3")],
+    ids=range(3),
+)
+def test_too_many_buses_are_refused_before_the_file_is_parsed(text, tmp_path, monkeypatch):
+    (tmp_path / "large.m").write_text(text + "[")
+    for most, cause in ((3, "buses are over the limit of 3"), (4, "never closed")):
+        monkeypatch.setattr(limits, "BUSES", most)
+        with pytest.raises(InputError, match=cause):
+            read_network(tmp_path / "large.m")
+
+
 def test_files_that_are_no_case_are_refused(tmp_path, monkeypatch):
     (tmp_path / "folder.m").mkdir()
     (tmp_path / "empty.m").touch()
+    (tmp_path / "empty.mat").touch()
     (tmp_path / "binary.m").write_bytes(bytes(range(256)))
     (tmp_path / "large.m").write_text(CASE + " " * 100_000)
     monkeypatch.setattr(limits, "FILE_BYTES", 100_000)
@@ -188,7 +291,8 @@ def test_files_that_are_no_case_are_refused(tmp_path, monkeypatch):
         "empty.m": "no mpc.bus",
         "binary.m": "is not a text file",
         "large.m": "bytes are over the limit",
-        "case.mat": "must be a MATPOWER .m file",
+        "case.raw": "must be a MATPOWER .m or .mat file",
+        "empty.mat": "not a .mat file of MATLAB's version 5 to 7",
     }
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):
@@ -223,7 +327,7 @@ def test_damaged_numbers_end_in_a_network_or_an_input_error(changes):
 @given(
     st.lists(
         st.tuples(
-            st.integers(0, len(CASE)),
+            st.integers(0, len(CASE + RESCALING)),
             st.sampled_from([0, 1, 2, 40, 150, len(CASE)]),
             st.sampled_from(SCRAPS) | st.text(max_size=3),
         ),
@@ -232,7 +336,7 @@ def test_damaged_numbers_end_in_a_network_or_an_input_error(changes):
     )
 )
 def test_damaged_text_ends_in_a_network_or_an_input_error(edits):
-    text = CASE
+    text = CASE + RESCALING
     for start, length, scrap in edits:
         text = text[:start] + scrap + text[start + length :]
     assert_read_or_refused(text)

@@ -8,7 +8,7 @@ import pandapower.networks as pn
 import pytest
 from peers import pandapower_net
 
-from ilmgym import InputError
+from ilmgym import InputError, limits
 from ilmgym.data.networks.sources import BUNDLED, read_network, standard_cases
 from ilmgym.physics import power_flow
 
@@ -140,7 +140,6 @@ def test_a_distributed_slack_agrees_with_pandapower():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: pp.create_dcline(net, 40, 3, 1, 0, 0, 1, 1), "dcline 0 is a DC line"),
         (lambda net: pp.create_svc(net, 8, 1, -10, 1, 140), "svc 0 is a controlled SVC"),
         (lambda net: pp.create_asymmetric_load(net, 8, 1), "asymmetric_load 0 is unbalanced"),
         (lambda net: pp.create_load(net, 8, 1, const_z_p_percent=5), "load 4 is voltage-dependent"),
@@ -178,3 +177,24 @@ def test_other_json_is_refused(text, tmp_path):
 def test_other_objects_are_refused():
     with pytest.raises(InputError, match="not dict"):
         read_network({"bus": []})
+
+
+def test_a_dc_line_is_the_transfer_that_pandapower_solves():
+    source = pn.case14()
+    pp.create_dcline(source, 1, 9, 30, loss_percent=2, loss_mw=1, vm_from_pu=1.045, vm_to_pu=1.04)
+    with pytest.warns(UserWarning, match="DC lines are fixed transfers"):
+        net = read_network(source)
+    pp.runpp(source, numba=False)
+    assert power_flow(net).vm[0] == pytest.approx(source.res_bus.vm_pu, abs=1e-6)
+    assert power_flow(net).va_degrees[0] == pytest.approx(source.res_bus.va_degree, abs=1e-5)
+    assert net.gen_min_mw[-2:] == pytest.approx([28.4, -30]) == net.gen_max_mw[-2:]
+    assert net.gen_max_mw[1] == 140 and not net.gen_cost[-2:].any() and len(source.gen) == 4
+
+
+def test_a_json_file_with_too_many_buses_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
+    path = tmp_path / "large.json"
+    path.write_text(pp.to_json(pn.case14())[:-50])  # so that parsing would end otherwise
+    for most, cause in ((13, "buses are over the limit of 13"), (14, "not valid JSON")):
+        monkeypatch.setattr(limits, "BUSES", most)
+        with pytest.raises(InputError, match=cause):
+            read_network(path)

@@ -1,12 +1,16 @@
-"""The assignments in a MATLAB case file. The file is parsed and never executed."""
+"""The fields of a MATLAB case file. The file is parsed and never executed."""
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ilmgym.arrays import Floats
+from ilmgym.data.networks.arithmetic import Calculator, NotArithmetic
 from ilmgym.errors import InputError
 
 # A line that goes on after "..." ends in this, so that line numbers can still be counted.
@@ -17,86 +21,149 @@ _TEXT_OR_COMMENT = re.compile(
 _BRACKET = re.compile(r"[\[\](){}]")
 _BRACKET_OR_END = re.compile(r"[\[\](){};,\n]")
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?|Inf|inf|NaN|nan)", re.A)
+_NUMBERS = re.compile(rf"(?:[\s,]*+(?>{_NUMBER.pattern})(?![^\s,]))*+[\s,]*", re.A)
 _LITERAL = re.compile(r"([A-Za-z][\w.]*)\s*=\s*(\[[^\[\]]*\]|\{.*\}|''|[\w.+-]+)", re.S)
 _HEADER = re.compile(r"function\s+(?:(\w+)|\[([\w\s,]*)\])\s*=\s*[\w.-]+\s*(?:\([\w\s,]*\))?")
-_HARMLESS = ("define_constants", "end", "endfunction", "return")
+_BRANCHING = re.compile(r"(?:if|else|elseif|for|while|switch|try|function)\b")
+_CHANGES_TABLE = r"(baseMVA|bus|gen|branch|gencost)\b[^=]*="
+_REQUIRED = ("bus", "gen", "branch")
 _LONGEST_QUOTE = 60
+_MOST_CALCULATIONS = 1000
 
 
-@dataclass(frozen=True)
-class Table:
-    """A numeric matrix, with the line of the file on which each row starts."""
+class Table(NamedTuple):
+    """A numeric field of a case, with the line of the file on which each row starts, if any."""
 
+    name: str
+    file: str
     values: Floats
-    lines: list[int]
+    lines: list[int] | None = None
+
+    def place(self, row: int) -> str:
+        where = f"line {self.lines[row]}" if self.lines else f"row {row + 1} of {self.name}"
+        return f"{self.file}, {where}"
 
 
 @dataclass(frozen=True)
-class Assignment:
-    """A literal given to a field of the case. Quoted text is emptied."""
+class Literal:
+    """What is written out for a field. Quoted text is emptied."""
 
     name: str
     source: str
     file: str
     line: int
 
-    @property
-    def place(self) -> str:
-        return f"{self.file}, line {self.line}"
-
-    @property
-    def is_empty(self) -> bool:
-        return not self.source.strip("[]{};\n\t " + _CONTINUED)
-
+    @cached_property
     def table(self) -> Table:
-        rows: list[list[str]] = []
+        rows: list[Floats] = []
         lines = []
         line = self.line
         for text in self.source.removeprefix("[").removesuffix("]").split("\n"):
             for row in text.split(";"):
                 if cells := row.replace(",", " ").split():
-                    self._check_row(cells, len(rows[0]) if rows else len(cells), line)
-                    rows.append(cells)
+                    numbers = cells if _NUMBERS.fullmatch(row) else self._worked_out(cells, line)
+                    if rows and len(cells) != len(rows[0]):
+                        raise InputError(
+                            f"{self.file}, line {line}: this row of {self.name} has "
+                            f"{len(cells)} values, but its first row has {len(rows[0])}"
+                        )
+                    rows.append(np.array(numbers, dtype=float))
                     lines.append(line)
             line += 1 + text.count(_CONTINUED)
-        return Table(np.array(rows, dtype=float) if rows else np.empty((0, 0)), lines)
+        return Table(self.name, self.file, np.array(rows) if rows else np.empty((0, 0)), lines)
 
-    def _check_row(self, cells: list[str], width: int, line: int) -> None:
-        place = f"{self.file}, line {line}"
+    def _worked_out(self, cells: list[str], line: int) -> list[float]:
+        """A row in which some cells are sums of numbers, such as 12/sqrt(3)."""
+        numbers = []
         for cell in cells:
-            if not _NUMBER.fullmatch(cell):
-                raise InputError(
-                    f"{place}: {_quote(cell)} in {self.name} is not a number; write out its value"
+            try:
+                numbers.append(
+                    float(cell) if _NUMBER.fullmatch(cell) else Calculator().value(cell).item()
                 )
-        if len(cells) != width:
-            raise InputError(
-                f"{place}: this row of {self.name} has {len(cells)} values, "
-                f"but its first row has {width}"
-            )
+            except (NotArithmetic, ValueError):
+                raise InputError(
+                    f"{self.file}, line {line}: {_quote(cell)} in {self.name} is not a number; "
+                    "write out its value"
+                ) from None
+        return numbers
 
 
-def read_assignments(text: str, file: str) -> dict[str, Assignment]:
-    """The fields of the case by name. Code that could change them is refused."""
+class Fields:
+    """The fields of a case that are not empty. Each is turned into numbers only when asked for."""
+
+    def __init__(self, file: str) -> None:
+        self.file = file
+        self.found: dict[str, Literal | Table] = {}
+
+    def table(self, name: str) -> Table:
+        field = self.found[name]
+        return field.table if isinstance(field, Literal) else field
+
+    def place(self, name: str) -> str:
+        field = self.found[name]
+        return f"{self.file}, line {field.line}" if isinstance(field, Literal) else self.file
+
+
+def read_fields(text: str, file: str) -> Fields:
+    """The fields of the case after the file's plain arithmetic. Other code is refused."""
+    statements = list(_statements(_without_comments(text), file))
     prefix = "mpc."
-    fields: dict[str, Assignment] = {}
-    code = []
-    ended = False
-    for index, (line, statement) in enumerate(_statements(_without_comments(text), file)):
-        if index == 0 and (header := _HEADER.fullmatch(statement)):
-            prefix = f"{header[1]}." if header[1] else ""  # version 1 returns bare tables
-            if header[2] and header[2].strip().isidentifier():
-                prefix = f"{header[2].strip()}."
-        elif statement in _HARMLESS:
-            ended |= statement != "define_constants"
-        elif not ended and (literal := _LITERAL.fullmatch(statement)) and _is_data(literal, prefix):
+    if statements and (header := _HEADER.fullmatch(statements[0][1])):
+        result = (header[1] or header[2]).strip()
+        prefix = f"{result}." if result.isidentifier() else ""  # version 1 returns bare tables
+        del statements[0]
+    fields = Fields(file)
+
+    def table_named(name: str) -> Floats | None:
+        known = name.startswith(prefix) and name.removeprefix(prefix) in fields.found
+        return fields.table(name.removeprefix(prefix)).values if known else None
+
+    calculator, calculations = Calculator(table_named), 0
+    for line, statement in _reached(statements, calculator, prefix, fields):
+        if (literal := _LITERAL.fullmatch(statement)) and _is_data(literal, prefix):
             name = literal[1].removeprefix(prefix)
             line += _count_lines(statement[: literal.start(2)])
-            fields[name] = Assignment(name, literal[2], file, line)
-        else:
-            code.append((line, statement))
-    if code:
-        raise _refusal(code, bool(fields), prefix, file)
+            fields.found[name] = Literal(name, literal[2], file, line)
+            calculator.variables.pop(literal[1], None)
+            if not literal[2].strip("[]{};\n\t " + _CONTINUED) and name not in _REQUIRED:
+                del fields.found[name]
+            continue
+        calculations += 1
+        try:
+            if calculations > _MOST_CALCULATIONS:
+                raise NotArithmetic(f"there are over {_MOST_CALCULATIONS:,} such statements")
+            calculator.assign(statement)
+        except NotArithmetic as why:
+            raise _refusal(line, statement, str(why), prefix, fields) from None
+        name = statement.partition("=")[0].strip()
+        if name.startswith(prefix) and name in calculator.variables:
+            values = calculator.variables.pop(name)
+            name = name.removeprefix(prefix)
+            fields.found[name] = Table(name, file, values, [line] * len(values))
     return fields
+
+
+def _reached(
+    statements: list[tuple[int, str]], calculator: Calculator, prefix: str, fields: Fields
+) -> Iterator[tuple[int, str]]:
+    """Those that MATLAB would run. A block `if NUMBER ... end` may switch some off."""
+    condition: bool | None = None
+    ended = False
+    for line, statement in statements:
+        if condition is None and not ended and re.match(r"if\b", statement):
+            with suppress(NotArithmetic, ValueError):
+                condition = bool(calculator.value(statement[2:]).item())
+                continue
+        if statement in ("end", "endif") and condition is not None:
+            condition = None
+        elif statement in ("end", "endfunction", "return"):
+            ended |= condition is not False
+        elif ended or _BRANCHING.match(statement):
+            raise _refusal(line, statement, "", prefix, fields)
+        elif condition is not False:
+            yield line, statement
+    if condition is not None:
+        raise InputError(f"{fields.file}: an `if` has no `end`; is the file cut short?")
 
 
 def _is_data(literal: re.Match[str], prefix: str) -> bool:
@@ -104,22 +171,19 @@ def _is_data(literal: re.Match[str], prefix: str) -> bool:
     return name.startswith(prefix) and (value[0] in "[{'" or bool(_NUMBER.fullmatch(value)))
 
 
-def _refusal(code: list[tuple[int, str]], has_fields: bool, prefix: str, file: str) -> InputError:
+def _refusal(line: int, statement: str, why: str, prefix: str, fields: Fields) -> InputError:
+    place, quoted = f"{fields.file}, line {line}", _quote(statement)
     repair = "run the file in MATLAB or Octave and write the result out with savecase"
-    changes_table = re.compile(re.escape(prefix) + r"(baseMVA|bus|gen|branch|gencost)\b[^=]*=")
-    for line, statement in code:
-        if changes_table.match(statement):
-            return InputError(
-                f"{file}, line {line}: the file computes or rescales its tables in code "
-                f"({_quote(statement)}), and code is never run; {repair}"
-            )
-    line, statement = code[0]
-    if not has_fields:
-        return InputError(f"{file}, line {line}: {_quote(statement)} is not MATPOWER case data")
-    return InputError(
-        f"{file}, line {line}: {_quote(statement)} is code, which is never run; "
-        f"remove it, or {repair}"
-    )
+    if why and fields.found:
+        return InputError(f"{place}: {quoted} cannot be worked out, as {why}; mend it, or {repair}")
+    if re.match(re.escape(prefix) + _CHANGES_TABLE, statement):
+        return InputError(
+            f"{place}: the file computes its tables in code that is more than plain arithmetic "
+            f"({quoted}), and code is never run; {repair}"
+        )
+    if not fields.found:
+        return InputError(f"{place}: {quoted} is not MATPOWER case data")
+    return InputError(f"{place}: {quoted} is code, which is never run; {repair}")
 
 
 def _without_comments(text: str) -> str:

@@ -1,5 +1,11 @@
-"""MATPOWER case files, versions 1 and 2."""
+"""MATPOWER cases of versions 1 and 2: .m files, .mat files and PYPOWER's dicts."""
 
+import re
+import struct
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import islice, takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,9 +14,17 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.data.networks.matlab import Assignment, read_assignments
-from ilmgym.data.networks.parts import announced, cost_points, keep_only, listed, read_text
-from ilmgym.errors import InputError
+from ilmgym.data.networks.matlab import Fields, Table, read_fields
+from ilmgym.data.networks.parts import (
+    announced,
+    cost_points,
+    keep_only,
+    listed,
+    mapped,
+    read_text,
+    too_many_buses,
+)
+from ilmgym.errors import InputError, one_line
 from ilmgym.physics.network import Network, RatingKind, quadratic_fit
 from ilmgym.physics.topology import supplied_buses
 
@@ -23,11 +37,26 @@ _HEADINGS = {
     "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin | Pc1 Pc2",
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status | angmin angmax",
     "gencost": "model startup shutdown n |",
-    "dcline": "fbus tbus status |",
+    "dcline": "fbus tbus status Pf | Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
 }
 _MAY_BE_INFINITE = {"Vmax", "Qmax", "Qmin", "Pmax", "Pmin", "rateA", "angmin", "angmax"}
-_UNUSED = {"zone", "mBase", "rateB", "rateC", "startup", "shutdown"}
+_UNUSED = {"zone", "mBase", "rateB", "rateC", "startup", "shutdown", "Pt", "Vf", "Vt"}
+_UNUSED |= {"QminF", "QmaxF", "QminT", "QmaxT"}
 _DESCRIPTIVE = {"version", "areas", "gentype", "genfuel", "dclinecost", "f", "et", "success"}
+_DESCRIPTIVE |= {
+    "order",
+    "om",
+    "x",
+    "mu",
+    "var",
+    "lin",
+    "nln",
+    "nle",
+    "nli",
+    "qdc",
+    "raw",
+    "iterations",
+}
 _NOT_MODELLED = {
     **dict.fromkeys(("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch"), "a DC grid"),
     **dict.fromkeys(("bus3p", "line3p", "load3p", "gen3p"), "a three-phase network"),
@@ -37,17 +66,22 @@ _NOT_MODELLED = {
     "N": "extra costs",
     "if": "interface limits",
 }
+_BUS_TABLE = re.compile(rb"^[ \t]*(?:\w+\.)?bus[ \t]*=[ \t]*\[", re.MULTILINE)
+_ROW_OR_END = re.compile(rb"[%#][^\r\n]*|(\d(?:[^;\]%#\r\n.]++|\.\.\.[^\n]*\n|\.)*+)|(\])")
+_MAT_HEADER_BYTES, _MAT_COMPRESSED = 128, 15
 
 
 class _Columns:
     """One table of the case, with its columns by MATPOWER's names."""
 
-    def __init__(self, fields: dict[str, Assignment], name: str, file: str) -> None:
-        if name not in fields:
-            raise InputError(f"{file}: there is no mpc.{name}; is this a MATPOWER case?")
+    def __init__(self, fields: Fields, name: str) -> None:
+        if name not in fields.found:
+            raise InputError(f"{fields.file}: there is no mpc.{name}; is this a MATPOWER case?")
         required, optional = (part.split() for part in _HEADINGS[name].split("|"))
-        table = fields[name].table()
-        self.name, self.file, self.lines, self.values = name, file, table.lines, table.values
+        self.table = fields.table(name)
+        self.name, self.file, self.values = name, fields.file, self.table.values
+        if name == "bus":
+            limits.require_at_most(len(self.values), limits.BUSES, "buses", self.file)
         rows, width = self.values.shape
         cause = f"has {width} columns, but needs {len(required)}: {', '.join(required)}"
         self.refuse(np.full(rows, width < len(required)), cause)
@@ -63,7 +97,7 @@ class _Columns:
     def refuse(self, faulty: Bools, cause: str, values: Floats | None = None) -> None:
         for row in np.flatnonzero(faulty)[:1]:
             cause = cause if values is None else cause.format(f"{values[row]:.12g}")
-            raise InputError(f"{self.file}, line {self.lines[row]}: this {self.name} {cause}")
+            raise InputError(f"{self.table.place(row)}: this {self.name} {cause}")
 
     def positions(self, heading: str, bus_ids: Floats) -> Ints:
         known = np.isin(self[heading], bus_ids)
@@ -73,37 +107,110 @@ class _Columns:
 
 
 def read_matpower(path: str | PathLike[str], rating_kind: RatingKind = "mva") -> Network:
-    """The network in a MATPOWER .m file, whose `rateA` is a limit of `rating_kind`."""
+    """The network in a MATPOWER .m or .mat file, whose `rateA` is a limit of `rating_kind`."""
     path = Path(path)
-    net = parse_matpower(read_text(path), str(path), rating_kind)
+    if path.suffix.lower() == ".mat":
+        net = _network(_fields_of(_load_mat(path), str(path)), rating_kind)
+    else:
+        _refuse_too_many_buses(path)
+        net = parse_matpower(read_text(path), str(path), rating_kind)
     return announced(net.replace(name=path.stem))
 
 
 def parse_matpower(text: str, file: str, rating_kind: RatingKind = "mva") -> Network:
-    fields = read_assignments(text, file)
-    bus, gen, branch = (_Columns(fields, name, file) for name in ("bus", "gen", "branch"))
-    remarks = _other_fields(fields, file) + _unenforced_limits(gen)
+    return _network(read_fields(text, file), rating_kind)
+
+
+def from_pypower(case: Mapping[str, Any]) -> Network:
+    """The network in a dict with the keys `baseMVA`, `bus`, `gen`, `branch` and `gencost`."""
+    return announced(_network(_fields_of(case, "PYPOWER case"), "mva"))
+
+
+def _refuse_too_many_buses(path: Path) -> None:
+    """Count the rows of the bus table where they lie on disk, as far as the limit."""
+    data = mapped(path)
+    if start := _BUS_TABLE.search(data):
+        parts = takewhile(lambda part: not part[2], _ROW_OR_END.finditer(data, start.end()))
+        if any(islice((part for part in parts if part[1]), limits.BUSES, None)):
+            raise too_many_buses(path)
+
+
+def _load_mat(path: Path) -> Mapping[str, Any]:
+    """The one struct in the file that has a bus table, or else the file's own variables."""
+    from scipy.io import loadmat
+
+    repair = "write it with savecase, or with save(file, 'mpc', '-v7')"
+    data = mapped(path)
+    if data[:10] != b"MATLAB 5.0":
+        raise InputError(f"{path}: this is not a .mat file of MATLAB's version 5 to 7; {repair}")
+    limits.require_at_most(_unpacked_bytes(data), limits.FILE_BYTES, "unpacked bytes", str(path))
+    try:
+        variables = loadmat(path, simplify_cells=True)
+    except Exception as error:  # scipy meets a damaged file with any kind of exception
+        raise InputError(f"{path}: cannot be read ({one_line(error)[:200]}); {repair}") from error
+    cases = [name for name, each in variables.items() if isinstance(each, dict) and "bus" in each]
+    if len(cases) > 1:
+        raise InputError(f"{path}: holds several cases ({listed(cases)}); save one of them alone")
+    return variables[cases[0]] if cases else {n: v for n, v in variables.items() if n[0] != "_"}
+
+
+def _unpacked_bytes(data: Any) -> int:
+    """The size of a .mat file's variables, by the tag that leads each one."""
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
+    position, total = _MAT_HEADER_BYTES, 0
+    with suppress(zlib.error, struct.error):  # the end, or damage that scipy will name
+        while True:
+            kind, size = tag.unpack_from(data, position)
+            body, position = position + tag.size, position + tag.size + size
+            if kind == _MAT_COMPRESSED:
+                size = tag.unpack(zlib.decompressobj().decompress(data[body : body + 512], 8))[1]
+            total += size
+    return total
+
+
+def _fields_of(case: Mapping[str, Any], file: str) -> Fields:
+    fields = Fields(file)
+    for name, value in case.items():
+        if name not in _HEADINGS and name != "baseMVA":
+            if not (
+                value is None or (isinstance(value, list | np.ndarray) and np.size(value) == 0)
+            ):
+                fields.found[str(name)] = Table(
+                    name, file, np.empty((0, 0))
+                )  # only its name counts
+            continue
+        try:
+            values = np.atleast_2d(np.asarray(value))
+            values = np.real_if_close(values).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            values = np.empty((0, 0, 0))
+        if values.ndim != 2:
+            raise InputError(f"{file}: {name} must be a table of real numbers")
+        if values.size:
+            fields.found[name] = Table(name, file, values)
+    return fields
+
+
+def _network(fields: Fields, rating_kind: RatingKind) -> Network:
+    bus, gen, branch = (_Columns(fields, name) for name in ("bus", "gen", "branch"))
+    remarks = _other_fields(fields) + _unenforced_limits(gen)
     parts = _buses(bus) | _generators(gen, bus) | _branches(branch, bus)
     gen_on, branch_on = gen["status"] > 0, branch["status"] != 0
     parts["slack_buses"] = _slack_buses(bus, parts["gen_bus"][gen_on], remarks)
-    if "gencost" in fields and not fields["gencost"].is_empty:
-        parts |= _costs(_Columns(fields, "gencost", file), gen, remarks)
+    if "gencost" in fields.found:
+        parts |= _costs(_Columns(fields, "gencost"), gen, remarks)
+    if "dcline" in fields.found:
+        parts = _with_converters(parts, _Columns(fields, "dcline"), bus, remarks)
+        gen_on = np.r_[gen_on, np.ones(len(parts["gen_bus"]) - len(gen_on), bool)]
     parts = keep_only(parts, _live_buses(bus, parts, gen_on, branch_on), gen_on, branch_on)
-    base_mva = _base_mva(fields, file)
-    return Network(
-        name=file, base_mva=base_mva, rating_kind=rating_kind, remarks=tuple(remarks), **parts
-    )
-
-
-def _base_mva(fields: dict[str, Assignment], file: str) -> float:
-    if "baseMVA" not in fields or (base := fields["baseMVA"].table().values).size != 1:
-        raise InputError(f"{file}: mpc.baseMVA must be given, as one number")
-    return base.item()
+    if "baseMVA" not in fields.found or (base := fields.table("baseMVA").values).size != 1:
+        raise InputError(f"{fields.file}: mpc.baseMVA must be given, as one number")
+    about = {"name": fields.file, "remarks": tuple(remarks)}
+    return Network(base_mva=base.item(), rating_kind=rating_kind, **about, **parts)
 
 
 def _buses(bus: _Columns) -> dict[str, Any]:
     ids = bus["bus_i"]
-    limits.require_at_most(len(ids), limits.BUSES, "buses", bus.file)
     whole = (ids == np.round(ids)) & (ids >= 0)
     bus.refuse(~whole, "has the number {}, which must be whole and not negative", ids)
     repeated = ~np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1])
@@ -209,21 +316,49 @@ def _costs(cost: _Columns, gen: _Columns, remarks: list[str]) -> dict[str, Float
     return {"gen_cost": result, "gen_cost_points": cost_points(curves)}
 
 
-def _other_fields(fields: dict[str, Assignment], file: str) -> list[str]:
+def _with_converters(
+    parts: dict[str, Any], lines: _Columns, bus: _Columns, remarks: list[str]
+) -> dict[str, Any]:
+    """Each end of a DC line becomes a generator of fixed output and no cost, after the others.
+
+    As in MATPOWER, `Pf` leaves the from bus, and arrives less the loss `loss0 + loss1 * Pf`.
+    """
+    starts, ends = (lines.positions(end, bus["bus_i"]) for end in ("fbus", "tbus"))
+    on = (lines["status"] > 0) & (bus["type"][[starts, ends]] != _ISOLATED).all(axis=0)
+    if not on.any():
+        return parts
+    sent = lines["Pf"][on]
+    arriving = sent - lines["loss0"][on] - lines["loss1"][on] * sent
+    transfers = zip(lines["fbus"][on], lines["tbus"][on], sent, strict=True)
+    remarks.append(
+        "DC lines are fixed transfers with their losses, and hold no voltage "
+        f"({listed(f'{mw:g} MW from {start:.0f} to {end:.0f}' for start, end, mw in transfers)})"
+    )
+    mw, mvar = np.r_[-sent, arriving], np.r_[lines["Qf"][on], lines["Qt"][on]]
+    used = (mw != 0) | (mvar != 0)
+    added = {"gen_bus": np.r_[starts[on], ends[on]][used], "gen_regulates": False, "gen_vm": 1.0}
+    added |= dict.fromkeys(("gen_mw", "gen_min_mw", "gen_max_mw"), mw[used])
+    added |= dict.fromkeys(("gen_mvar", "gen_min_mvar", "gen_max_mvar"), mvar[used])
+    added |= {"gen_cost": 0.0, "gen_cost_points": np.nan}
+    return parts | {
+        name: np.concatenate([old, np.broadcast_to(added[name], (used.sum(), *old.shape[1:]))])
+        for name, old in parts.items()
+        if name in added
+    }
+
+
+def _other_fields(fields: Fields) -> list[str]:
     unused = []
-    for name, field in fields.items():
+    for name in fields.found:
         root = name.split(".")[0]
-        if field.is_empty or name in _DESCRIPTIVE or name == "baseMVA" or "name" in name:
+        if name in _DESCRIPTIVE or name in _HEADINGS or name == "baseMVA" or "name" in name:
             continue
         if root in _NOT_MODELLED:
             what = _NOT_MODELLED[root]
-            raise InputError(f"{field.place}: mpc.{name} ({what}) is not modelled; remove it")
-        if name == "dcline":
-            lines = _Columns(fields, name, file)
-            cause = "is not modelled; give it status 0, and put a load or generator at each end"
-            lines.refuse(lines["status"] != 0, cause)
-        elif name not in _HEADINGS:
-            unused.append(f"mpc.{name}")
+            raise InputError(
+                f"{fields.place(name)}: mpc.{name} ({what}) is not modelled; remove it"
+            )
+        unused.append(f"mpc.{name}")
     return [f"not used: {listed(unused)}"] if unused else []
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandapower
 import pandas as pd
-from pandapower.auxiliary import _init_runpp_options, pandapowerNet
+from pandapower.auxiliary import _add_dcline_gens, _init_runpp_options, pandapowerNet
+from pandapower.create import create_poly_costs
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.run import runpp
@@ -26,7 +27,6 @@ _NO_LIMIT_MVA = (9_900, 99_999)  # what converted MATPOWER cases hold for a miss
 _DEFAULT_VM = (0.9, 1.1)
 _INNER_BUS_VM = (0.5, 1.5)  # a star point or an open end is no busbar, and has no real limits
 _NOT_MODELLED = {
-    "dcline": "a DC line",
     "svc": "a controlled SVC",
     "tcsc": "a controlled TCSC",
     "ssc": "a STATCOM",
@@ -42,10 +42,7 @@ _TABLE_KEYS = ("orient", "dtype", "is_multiindex", "is_multicolumn", "index_name
 def from_pandapower(source: Any, name: str | None = None) -> Network:
     """The network that `pandapower.runpp` would solve. `source` is not changed."""
     if not isinstance(source, pandapowerNet):
-        raise InputError(
-            "a network must be a name, a .m or .json file or a pandapower net, "
-            f"not {type(source).__name__}"
-        )
+        raise InputError(f"{name}: this is a {type(source).__name__}, and not a pandapower net")
     name = name or str(source.get("name") or "pandapower net")
     try:
         limits.require_at_most(len(source.bus), limits.BUSES, "buses", name)
@@ -64,10 +61,12 @@ def from_pandapower(source: Any, name: str | None = None) -> Network:
 
 
 def _convert(source: pandapowerNet, name: str) -> Network:
+    remarks = _unused_parts(source)
+    if _in_service(source.dcline).any():
+        source = _with_converters(source)
+        remarks.append("DC lines are fixed transfers with their losses")
     case, lookups = _reduced(source)
     live = case["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE
-
-    remarks = _unused_parts(source)
     rows = lookups["bus"][source.bus.index]
     cut_off = source.bus.index[source.bus.in_service.to_numpy(bool) & ~live[rows]]
     if len(cut_off):
@@ -84,6 +83,17 @@ def _convert(source: pandapowerNet, name: str) -> Network:
     return Network(
         name=name, base_mva=source.sn_mva, rating_kind="current", remarks=tuple(remarks), **parts
     )
+
+
+def _with_converters(source: pandapowerNet) -> pandapowerNet:
+    """A copy with `runpp`'s generator at each end of a DC line, of fixed output and no cost."""
+    work = copy.deepcopy(source)
+    _add_dcline_gens(work)
+    converters = work.gen.index[len(source.gen) :]
+    movable = _column(source.gen, "controllable", 1) != 0
+    work.gen["controllable"] = np.r_[movable, np.zeros(len(converters), bool)]
+    create_poly_costs(work, converters, "gen", cp1_eur_per_mw=0, check=False)
+    return work
 
 
 def _reduced(source: pandapowerNet) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """The steps that the MATPOWER and pandapower readers share."""
 
 import codecs
+import mmap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,12 +18,23 @@ from ilmgym.physics.network import COLUMNS, Network
 _MOST_LISTED = 5
 
 
-def read_text(path: Path) -> str:
+def mapped(path: Path) -> mmap.mmap | bytes:
+    """The bytes of a file within the limit on size, read from disk only as they are looked at."""
     try:
-        limits.require_at_most(path.stat().st_size, limits.FILE_BYTES, "bytes", str(path))
-        data = path.read_bytes()
+        size = path.stat().st_size
+        limits.require_at_most(size, limits.FILE_BYTES, "bytes", str(path))
+        with path.open("rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size else b""
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+
+
+def too_many_buses(path: Path) -> InputError:
+    return InputError(f"{path}: its buses are over the limit of {limits.BUSES:,}")
+
+
+def read_text(path: Path) -> str:
+    data = mapped(path)[:]
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
     if b"\0" in data:

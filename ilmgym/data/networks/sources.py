@@ -1,16 +1,20 @@
 """Where networks come from: the papers, pandapower's standard cases, and the user's files."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ilmgym.data.networks.matpower import read_matpower
+from ilmgym import limits
+from ilmgym.data.networks.matpower import from_pypower, read_matpower
+from ilmgym.data.networks.parts import mapped, too_many_buses
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network, RatingKind
 
 _CASES = Path(__file__).parents[1] / "cases"
+_JSON_BUS_INDEX = re.compile(rb'"bus": ?\{[^\]]{1,4000}\],\\"index\\":\[([^\]]*)')
 
 _STANDARD_CASES = """
     case4gs case5 case6ww case9 case11_iwamoto case14 case24_ieee_rts case30 case_ieee30 case33bw
@@ -74,21 +78,34 @@ def standard_cases() -> dict[str, Callable[[], Network]]:
 
 
 def read_network(source: Any) -> Network:
-    """The network in a MATPOWER .m file, a pandapower .json file or a pandapower net."""
+    """The network in a MATPOWER .m or .mat file, a PYPOWER dict, or a pandapower net or file."""
     if isinstance(source, Network):
         return source
-    if not isinstance(source, str | PathLike):
+    if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
         from ilmgym.data.networks.pandapower_net import from_pandapower
 
         return from_pandapower(source)
+    if isinstance(source, Mapping) and "baseMVA" in source:
+        return _with_papers_ratings(from_pypower(source))
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            "a network must be a name, a .m, .mat or .json file, a pandapower net or a PYPOWER "
+            f"dict with `baseMVA`, not {type(source).__name__}"
+        )
     path = Path(source).expanduser()
-    if path.suffix.lower() == ".m":
+    if path.suffix.lower() in (".m", ".mat"):
         return _with_papers_ratings(read_matpower(path))
     if path.suffix.lower() == ".json":
+        _refuse_too_many_buses(path)  # before pandapower takes seconds to import
         from ilmgym.data.networks.pandapower_net import read_pandapower_json
 
         return read_pandapower_json(path)
     raise InputError(
-        f"{path}: a network must be a MATPOWER .m file (see savecase) "
+        f"{path}: a network must be a MATPOWER .m or .mat file (see savecase) "
         "or a pandapower .json file (see pandapower.to_json)"
     )
+
+
+def _refuse_too_many_buses(path: Path) -> None:
+    if (index := _JSON_BUS_INDEX.search(mapped(path))) and index[1].count(b",") >= limits.BUSES:
+        raise too_many_buses(path)
