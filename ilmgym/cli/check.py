@@ -16,7 +16,7 @@ _MOST_OUTAGES_PRINTED, _MOST_FAULTS_PRINTED = 60, 10
 
 
 def check(
-    network: Annotated[str, typer.Argument(help="A name, a MATPOWER .m or a pandapower .json.")],
+    network: Annotated[str, typer.Argument(help="A name, or a .m, .mat or .json file.")],
     checks: Annotated[
         list[str] | None,
         typer.Option(
@@ -78,7 +78,9 @@ def _print(security: "Security", report: Path | None) -> None:
 def _print_parameters(names: list[str], as_json: bool) -> None:
     import pandas as pd
 
+    from ilmgym.experiments.security import SecurityParams
     from ilmgym.plugins.checks import check_class
 
     rows = [{"check": name} | row for name in names for row in check_class(name).Params.describe()]
+    rows += [{"check": "all"} | row for row in SecurityParams.describe()]
     return print_json(rows) if as_json else print_table(pd.DataFrame(rows, dtype=object))

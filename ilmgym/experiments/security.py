@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ilmgym.arrays import Ints
+from ilmgym.envs.common.networks import BeyondLimits, Dispatch, beyond_limits, dispatched
 from ilmgym.errors import InputError
+from ilmgym.params import Params, param
 from ilmgym.physics.checks.base import Assessment, Check
 from ilmgym.physics.checks.cct import CriticalClearingTime
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
 from ilmgym.physics.outages import after_outages
 from ilmgym.physics.stability.clearing_time import LONGEST_CLEARING_S
@@ -21,6 +22,17 @@ from ilmgym.progress import track
 
 _MOST_CELLS = 200_000  # outages times branches in one batch
 _MOST_MACHINES_FOR_ALL_FAULTS = 100
+_MOST_GENERATORS_NAMED = 3
+_ADVICE = "If the generators' outputs are placeholders, add --set dispatch=optimal."
+
+
+class SecurityParams(Params):
+    """The settings that belong to no check."""
+
+    dispatch: Dispatch = param(
+        "file",
+        "The generators' outputs: `file`, `optimal`, or `auto` for the file's if they are sound",
+    )
 
 
 @dataclass(frozen=True)
@@ -36,10 +48,18 @@ class Security:
     """With `cct`, a fault at each end of each branch, the most severe first."""
 
     @property
+    def generators(self) -> list[BeyondLimits]:
+        """Those beyond a limit in the intact network. No check looks at these limits."""
+        flow = self.flows[min(self.checks, key=lambda name: self.checks[name].needs_q_limits)]
+        return beyond_limits(flow) if flow.solved[0] else []
+
+    @property
     def remarks(self) -> list[str]:
         own = [remark for check in self.checks.values() for remark in check.remarks]
         if not all(flow.solved[0] for flow in self.flows.values()):
             own.insert(0, "The power flow of the intact network has no solution, or has islands.")
+            own.insert(1, _ADVICE)
+        own += _generator_remarks(self.generators)
         for name, verdict in self.verdicts.items():
             if "first_swing_s" in verdict and np.isclose(verdict["value"], LONGEST_CLEARING_S):
                 own.append(f"{name}: at least {LONGEST_CLEARING_S:g} s; no longer fault is tried.")
@@ -51,7 +71,12 @@ class Security:
         return [*own, *self.network.remarks]
 
     def to_json(self) -> dict[str, Any]:
-        tables = {"outages": self.outages, "faults": self.faults, "remarks": self.remarks}
+        tables: dict[str, Any] = {
+            "outages": self.outages,
+            "faults": self.faults,
+            "remarks": self.remarks,
+        }
+        tables["generators_beyond_limits"] = [each._asdict() for each in self.generators]
         return {"network": self.network.name} | self.verdicts | tables
 
     def summary_table(self) -> pd.DataFrame:
@@ -102,11 +127,16 @@ def check_network(
     """Run the named checks. `outages` are names of branches; by default, every branch."""
     if not names:
         raise InputError("no check is chosen; name some, as in --checks thermal,vsm")
-    checks = make_checks(names, network, settings)
+    own = {name: value for name, value in settings.items() if name in SecurityParams.model_fields}
+    network = dispatched(network, SecurityParams.parse(own).dispatch)
+    checks = make_checks(names, network, {n: v for n, v in settings.items() if n not in own})
     branches = np.arange(network.n_branch)
     if outages is not None:
         branches = np.unique([network.branch_index(each, "--outages") for each in outages])
-    flows = {name: power_flow(network, q_limits=c.needs_q_limits) for name, c in checks.items()}
+    flows = {
+        name: power_flow(network, q_limits=c.needs_q_limits, release_q_limits=True)
+        for name, c in checks.items()
+    }
     intact = {name: check.assess(flows[name]) for name, check in checks.items()}
     later = {n: check for n, check in checks.items() if check.post_outage and flows[n].solved[0]}
     rows = _outage_rows(network, later, flows, branches.astype(np.int64))
@@ -123,6 +153,16 @@ def check_network(
             verdicts[name]["first_swing_s"] = float(check.first_swing_s(flows[name])[0])
             faults += _fault_rows(check, flows[name], branches)
     return Security(network, checks, flows, verdicts, rows, faults)
+
+
+def _generator_remarks(beyond: list[BeyondLimits]) -> list[str]:
+    remarks = []
+    for unit, power, advice in (("MW", "real", f" {_ADVICE}"), ("Mvar", "reactive", "")):
+        if found := [str(each) for each in beyond if each.unit == unit]:
+            unnamed = len(found) - _MOST_GENERATORS_NAMED
+            named = found[:_MOST_GENERATORS_NAMED] + [f"and {unnamed} more"] * (unnamed > 0)
+            remarks.append(f"Limits on {power} power are broken: {'; '.join(named)}.{advice}")
+    return remarks
 
 
 def _verdict(found: Assessment, row: int) -> dict[str, Any]:

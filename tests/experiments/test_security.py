@@ -1,6 +1,9 @@
 import json
 
 import pytest
+from grids import triangle
+from peers import pypower_case, pypower_flow
+from scipy.io import savemat
 
 from ilmgym import load_network
 from ilmgym.envs.congestion.paper.security import figures
@@ -48,6 +51,17 @@ def test_a_network_with_no_solution_is_a_result(tmp_path):
     assert "no solution" in page and "Security of &lt;b&gt;" in page
 
 
+def test_a_generator_beyond_its_limits_is_named_and_dispatch_mends_it(command, tmp_path):
+    case = pypower_case(triangle())
+    savemat(tmp_path / "grid.mat", {"mpc": case})
+    assert "slack generator at bus 0 gives 267.1 MW" in command("check", tmp_path / "grid.mat")[1]
+    (found,) = check_network(triangle(), ["thermal"], {}).to_json()["generators_beyond_limits"]
+    assert found["output"] == pytest.approx(pypower_flow(triangle()).gen_mw[0])
+    assert (found["bus"], found["most"], found["unit"]) == (1, 40, "MW")
+    out = command("check", tmp_path / "grid.mat", "--set", "dispatch=optimal", "--json")[1]
+    assert not json.loads(out)["generators_beyond_limits"] and "optimal power flow" in out
+
+
 def test_a_clearing_time_that_is_cut_off_says_so():
     net = load_network("ne39_wu")
     for frequency_hz, cut_off in ((60, False), (1, True)):
@@ -62,6 +76,7 @@ def test_a_clearing_time_that_is_cut_off_says_so():
         (["--checks", ","], "no check"),
         (["--set", "falt=3"], "unknown parameter 'falt'"),
         (["--set", "fault=3"], "add cct to the checks"),
+        (["--set", "dispatch=best"], "'auto', 'file' or 'optimal'"),
         (["--outages", "1-9"], "no branch 1-9"),
         (["--checks", "cct", "--set", "machines=absent.csv"], "absent.csv"),
     ],

@@ -43,6 +43,22 @@ def test_the_fingerprint_follows_the_content_and_not_the_name():
     assert len({net.replace(**each).fingerprint for each in changes}) == len(changes)
 
 
+def test_fields_added_since_the_first_release_change_no_fingerprint_until_used():
+    net = BUNDLED["cigre32"]()
+    assert net.fingerprint == "7627106858e66dcc98631a464fdc166b"
+    assert net.replace(gen_cost_points=np.full((net.n_gen, 4, 2), np.nan)) == net
+    used = [{"angle_min": -1}, {"angle_max": 1}, {"gen_cost_points": [[0, 0], [1, 1]]}]
+    assert all(net.replace(**each) != net for each in used)
+
+
+def test_points_are_a_generators_cost_until_it_is_given_another():
+    net = two_buses(gen_bus=[0, 1], gen_cost_points=[[0, 5], [10, 105], [20, 405]])
+    assert net.cost_per_h([[5, 15], [-1, 21]]).tolist() == [[55, 255], [-5, 435]]
+    assert np.polyval(net.gen_cost[0], 15) == pytest.approx(255, rel=0.1)
+    repriced = net.replace(gen_cost=[net.gen_cost[0], [0, 7, 0]])
+    assert repriced.cost_per_h([15, 15]).tolist() == [255, 105]
+
+
 def test_elements_are_found_by_the_users_numbers():
     assert PARALLEL.branch_names == ("10-20#1", "20-5", "20-10#2")
     assert [PARALLEL.branch_index(name) for name in ("10-20#2", " 5 - 20", "20-10#1")] == [2, 1, 0]
@@ -80,6 +96,10 @@ def test_an_unknown_element_is_refused(look_up, key, message):
         ({"branch_x": 0}, "branch 10-20 has no impedance"),
         ({"slack_buses": [1]}, "slack bus 20 has no generator"),
         ({"gen_min_mw": 5, "gen_max_mw": 4}, "generator at bus 10 has gen_min_mw above"),
+        ({"angle_min": 0.2, "angle_max": 0.1}, "branch 10-20 has angle_min above"),
+        ({"gen_cost_points": [[5, 0], [5, 9]]}, "bus 10 needs two or more gen_cost_points"),
+        ({"gen_cost_points": [[5, 0]]}, "bus 10 needs two or more gen_cost_points"),
+        ({"gen_cost_points": [[0, 0], [5, np.nan]]}, "bus 10 needs two or more gen_cost_points"),
         ({"rating_mva": 0}, "positive rating"),
         ({"rating_kind": "MVA"}, "did you mean 'mva'"),
         ({"base_mva": 0}, "base power must be positive"),

@@ -1,5 +1,7 @@
 import copy
 import pickle
+import signal
+import threading
 from importlib import import_module
 
 import numpy as np
@@ -250,3 +252,21 @@ def test_a_solved_problem_pickles_and_copies(problem30):
 def test_bad_parameters_are_named(problem30, parameters, message):
     with pytest.raises(InputError, match=message):
         problem30.solve(parameters)
+
+
+@pytest.mark.parametrize("delay_s", [0.02, 0.1, 0.2])
+def test_ctrl_c_ends_a_solve_and_leaves_the_problem_usable(delay_s):
+    model = Model()
+    x = model.variable("x", 400, start=-1.2)
+    model.cost("rosenbrock", 100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    problem = model.build(max_iter=5000)
+    assert problem.solve(start={"x": 1}).ok
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(delay_s, signal.raise_signal, [signal.SIGINT]).start()
+            problem.solve(starts=50)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert problem.solve(start={"x": 1}).ok

@@ -28,7 +28,7 @@ _OPERATING_POINT = ("gen_mw", "gen_mvar", "gen_vm", "vm_start", "va_start")
 
 
 def network_param(default: str) -> Any:
-    return param(default, "A name, a MATPOWER file, or a pandapower net or file")
+    return param(default, "A name, a MATPOWER file or PYPOWER dict, or a pandapower net or file")
 
 
 class NetworkParams(Params):

@@ -11,7 +11,7 @@ from ilmgym.experiments.security import Security
 from ilmgym.physics.checks.cct import CriticalClearingTime
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin
 from ilmgym.physics.drawing import draw_network
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.outages import after_outages
 from ilmgym.physics.stability.swing import SwingCurves
 
@@ -19,6 +19,7 @@ _MOST_ROWS = 500
 _NAMED_CURVES = 5
 _GREY, _RED = "#c3c8cf", "#d7191c"
 _AROUND_S = 0.005
+_DRAWN_S = (2, 5)
 
 
 def write_report(security: Security, path: Path) -> None:
@@ -82,7 +83,8 @@ def _add_swings(
 ) -> None:
     critical_s = sorted([verdict["value"], verdict["first_swing_s"]])
     times_s = max(critical_s[0] - _AROUND_S, 0), critical_s[1] + _AROUND_S
-    curves = [check.swing_curves(flow, each, max(check.params.horizon_s, 2)) for each in times_s]
+    drawn_s = float(np.clip(check.params.horizon_s, *_DRAWN_S))
+    curves = [check.swing_curves(flow, each, drawn_s) for each in times_s]
     page.heading("Transient stability")
     caption = f"The {check.labels[0]}, cleared just in time and just too late."
     with page.figure(caption, width=9, height=6) as figure:
