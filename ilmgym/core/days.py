@@ -1,8 +1,10 @@
 """A user's time series as scenarios, with days held out for evaluation."""
 
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -23,6 +25,19 @@ class SeriesParams(Params):
     tz: str | None = param(None, "Time zone of the series, where its file does not say")
     where: dict[str, str] | None = param(None, "Row filter for a long table, as COLUMN=value")
 
+    @classmethod
+    def upgraded(cls, values: Mapping[str, Any], format_version: int) -> dict[str, Any]:
+        """Format 1 read the first likely column where none was named, and a run keeps that one."""
+        values = super().upgraded(values, format_version)
+        for file, column in (("prices", "price_column"), ("loads", "load_column")):
+            if format_version == 1 and values.get(file) and not values.get(column):
+                from ilmgym.data.series.read import column_in_format_1
+
+                with suppress(InputError):  # making the market will report it
+                    where = SeriesParams.parse({"where": values.get("where")}).where
+                    values[column] = column_in_format_1(values[file], where)
+        return values
+
 
 class LoadParams(SeriesParams):
     loads: str | Path | None = param(None, "File with a load series that sets the load level")
@@ -30,10 +45,11 @@ class LoadParams(SeriesParams):
 
 
 def read_known_values(path: str | Path, column: str | None, params: SeriesParams) -> "pd.Series":
-    """The series in a file, less its missing values. A warning counts those."""
+    """The loads or prices in a file, less the missing values. A warning counts those."""
     from ilmgym.data.series.read import read_series
 
-    series = read_series(path, column, params.tz, params.where)
+    kind: Literal["load", "price"] = "load" if isinstance(params, LoadParams) else "price"
+    series = read_series(path, column, params.tz, params.where, kind=kind)
     if missing := int(series.isna().sum()):
         warnings.warn(
             f"{path}: {missing} of {len(series)} values of {series.name!r} are missing, the first "
@@ -43,10 +59,34 @@ def read_known_values(path: str | Path, column: str | None, params: SeriesParams
     return series.dropna()
 
 
-class Days:
-    """Chooses rows of a series. An episode runs through consecutive rows of the chosen days."""
+def describe_series(series: "pd.Series", place: str | Path = "") -> str:
+    """The column, file, unit, span and zone of a series, and what was assumed in reading it."""
+    zone = series.attrs.get("tz") or "UTC"
+    first, last = series.index[[0, -1]].tz_convert(zone)
+    facts = [
+        f"in {unit}" if (unit := series.attrs.get("unit")) else "no unit stated",
+        f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}, zone {zone}",
+        *series.attrs.get("remarks", ()),
+    ]
+    file = Path(series.attrs.get("file") or str(place).partition("?")[0]).name
+    return f"{series.name} from {file} ({'; '.join(facts)})"
 
-    def __init__(self, series: "pd.Series", params: SeriesParams, place: str | Path) -> None:
+
+class Days:
+    """Chooses rows of a series. An episode runs through consecutive rows of the chosen days.
+
+    The number of held-out days is a multiple of `span_days`. `read` says what was read, where that
+    is more than this one series.
+    """
+
+    def __init__(
+        self,
+        series: "pd.Series",
+        params: SeriesParams,
+        place: str | Path,
+        span_days: int = 1,
+        read: str | None = None,
+    ) -> None:
         local = series.index.tz_convert(series.attrs.get("tz") or "UTC").tz_localize(None)
         dates, day = np.unique(local.normalize(), return_inverse=True)
         if len(dates) < 2:
@@ -54,7 +94,8 @@ class Days:
                 f"{place}: {series.name!r} has usable values on {len(dates)} day(s); training and "
                 "evaluation need one each"
             )
-        held_out = min(max(1, round(params.test_share * len(dates))), len(dates) - 1)
+        spans = round(params.test_share * len(dates) / span_days)
+        held_out = span_days * max(1, min(spans, (len(dates) - 1) // span_days - (span_days > 1)))
         self.training_rows = np.flatnonzero(day < len(dates) - held_out)
         self.test_rows = np.flatnonzero(day >= len(dates) - held_out)
         choices = {"train": self.training_rows, "test": self.test_rows, "all": np.arange(len(day))}
@@ -65,7 +106,8 @@ class Days:
             "test": f"of {len(dates)} days, only the {last}",
             "all": f"all {len(dates)} days, with none held out",
         }
-        self.summary = f"{series.name} from {Path(place).name}: {uses[params.days]}"
+        self.summary = f"{read or describe_series(series, place)}: {uses[params.days]}"
+        """Which column, unit, zone and span were read, and which days are used."""
 
     def draw(self, chance: Chance) -> Ints:
         first = chance.daily.integers(len(self.rows))

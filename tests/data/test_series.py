@@ -13,6 +13,7 @@ from ilmgym import InputError
 from ilmgym.data.series.read import read_series
 
 HOUR = pd.Timedelta(hours=1)
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def truth(zone, season, step="h"):
@@ -141,7 +142,148 @@ def ends_by_the_clock(series):
     yield from list(plain(series.shift(freq="15min")))[1:]
 
 
+def numbered(series):
+    """Each row's date, and its place in that day from 1."""
+    days = series.index.date
+    return zip(days, series.groupby(days).cumcount() + 1, series, strict=True)
+
+
+def settlement_periods(series):
+    yield "SETTLEMENT_DATE,SETTLEMENT_PERIOD,ND,TSD,EMBEDDED_WIND_GENERATION"
+    yield from (f"{day:%d-%b-%Y},{n},{shown(v)},{n * 7},{n}" for day, n, v in numbered(series))
+
+
+def omie(series):
+    yield "Año;Mes;Día;Periodo;Precio"
+    for day, n, value in numbered(series):
+        yield f"{day.year};{day.month};{day.day};{n};{shown(value).replace('.', ',')}"
+    yield "*"
+
+
+def gme(series):
+    yield "Data;Ora;PUN"
+    yield from (f"{day:%Y%m%d};{n};{shown(value)}" for day, n, value in numbered(series))
+
+
+def unnamed_counter(series):
+    yield "Päivä,Jakso,Hinta"
+    yield from (f"{day},{n},{shown(value)}" for day, n, value in numbered(series))
+
+
+def hours_from_0(series):
+    yield "date,hour,price"
+    yield from (f"{day},{n - 1},{shown(value)}" for day, n, value in numbered(series))
+
+
+def iso_new_england(series):
+    yield from ('"C","Day-Ahead Energy Market Hourly LMP Report"', '"C","Report for: 03/09/2024"')
+    yield '"H","Date","Hour Ending","Location ID","Locational Marginal Price","Energy Component"'
+    yield '"H","Date","HE","String","Number","Number"'
+    for start, value in series.items():
+        hour = f"{start.hour + 1:02}{'X' * start.fold}"
+        yield f'"D","{start:%m/%d/%Y}","{hour}",4000,{shown(value)},{start.hour}'
+    yield '"T","72 lines"'
+
+
+def caiso_hours(series):
+    yield "OPR_DT,OPR_HR,price"
+    for start, value in series.items():
+        yield f"{start:%Y-%m-%d},{25 if start.fold else start.hour + 1},{shown(value)}"
+
+
+def ercot_quarters(series):
+    yield "Delivery Date,Delivery Hour,Delivery Interval,Repeated Hour Flag,Settlement Point Price"
+    for start, value in series.items():
+        time = f"{start.hour + 1},{start.minute // 15 + 1},{'NY'[start.fold]}"
+        yield f"{start:%m/%d/%Y},{time},{shown(value)}"
+
+
+def hour_and_minute(series):
+    yield "Year,Month,Day,Hour,Minute,Load"
+    for t, value in series.items():
+        yield f"{t.year},{t.month},{t.day},{t.hour},{t.minute},{shown(value)}"
+
+
+def summer_flag(series):
+    yield "time,is_dst,price"
+    rows = [f"{t:%Y-%m-%d %H:%M},{bool(t.dst())},{shown(value)}" for t, value in series.items()]
+    yield from np.random.default_rng(0).permutation(rows)
+
+
+def offset_column(series):
+    yield "Date,Time,UTC offset,Price"
+    for t, value in series.items():
+        yield f"{t:%Y-%m-%d},{t:%H%M},{t.utcoffset().seconds // 3600},{shown(value)}"
+
+
+def zone_in_the_title(series):
+    yield from ("Time zone:,Europe/Helsinki", "")
+    yield from plain(series)
+    yield from ("", "Source: Fingrid, Helsinki, 2024", "Total,1234")
+
+
+def serial_dates(series):
+    yield "Zeit;Preis"
+    for start, value in series.items():
+        days = (start.tz_localize(None) - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+        yield f"{days:.5f};{shown(value)}".replace(".", ",")
+
+
+def epoch(series):
+    yield "timestamp,price"
+    yield from (f"{t.value // 10**6},{shown(value)}" for t, value in series.items())
+
+
+def hours_across(series):
+    labels = ["1", "2", "3A", "3B", *map(str, range(4, 25))]
+    yield f"Delivery day,{','.join(f'Hour {label}' for label in labels)},Average"
+    for day, values in series.groupby(series.index.date):
+        cells = {f"{t.hour + 1}{'AB'[t.fold] * (t.hour == 2)}": shown(v) for t, v in values.items()}
+        yield f"{day:%d.%m.%Y},{','.join(cells.get(label, '') for label in labels)},7"
+
+
+def counted_across(series):
+    yield from ("Prices,Czechia,day-ahead", f"Date,{','.join(map(str, range(1, 26)))}")
+    for day, values in series.groupby(series.index.date):
+        yield f"{day},{','.join(map(shown, values))}"
+
+
+def daily_summaries(series):
+    yield from ("Date,Hours,SE3", ",,EUR/MWh")
+    for day, values in series.groupby(series.index.date):
+        yield from (f"{day},{t:%H}-{t + HOUR:%H},{shown(value)}" for t, value in values.items())
+        yield from (f"{day},Average,5", f"{day},Off-peak 1,5", "Date,Hours,SE3")
+
+
+def midnight_closes_the_day(series):
+    yield "Date,Time,MW"
+    for start, value in series.items():
+        yield f"{start:%Y-%m-%d},{(start.hour + 1) % 24}:00,{shown(value)}"
+
+
+def local(zone, step="h"):
+    return zone, step, {"tz": zone}
+
+
 SHAPES = {
+    settlement_periods: ("Europe/London", "30min", {}),
+    omie: local("Europe/Madrid", "15min"),
+    gme: local("Europe/Rome"),
+    unnamed_counter: local("Europe/Helsinki"),
+    hours_from_0: local("Europe/Warsaw"),
+    iso_new_england: local("America/New_York"),
+    caiso_hours: local("America/Los_Angeles"),
+    ercot_quarters: ("America/Chicago", "15min", {}),
+    hour_and_minute: local("America/Denver", "30min"),
+    summer_flag: local("Europe/Oslo"),
+    offset_column: ("Europe/Brussels", "30min", {}),
+    zone_in_the_title: ("Europe/Helsinki", "h", {}),
+    serial_dates: local("Europe/Berlin", "15min"),
+    epoch: local("Europe/Berlin"),
+    hours_across: local("Europe/Paris"),
+    counted_across: local("Europe/Prague"),
+    daily_summaries: local("Europe/Stockholm"),
+    midnight_closes_the_day: local("Europe/Vienna"),
     smard: ("Europe/Berlin", "h", {}),
     entsoe: ("Europe/Brussels", "h", {}),
     entsoe_quarters: ("Europe/Brussels", "15min", {}),
@@ -222,6 +364,13 @@ def test_a_dataframe_is_read_too():
         ("2024-03-05 13:00-14:00", "2024-03-05 13:00"),
         ("5.3.24 13.30", "2024-03-05 13:30"),
         ("05-Mar-2024 12:00 AM", "2024-03-05 00:00"),
+        ("Tue 5 Mar 2024 13:00 CET", "2024-03-05 12:00"),
+        ("5. März 2024 13:00 Uhr", "2024-03-05 13:00"),
+        ("05MAR2024:13:00:00", "2024-03-05 13:00"),
+        ("2024年3月5日 13:00", "2024-03-05 13:00"),
+        ("20240305T1300Z", "2024-03-05 13:00"),
+        ("13:00 2024-03-05", "2024-03-05 13:00"),
+        ("45356.5417", "2024-03-05 13:00"),
         ("March 5, 2024 12:15 PM", "2024-03-05 12:15"),
     ],
 )
@@ -266,8 +415,8 @@ def test_an_offset_in_the_header_applies_where_nothing_else_gives_one(file, line
 
 def test_a_column_is_found_by_name_prefix_or_part(file):
     path = file("time,SE1,se1,DK1 price,DK2 price,Austria", "2024-01-01,1,2,3,4,5")
-    found = [read_series(path, name).iloc[0] for name in ("se1", "AUSTRIA", "dk2", "stri", None)]
-    assert found == [2, 5, 4, 5, 3]
+    found = [read_series(path, name).iloc[0] for name in ("se1", "AUSTRIA", "dk2", "stri")]
+    assert found == [2, 5, 4, 5]
     with pytest.raises(InputError, match="'DK' could be 'DK1 price' or 'DK2 price'"):
         read_series(path, "DK")
     with pytest.raises(InputError, match="did you mean 'Austria'"):
@@ -289,7 +438,8 @@ def test_a_long_table_names_the_filter_that_it_needs(file):
     [
         (["2024-01-01,1", "2024-01-02,2"], None, "needs a header"),
         (["t,x", "1704067200,1"], None, "no column holds dates"),
-        (["t,x", "2024-01-01,1", "total,1"], None, "line 3, column 't': 'total' does not begin"),
+        (["t,x", "2024-01-01,1", "2O24-01-02,1"], None, "line 3, column 't': '2O24-01-02' does"),
+        (["t,x", "2024-01-01,1", "oops,1", "2024-01-03,1"], None, "line 3, column 't': 'oops'"),
         (["t,x", "2024-02-30,1"], None, "is not a date"),
         (["t,x", "2024-01-01 25:00,1"], None, "later than 24:00"),
         (["t,x", "2024-01-01,-"], None, "column 'x': has no values"),
@@ -309,6 +459,7 @@ def test_a_fault_is_named_and_placed(file, lines, tz, message):
         read_series(file(*lines), tz=tz)
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     st.sampled_from(list(SHAPES)),

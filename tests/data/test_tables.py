@@ -65,6 +65,12 @@ FORMS = {
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n"),
     "more columns": CLEAN.replace("\n", ",x\n"),
     "trailing delimiters": HEADER + CLEAN.removeprefix(HEADER).replace("\n", ",\n"),
+    "a row of units": CLEAN.replace("\n", "\n,no.,[MW],$/MWh\n", 1),
+    "a row of totals": CLEAN + "Total,,1294.5,\n",
+    "totals without a label": CLEAN + ",,1294.5,\n",
+    "totals of every column": CLEAN + "Sum,4075,1294.5,-0.25\n",
+    "a footer": CLEAN + "Total,,1294.5,\n\nSource: a, b, c, d, e\nAll offers hold for one day\n",
+    "record types": "C,offers\nI," + CLEAN.rstrip().replace("\n", "\nD,") + "\nC,END,4\n",
     "last delimiter left out": CLEAN.replace("60,", "60"),
 }
 REFUSED = [
@@ -75,7 +81,9 @@ REFUSED = [
     (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
     (CLEAN.replace("bus", "buss"), "line 1: the header has no column 'bus'; is 'buss' meant"),
     (CLEAN.replace("price", "prices"), "line 1, column 'prices': looks like 'price'"),
-    (CLEAN.replace("quantity_mw", "quantity (kW)"), r"'quantity \(kW\)': the unit must be MW"),
+    (CLEAN.replace("price", "price (cents)"), "cents could be for a kWh or a MWh"),
+    (CLEAN.replace("\n", "\n,,kW,\n", 1), "the header says MW and the row of units kW"),
+    (CLEAN + "Nord AG,,,\n", "line 4, column 'bus': a value is needed"),
     (CLEAN.replace("price", "BUS"), "'bus' and 'BUS' both name bus"),
     (CLEAN.replace("60", "sixty"), "line 3, column 'quantity_mw': 'sixty' is not a number"),
     (CLEAN.replace("60", "6 0"), "'6 0' is not a number"),
@@ -116,6 +124,7 @@ def read(source):
     return read_table(source, COLUMNS).to_frame().to_dict("list")
 
 
+@pytest.mark.filterwarnings("ignore:.*skipped as totals")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_reads_like_the_clean_file(file, form):
     assert read(file(FORMS[form])) == EXPECTED
@@ -128,15 +137,34 @@ def test_a_fault_is_named_and_placed(file, content, message):
 
 
 @pytest.mark.parametrize(
-    "header",
-    ["min_kw", "Min (GW)", "lag_kvar", "Rating [kVA]", "Price (ct/kWh net)", "bid_per_kwh"],
+    ("header", "name", "value"),
+    [
+        ("min_kw", "min_mw", 0.5),
+        ("Min (GW)", "min_mw", 500_000),
+        ("Min\n,kW", "min_mw", 0.5),
+        ("lag_kvar", "lag_mvar", 0.5),
+        ("Rating [kVA]", "rating_mva", 0.5),
+        ("Price (ct/kWh net)", "price", 5000),
+        ("price in EUR/kWh", "price", 500_000),
+        ("price\n,cents/MWh", "price", 5),
+        ("bid_per_kwh", "bid_per_mwh", 500_000),
+    ],
 )
-def test_an_optional_column_in_another_unit_is_not_passed_over(file, header):
+def test_a_column_in_another_unit_is_converted_with_a_remark(file, header, name, value):
     names = ("min_mw", "lag_mvar", "rating_mva", "price", "bid_per_mwh")
     columns = [integer("bus"), *(number(name, 0.0) for name in names)]
-    with pytest.raises(InputError, match=r"line 1, column .*the unit must be MW"):
-        read_table(file(f"bus,{header}\n1,500\n"), columns)
+    with pytest.warns(UserWarning, match="was converted from"):
+        assert read_table(file(f"bus,{header}\n1,500\n"), columns)[name] == [value]
     assert not read_table(file("bus,other_kw\n1,500\n"), columns)["min_mw"].any()
+    assert read_table(file("bus,Min (kW),Min (MW)\n1,500,3\n"), columns)["min_mw"] == [3]
+
+
+def test_a_supplier_may_be_called_total(file):
+    assert read(file(CLEAN + "Total,5,20,30\n"))["supplier"][-1] == "Total"
+    with pytest.warns(UserWarning, match="line 4 was read as data"):
+        assert read(file(CLEAN + "Total,5,1294.5,30\n"))["price"][-1] == 30
+    with pytest.warns(UserWarning, match=r"line 4 \('Total'\).*skipped"):
+        assert read(file(CLEAN + "Total,,1294.5,\n")) == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -264,6 +292,8 @@ damage = st.lists(
 )
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=400)
 @given(st.sampled_from([*FORMS, *["xlsx"] * 5]), damage)
 def test_a_damaged_file_gives_a_result_or_one_line(file, tmp_path, form, edits):

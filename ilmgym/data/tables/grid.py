@@ -3,13 +3,14 @@
 import codecs
 import csv
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from numbers import Real
 from pathlib import Path
 from typing import Any, TextIO
@@ -18,14 +19,16 @@ from urllib.parse import unquote
 import pandas as pd
 
 from ilmgym import limits
+from ilmgym.data.tables.units import unit_in
 from ilmgym.errors import InputError, unknown
 
 _CHOICES = {
     "decimal": ("point", "comma"),
     "dates": ("dmy", "mdy", "ymd"),
     "stamps": ("start", "end"),
+    "minutes": ("5", "10", "15", "20", "30", "60", "120", "180", "240", "360", "480", "720"),
 }
-SERIES_OPTIONS = ("column", "where", "tz", "dates", "stamps")
+SERIES_OPTIONS = ("column", "where", "tz", "dates", "stamps", "time", "minutes", "unit")
 _OPTIONS = ("encoding", "sheet", "decimal", *SERIES_OPTIONS)
 _BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -33,6 +36,20 @@ _BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+TOTALS = re.compile(
+    r"\W*(grand |daily |day |sub-?)?(totals?|totale|totaal|totalt|sum|summe|summa|suma|somme"
+    r"|gesamt(summe)?|insgesamt|i alt|average|avg|mean|mittel(wert)?|(min|max)(imum)?)\b.{0,30}",
+    re.IGNORECASE,
+)
+FOOTER = re.compile(
+    r"\s*([#*©]\s|\(c\)|-{3}|={3}|[^\W\d][^:]{2,30}: |(sources?|notes?|quelle|copyright"
+    r"|generated|exported|created|downloaded|printed|disclaimer|end of|all rights|last updated)\b"
+    r"|(end|eof)\s*$)",
+    re.IGNORECASE,
+)
+_FIGURES = re.compile(r"\s*[-+(]?[$€£]?\d[\d\s.,:/'+\-TZ)]*")  # a number, a date or a time
+_OTHER_UNITS = re.compile(r"\W*(%|p\.?u\.?|h|hours?|s|min|kv|hz|utc.*|gmt.*|units?)\W*", re.I)
+_FRAME = "DataFrame"
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 
 
@@ -63,8 +80,21 @@ class Source:
 
     def advice(self, option: str, *values: str) -> str:
         """The end of a message: how to set `option` to one of `values`."""
+        if self.name == _FRAME:
+            if option == "where":
+                filters = (dict(item.split(":", 1) for item in split_filter(v)) for v in values)
+                return "pass " + " or ".join(f"where={each!r}" for each in filters)
+            if option in ("column", "tz"):
+                return "pass " + " or ".join(f"{option}={value!r}" for value in values)
         joiner = "&" if self.options else "?"
-        return f"add {' or '.join(f'{joiner}{option}={value}' for value in values)} to the path"
+        escaped = (re.sub("[%&?]", lambda m: f"%{ord(m[0]):X}", value) for value in values)
+        choices = " or ".join(f"{joiner}{option}={value}" for value in escaped)
+        return f"{'save it as CSV and ' * (self.name == _FRAME)}add {choices} to the path"
+
+
+def split_filter(text: str) -> list[str]:
+    """The items of `A:x,B:y`. A comma with no column after it is part of a value."""
+    return [item for item in re.split(r",(?=[^,:]*:)", text.strip(",")) if item]
 
 
 def _locate(path: str | Path) -> Source:
@@ -72,7 +102,10 @@ def _locate(path: str | Path) -> Source:
     name, query = str(path), ""
     if "?" in name and not _exists(name):
         name, _, query = name.rpartition("?")
-    source = Source(name, dict(_option(name, item) for item in query.split("&") if item))
+    source = Source(name)
+    for option, value in (_option(name, item) for item in query.split("&") if item):
+        earlier = source.options.get(option) if option == "where" else None
+        source.options[option] = f"{earlier},{value}" if earlier else value
     if not _exists(name):
         raise source.error("no such file")
     if not source.path.is_file():
@@ -160,8 +193,15 @@ class Grid:
     source: Source
     header_line: int
     header: list[str]
+    units: list[str]  # for each column, what a row of units under the header says
+    titles: list[str]  # the lines above the header
     rows: Iterator[Row]
     point_is_decimal: bool = False  # where commas part the fields, 1.234 is not a thousand
+
+
+def folded(name: str) -> str:
+    """Only the letters and digits of `name`: "Quantity (MW)" and "quantity_mw" fold alike."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 @contextmanager
@@ -191,17 +231,69 @@ def open_grid(table: str | Path | pd.DataFrame, likeness: Likeness) -> Iterator[
         raise source.error(f"is not valid {encoding}; if it is not damaged, {advice}") from None
 
 
-def _grid(source: Source, header: Row, rows: Iterator[Row], point_is_decimal: bool = False) -> Grid:
-    line, cells = header
-    names = [" ".join(legacy_text(cell).replace("\ufeff", "").split()) for cell in cells]
+def _grid(source: Source, titles: list[str], rows: Iterator[Row], delimiter: str = "") -> Grid:
+    """The table whose header is the first of `rows`."""
+    line, cells = next(rows)
+    names = [_tidy(cell) for cell in cells]
+    rows = _data_records(names, (row for row in rows if any(map(str.strip, row[1]))))
+    rows = _fitted(source, rows, len(names), delimiter)
+    units, top = [""] * len(names), list(islice(rows, 3))
+    # The line of units is the first under the header, or follows one line of longer names.
+    wordy = list(takewhile(lambda row: not any(map(_FIGURES.match, row[1])), top[:2]))
+    count = max((i + 1 for i, row in enumerate(wordy) if _names_units(row[1])), default=0)
+    for _, row in top[:count]:
+        units = [f"{unit} {_tidy(cell)}".strip() for unit, cell in zip(units, row, strict=False)]
+    point_is_decimal = delimiter == "," or (bool(delimiter) and len(names) == 1)
+    titles = [_tidy(title) for title in titles]
+    return Grid(source, line, names, units, titles, chain(top[count:], rows), point_is_decimal)
 
-    def padded() -> Iterator[Row]:
-        for number, row in rows:
-            if any(map(str.strip, row)):
-                missing = len(names) - len(row)
-                yield number, [*row, *[""] * missing] if missing > 0 else row
 
-    return Grid(source, line, names, padded(), point_is_decimal)
+def _tidy(cell: str) -> str:
+    return " ".join(legacy_text(cell).replace("\ufeff", "").split())
+
+
+def _names_units(cells: Sequence[str]) -> bool:
+    """Whether a cell is a unit. "Plant 5 MW" is a name, since a unit has no figure in front."""
+    texts = [_tidy(cell) for cell in cells if not re.search(r"(?<![\w^/+-])\d", cell)]
+    return any(unit_in(text).written or _OTHER_UNITS.fullmatch(text) for text in texts)
+
+
+def _data_records(header: list[str], rows: Iterator[Row]) -> Iterator[Row]:
+    """Some archives begin each row with its type: I or H for a header, D for data, C for a comment.
+
+    Of those, keep the data under this header, and a second H row, which holds units.
+    """
+    top = list(islice(rows, 4))
+    rows, types = chain(top, rows), [cells[0].strip() for _, cells in top]
+    if header[:1] not in (["I"], ["H"]) or "D" not in types or not set(types) <= set("CDHIT"):
+        yield from rows
+        return
+    is_ours, follows_header = True, True
+    for line, cells in rows:
+        kind = cells[0].strip()
+        if kind == "H" and follows_header:
+            if _names_units(cells[1:]):
+                yield line, cells
+        elif kind == header[0]:
+            is_ours = list(filter(None, map(_tidy, cells))) == list(filter(None, header))
+        elif kind == "D" and is_ours:
+            yield line, cells
+        follows_header = False
+
+
+def _fitted(source: Source, rows: Iterator[Row], width: int, delimiter: str) -> Iterator[Row]:
+    """Rows with at least `width` cells. A sentence that its commas have cut up is joined again."""
+    first_width = 0
+    for line, cells in rows:
+        first_width = first_width or len(cells)
+        # An unquoted comma in a number also shifts a row whose last field is empty.
+        shifted = delimiter == "," and len(cells) > first_width
+        if delimiter and len(cells) > width and (shifted or any(map(str.strip, cells[width:]))):
+            if any(map(_FIGURES.fullmatch, cells)) and not FOOTER.match(legacy_text(cells[0])):
+                cause = f"{len(cells)} fields under a header of {width}"
+                raise source.error(f"{cause}; put quotes round a value with {delimiter!r}", line)
+            cells = [f"{delimiter} ".join(cells)]
+        yield line, [*cells, *[""] * (width - len(cells))] if len(cells) < width else cells
 
 
 def _rank(cells: Sequence[str], likeness: Likeness) -> tuple[float, bool]:
@@ -223,10 +315,10 @@ def _csv_grid(source: Source, file: TextIO, likeness: Likeness) -> Grid:
     ]
     if not candidates or max(candidates)[0][0] < 0:
         raise source.error("is empty")
-    _, start, width, order, _ = max(candidates)
+    _, start, _, order, _ = max(candidates)
     delimiter = _DELIMITERS[-order]
     rows = _csv_rows(source, chain(top[-start:], file), delimiter, first_line=1 - start)
-    return _grid(source, next(rows), rows, point_is_decimal=delimiter == "," or width == 1)
+    return _grid(source, top[:-start], rows, delimiter)
 
 
 def _first_record(lines: list[str], delimiter: str) -> list[str]:
@@ -240,17 +332,9 @@ def _csv_rows(
     source: Source, lines: Iterator[str], delimiter: str, first_line: int
 ) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line, width, first_width = first_line, 0, 0
+    line = first_line
     try:
         for cells in reader:
-            if width and not first_width and any(cells):
-                first_width = len(cells)
-            width = width or len(cells)
-            # An unquoted comma in a number also shifts a row whose last field is empty.
-            shifted = delimiter == "," and len(cells) > first_width and any(cells)
-            if len(cells) > width and (shifted or any(map(str.strip, cells[width:]))):
-                cause = f"{len(cells)} fields under a header of {width}"
-                raise source.error(f"{cause}; put quotes round a value with {delimiter!r}", line)
             yield line, cells
             line = first_line + reader.line_num
     except csv.Error as error:
@@ -278,7 +362,8 @@ def _workbook_grid(source: Source, likeness: Likeness, stack: ExitStack) -> Grid
         if any(any(cells) for _, cells in top):
             header = max(top, key=lambda row: _rank(row[1], likeness))
             ranks[title] = int(likeness(header[1]))
-            grids[title] = _grid(source, header, chain(top[header[0] :], rows))
+            above = [" ".join(cells) for _, cells in top[: header[0] - 1]]
+            grids[title] = _grid(source, above, chain(top[header[0] - 1 :], rows))
     if not grids:
         raise source.error("is empty")
     best = [title for title in ranks if ranks[title] == max(ranks.values())]
@@ -334,7 +419,8 @@ def _frame_grid(frame: pd.DataFrame) -> Grid:
         frame = frame.reset_index(allow_duplicates=True)
     records = enumerate(frame.itertuples(index=False, name=None), start=1)
     rows = ((line, [_as_text(value) for value in record]) for line, record in records)
-    return _grid(Source("DataFrame"), (0, [str(name) for name in frame.columns]), rows, True)
+    header: Row = 0, [str(name) for name in frame.columns]
+    return replace(_grid(Source(_FRAME), [], chain([header], rows)), point_is_decimal=True)
 
 
 def _as_text(value: Any) -> str:

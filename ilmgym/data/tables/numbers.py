@@ -35,6 +35,10 @@ def _tidy(cell: str) -> str:
     return "" if text in _MISSING else text
 
 
+def is_missing(cell: str) -> bool:
+    return not _tidy(cell)
+
+
 def is_number(cell: str) -> bool:
     text = _tidy(cell)
     return any(number.fullmatch(text) for number in _NUMBER.values())

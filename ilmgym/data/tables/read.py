@@ -10,11 +10,12 @@ Options ride on the path, as in `offers.csv?decimal=comma`, so a file parameter 
 import operator
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -25,19 +26,25 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.data.tables.export import unquote_formula
 from ilmgym.data.tables.grid import (
+    FOOTER,
     SERIES_OPTIONS,
+    TOTALS,
     Grid,
+    Row,
     Source,
+    folded,
     legacy_text,
     needs_code_page,
     open_grid,
 )
-from ilmgym.data.tables.numbers import decimal_mark, parse_numbers
+from ilmgym.data.tables.numbers import decimal_mark, is_number, parse_numbers
+from ilmgym.data.tables.units import conversion_remark, spaced, unit_in
 from ilmgym.errors import InputError
 
 if TYPE_CHECKING:
     from ilmgym.physics.network import Network
 
+_MOST_FOOTER_ROWS = 50
 _LARGEST_INTEGER = 2**53  # beyond it, a float cannot tell neighbours apart
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
 
@@ -149,17 +156,25 @@ def read_table(
 ) -> Table:
     """Read the declared `columns` of a CSV file, an xlsx workbook or a DataFrame.
 
-    Other columns are ignored, as are titles and `#` comments above the header. Text comes as an
-    array of `str` objects, numbers as float64 and integers as int64.
+    Other columns are ignored, as are titles and `#` comments above the header. Footers and totals
+    are skipped, and kW, GW and cents are converted, each with a warning. Text comes as an array of
+    `str` objects, numbers as float64 and integers as int64.
     """
     with open_grid(source, partial(_count_named, columns)) as grid:
         if unused := [option for option in SERIES_OPTIONS if option in grid.source.options]:
             raise grid.source.error(f"the option {unused[0]} is only for time series")
         positions = _find_columns(grid, columns)
-        lines, cells = _collect(grid, positions, max_rows)
-    if not lines:
+        rows = list(islice(grid.rows, None if max_rows is None else max_rows + _MOST_FOOTER_ROWS))
+        unread = sum(1 for _ in grid.rows)
+    if not unread:
+        _drop_footer(grid, rows, {positions[c.name]: c for c in columns if c.name in positions})
+    if max_rows is not None:
+        limits.require_at_most(len(rows) + unread, max_rows, "rows", grid.source.name)
+    if not rows:
         raise grid.source.error("has no rows under its header")
 
+    lines = [line for line, _ in rows]
+    cells = {name: [row[position] for _, row in rows] for name, position in positions.items()}
     headers = {name: grid.header[position] for name, position in positions.items()}
     table = Table(grid.source, {}, lines, headers)
     numeric = (cells.get(column.name, []) for column in columns if column.kind != "text")
@@ -171,23 +186,78 @@ def read_table(
         else:
             header = headers.get(column.name, column.name)
             values = parse_numbers(own, lines, header, grid.source, decimal, grid.point_is_decimal)
+            if column.name in positions and (factor := _factor(grid, positions[column.name])) != 1:
+                values = (values * factor).round(12)
             table.columns[column.name] = _checked_numbers(table, column, values)
     return table
 
 
-def _collect(
-    grid: Grid, positions: dict[str, int], max_rows: int | None
-) -> tuple[list[int], dict[str, list[str]]]:
-    lines: list[int] = []
-    cells: dict[str, list[str]] = {name: [] for name in positions}
-    for line, row in grid.rows:
-        lines.append(line)
-        if max_rows is not None and len(lines) > max_rows:
-            count = len(lines) + sum(1 for _ in grid.rows)
-            limits.require_at_most(count, max_rows, "rows", grid.source.name)
-        for name, position in positions.items():
-            cells[name].append(row[position])
-    return lines, cells
+def _drop_footer(grid: Grid, rows: list[Row], columns: dict[int, Column]) -> None:
+    """Remove the notes and totals from the end of `rows`. `columns` are by their position."""
+    skipped = []
+    while len(rows) > 1 and (_is_note(rows, columns) or _is_total(grid, rows, columns)):
+        skipped.append(rows.pop())
+    if skipped:
+        line, cells = skipped[-1]
+        shown = legacy_text(next(cell for cell in cells if cell.strip())).strip()[:40]
+        remark = f"line {line} ({shown!r}) and any below it were skipped as totals or a footer"
+        warnings.warn(f"{grid.source.name}: {remark}", stacklevel=3)
+
+
+def _is_note(rows: list[Row], columns: dict[int, Column]) -> bool:
+    """Whether the last row is a remark. A lone name is not: it may be a row that lacks values."""
+    line, cells = rows[-1]
+    first, text = next((i, legacy_text(cell)) for i, cell in enumerate(cells) if cell.strip())
+    numeric = [i for i, column in columns.items() if column.kind != "text"]
+    needed = [i for i in numeric if columns[i].default is None]
+    if all(is_number(cells[i]) for i in needed) if needed else any(map(is_number, cells)):
+        return False
+    if FOOTER.match(text):
+        return True
+    is_alone = not any(map(str.strip, cells[first + 1 :])) and not is_number(text)
+    stands_apart = line > rows[-2][0] + 1 or len(text.split()) > 3 or text.startswith(("#", "*"))
+    return is_alone and (first in numeric or (bool(needed) and stands_apart))
+
+
+def _is_total(grid: Grid, rows: list[Row], columns: dict[int, Column]) -> bool:
+    """Whether the last row sums up the others. A supplier may be called Total, so check."""
+    cells = rows[-1][1]
+    is_labelled = any(TOTALS.fullmatch(cell) for cell in cells)
+    is_complete = all(
+        cells[i].strip() if column.kind == "text" else is_number(cells[i])
+        for i, column in columns.items()
+        if column.default is None
+    )
+    if is_complete and not is_labelled:
+        return False
+    given = [i for i, column in columns.items() if column.kind != "text" and is_number(cells[i])]
+    data = [row for row in rows[:-1] if not any(map(TOTALS.fullmatch, row[1]))]
+    sums, summaries = _summaries(grid, [*data, rows[-1]], given)
+    if not is_complete:
+        return is_labelled or (sums > 0 and summaries == len(given) and not cells[0].strip())
+    if sums and summaries < len(given):
+        remark = f"line {rows[-1][0]} was read as data; remove it if it is a row of totals"
+        warnings.warn(f"{grid.source.name}: {remark}", stacklevel=4)
+    return sums > 0 and summaries == len(given)
+
+
+def _summaries(grid: Grid, rows: list[Row], positions: list[int]) -> tuple[int, int]:
+    """In how many columns the last of `rows` has the others' sum, and in how many a sum or mean."""
+    texts = [row[i] for _, row in rows for i in positions]
+    decimal = grid.source.options.get("decimal") or decimal_mark(texts) or "point"
+    try:
+        values = parse_numbers(texts, [0] * len(texts), "", grid.source, decimal, True)
+    except InputError:  # reading the column will name the place
+        return 0, 0
+    if len(rows) < 3 or not positions:
+        return 0, 0
+    *above, last = np.nan_to_num(values).reshape(len(rows), -1)
+    with np.errstate(all="ignore"):
+        is_sum = np.isclose(np.sum(above, axis=0), last, 2e-3) & (last != 0)
+        weights = np.column_stack([np.ones(len(above)), np.array(above)[:, is_sum]])
+        means = weights.T @ above / weights.sum(axis=0)[:, None]
+        is_mean = np.isclose(means, last, 1e-2).any(axis=0)
+    return int(is_sum.sum()), int((is_sum | is_mean).sum())
 
 
 def _texts(table: Table, column: Column, cells: list[str]) -> Array:
@@ -235,30 +305,44 @@ def _shown(value: Any) -> str:
 
 _BRACKETED_UNIT = re.compile(r"[(\[][^)\]]*[)\]]\s*$")
 _KILO_OR_GIGA = re.compile(r"[kg](?=w|va)", re.IGNORECASE)
+_TRAILING_UNIT = re.compile(r"(?<=\w) (in )?(\S{1,5} ?)??(/ ?|per )?[kmg](wh?|var?)$")
 _NEAR_ENOUGH_TO_BE_A_SLIP = 0.9
 
 
-def folded(name: str) -> str:
-    """Only the letters and digits of `name`: "Quantity (MW)" and "quantity_mw" fold alike."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
 def _without_unit(header: str) -> str:
-    """Fold "Price ($/MWh)" as "price". A unit in kW or GW stays: its numbers would be misread."""
-    return folded(header if _KILO_OR_GIGA.search(header) else _BRACKETED_UNIT.sub("", header))
+    """Fold "Price ($/MWh)" as "price"."""
+    return folded(_BRACKETED_UNIT.sub("", header))
+
+
+def _unconverted(header: str) -> str:
+    """The same, unless the unit needs converting: then a column in MW beside it goes first."""
+    return _without_unit(header) if unit_in(header).factor == 1 else ""
+
+
+def _in_mega(header: str) -> str:
+    """Fold "min_kw" as "min_mw"."""
+    return folded(_KILO_OR_GIGA.sub("m", header))
+
+
+def _without_trailing_unit(header: str) -> str:
+    """Fold "price in ct/kWh" as "price"."""
+    return folded(_TRAILING_UNIT.sub("", spaced(header))) if unit_in(header).factor != 1 else ""
+
+
+_FOLDS = (folded, _unconverted, _in_mega, _without_unit, _without_trailing_unit)
 
 
 def _count_named(columns: Sequence[Column], cells: Sequence[str]) -> float:
     """How many of the declared columns a row names."""
     words = [cell for cell in cells if len(cell) < 100 and not cell[:1].isdigit()]
-    keys = {fold(word) for word in words for fold in (folded, _without_unit)}
+    keys = {fold(word) for word in words for fold in _FOLDS}
     return sum(not keys.isdisjoint(column.spellings) for column in columns)
 
 
 def _find_columns(grid: Grid, columns: Sequence[Column]) -> dict[str, int]:
     """The position of each declared column that the header has."""
     positions: dict[str, int] = {}
-    for fold in (folded, _without_unit):
+    for fold in _FOLDS:
         keys = [fold(header) for header in grid.header]
         wanted = [(column.name, each) for column in columns for each in column.spellings]
         for name, spelling in sorted(wanted, key=lambda pair: pair[1] != folded(pair[0])):
@@ -275,18 +359,29 @@ def _find_columns(grid: Grid, columns: Sequence[Column]) -> dict[str, int]:
     required = [column.name for column in columns if column.default is None]
     for column in columns:
         if column.name not in positions:
-            _refuse_other_scale(grid, column.spellings, spare)
             _refuse_absence(grid, column.name, spare, required)
     return positions
 
 
-def _refuse_other_scale(grid: Grid, spellings: list[str], spare: dict[str, str]) -> None:
-    """Refuse a column in kW, GW or kvar, which a default would otherwise stand in for."""
-    for header in spare.values():
-        meanings = {folded(_KILO_OR_GIGA.sub("m", header)), folded(_BRACKETED_UNIT.sub("", header))}
-        if _KILO_OR_GIGA.search(header) and not meanings.isdisjoint(spellings):
-            cause = "the unit must be MW, MWh, MVA or Mvar; convert the values and the header"
-            raise grid.source.error(cause, grid.header_line, header)
+def _factor(grid: Grid, position: int) -> float:
+    """What brings a column to MW, or to money per MWh, by its header or the row of units."""
+    header, below = grid.header[position], grid.units[position]
+    named, unit = (
+        unit_in(header),
+        unit_in(f"{header} {below}" if not unit_in(below).name else below),
+    )
+    cause = None
+    if unit.is_bare_cents:
+        cause = "cents could be for a kWh or a MWh; write the unit as ct/kWh or ct/MWh"
+    elif named.name.endswith(("W", "Wh", "VA", "var")) and named.factor != unit.factor:
+        cause = f"the header says {named.written} and the row of units {unit.written}; correct one"
+    elif unit.factor != 1 and re.search(r"[²³^]|wh?\)?2", f"{header} {below}".lower()):
+        cause = "a squared unit must be in MW or MWh; convert the values and the unit"
+    if cause:
+        raise grid.source.error(cause, grid.header_line, header)
+    if unit.factor != 1:
+        warnings.warn(f"{grid.source.name}: {conversion_remark(header, unit)}", stacklevel=3)
+    return unit.factor
 
 
 def _refuse_absence(grid: Grid, name: str, spare: dict[str, str], required: Sequence[str]) -> None:
