@@ -81,3 +81,28 @@ def write_prices(path, values, start="2024-01-01"):
     lines = [f"{stamp}:00:00Z,{value}" for stamp, value in zip(stamps, values, strict=True)]
     path.write_text("\n".join(["timestamp,price", *lines]) + "\n")
     return path
+
+
+class Recall(ilmgym.Market):
+    """Repeat the number that was shown at the first of three decisions. It has no optimum."""
+
+    sequential = True
+    horizon = 3
+    recipe = ilmgym.Recipe(steps=2048, n_envs=32, episodes=10, fit_steps=10_000)
+
+    def __init__(self, params):
+        super().__init__(params)
+        self.observation_space = spaces.Box(-1.0, 1.0, (1,))
+        self.action_space = spaces.Box(-1.0, 1.0, (1,))
+
+    def draw(self, chance):
+        return np.stack([chance.uniform(-1.0, 1.0), np.ones(chance.size)], axis=1)
+
+    def observe(self, state):
+        return state[:, :1] * state[:, 1:]
+
+    def settle(self, state, action):
+        return ilmgym.Outcome(-((action[:, 0] - state[:, 0]) ** 2))
+
+    def advance(self, state, action, chance):
+        return state * [1, 0]

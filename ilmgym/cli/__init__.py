@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from ilmgym.cli import catalogue, check, clear, learn
+from ilmgym.cli import catalogue, check, clear, learn, play
 from ilmgym.errors import InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -17,12 +17,14 @@ app.command("list")(catalogue.list_environments)
 for _command in (
     catalogue.show,
     learn.train,
-    learn.compare,
+    play.compare,
+    play.decide,
+    learn.report,
     clear.clear,
     check.check,
     clear.reproduce,
     learn.sweep,
-    learn.dataset,
+    play.dataset,
     catalogue.plugins,
 ):
     app.command()(_command)

@@ -1,11 +1,11 @@
-"""`ilmgym train`, `compare`, `sweep` and `dataset`."""
+"""`ilmgym train`, `sweep` and `report`."""
 
 import json
 import os
 import shlex
 import sys
-from contextlib import redirect_stdout
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,19 +15,20 @@ from ilmgym.cli.terminal import (
     Env,
     Episodes,
     Json,
+    NothingToSet,
     Pretrain,
     Scheduler,
     Set,
     Steps,
+    aside_if,
     parse_pairs,
+    print_comparison,
     print_json,
     print_table,
     split_commas,
 )
-from ilmgym.errors import InputError
+from ilmgym.errors import InputError, unknown
 from ilmgym.plugins import registry
-
-_LEGEND = "Means for one decision, with 95 % intervals. Score: 1 is optimal, 0 the best constant."
 
 
 def train(
@@ -40,7 +41,10 @@ def train(
         int | None, typer.Option(min=0, help="The seed of training; 0 if unset.")
     ] = None,
     algorithm: Annotated[
-        str | None, typer.Option("--algo", "--algorithm", help="ppo, a2c, sac, td3 or dqn.")
+        str | None,
+        typer.Option(
+            "--algo", "--algorithm", help="ppo, a2c, sac, td3, dqn, recurrent_ppo or maskable_ppo."
+        ),
     ] = None,
     steps: Steps = None,
     n_envs: Annotated[int | None, typer.Option(min=1, help="Environments in a batch.")] = None,
@@ -50,90 +54,75 @@ def train(
     hyper: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A setting of the algorithm.")
     ] = None,
+    judge: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="A parameter that differs in the evaluation."),
+    ] = None,
+    tensorboard: Annotated[
+        bool, typer.Option("--tensorboard", help="Write logs to DIR/tensorboard.")
+    ] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in DIR.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in DIR.")] = False,
     settings: Set = None,
     as_json: Json = False,
 ) -> None:
     """Train an agent, compare it with the benchmarks, and write DIR/report.html."""
+    from ilmgym.experiments.reports.formatting import algorithm_title
     from ilmgym.experiments.training import train as training
 
-    out = out or _default_folder(registry.market_name(env), reuse_last=resume or overwrite)
+    out = out or _default_folder(env, resume, overwrite)
     before = _last_written(out)
-    try:
-        with redirect_stdout(sys.stderr if as_json else sys.stdout):  # SB3 or a plugin may print
-            results = training.train(
-                env,
-                out,
-                parse_pairs(settings),
-                seed=seed,
-                algorithm=algorithm,
-                steps=steps,
-                n_envs=n_envs,
-                episodes=episodes,
-                pretrain=pretrain,
-                self_play=self_play,
-                settings={k: _literal(v) for k, v in parse_pairs(hyper, "--hyper").items()},
-                resume=resume,
-                overwrite=overwrite,
-            )
-    except KeyboardInterrupt:
+
+    def to_continue() -> str:
         # Until the folder holds this run's settings, a bare --resume would train something else.
-        advice = "run the same command again"
-        if _last_written(out) not in (before, None):
-            advice = f"ilmgym train {env} --out {shlex.quote(str(out))} --resume"
-        print(f"Stopped. To continue: {advice}", file=sys.stderr)
-        raise
+        if _last_written(out) in (before, None):
+            return "run the same command again"
+        return f"ilmgym train {env} --out {shlex.quote(str(out))} --resume"
+
+    with _resumable(to_continue), aside_if(as_json):
+        results = training.train(
+            env,
+            out,
+            parse_pairs(settings),
+            seed=seed,
+            algorithm=algorithm,
+            steps=steps,
+            n_envs=n_envs,
+            episodes=episodes,
+            pretrain=pretrain,
+            self_play=self_play,
+            settings={k: _literal(v) for k, v in parse_pairs(hyper, "--hyper").items()},
+            resume=resume,
+            overwrite=overwrite,
+            evaluation_params=parse_pairs(judge, "--judge"),
+            tensorboard=tensorboard,
+        )
     if as_json:
         return print_json(results)
     title = (
-        f"{results['algorithm'].upper()} on {results['id']}: {results['steps']:,} steps in "
-        f"{results['train_seconds']:.0f} s; the optimum is {results['reference']}"
+        f"{algorithm_title(results['algorithm'])} on {results['id']}: {results['steps']:,} steps "
+        f"in {results['train_seconds']:.0f} s"
     )
-    from ilmgym.experiments.reports.run import comparison_table, self_play_table
-
     if results["self_play"]:
+        from ilmgym.experiments.reports.run import self_play_table
+
         print_table(self_play_table(results), title)
     else:
-        print_table(comparison_table(results["policies"]), title)
-        print(_LEGEND)
-    if results["days"]:
-        print(f"Series: {results['days']}")
+        print_comparison(results["policies"], title)
     print(f"Report: {results['report']}")
     return None
 
 
-def compare(
-    env: Env,
-    policy: Annotated[
-        list[str] | None,
-        typer.Option(help="A policy's name or a run folder. Repeatable; all benchmarks if unset."),
-    ] = None,
-    episodes: Episodes = None,
-    seed: Annotated[int, typer.Option(min=0, help="The seed of the scenarios.")] = 0,
-    settings: Set = None,
-    as_json: Json = False,
-) -> None:
-    """Compare policies side by side, on the same scenarios."""
-    from ilmgym.experiments.evaluation.bench import compare_policies
-    from ilmgym.experiments.reports.formatting import comparison_table
+def _default_folder(env: str, resume: bool, overwrite: bool) -> Path:
+    def last_number(name: str) -> int:
+        endings = [path.name.removeprefix(f"{name}-") for path in Path("runs").glob("*-*")]
+        return max((int(ending) for ending in endings if ending.isdecimal()), default=0)
 
-    with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        results = compare_policies(env, policy, episodes, seed, parse_pairs(settings))
-    rows = [asdict(result) for result in results]
-    if as_json:
-        return print_json(rows)
-    first = results[0]
-    title = f"{env}, {first.episodes} episodes; the optimum is {first.reference}"
-    print_table(comparison_table(rows), title)
-    print(_LEGEND)
-    return None
-
-
-def _default_folder(name: str, reuse_last: bool) -> Path:
-    endings = [path.name.removeprefix(f"{name}-") for path in Path("runs").glob("*-*")]
-    last = max((int(ending) for ending in endings if ending.isdecimal()), default=0)
-    return Path("runs", f"{name}-{max(1, last) if reuse_last else last + 1}")
+    name = registry.market_name(env)
+    if resume and not last_number(name) and last_number(bare := name.partition("-v")[0]):
+        name = bare  # the run was begun before the market had versions
+    last = last_number(name)
+    return Path("runs", f"{name}-{max(1, last) if resume or overwrite else last + 1}")
 
 
 def _last_written(out: Path) -> int | None:
@@ -151,7 +140,13 @@ def _literal(text: str) -> Any:
 
 
 def sweep(
-    envs: Annotated[list[str] | None, typer.Argument(help="Environments, or `all`.")] = None,
+    envs: Annotated[
+        list[str] | None,
+        typer.Argument(help="Environments, or `all`; with --suite, some of its tasks."),
+    ] = None,
+    suite: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The benchmark's tasks: entry or open.")
+    ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The sweep's folder.")] = Path(
         "runs/sweep"
     ),
@@ -176,69 +171,96 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Train environments x algorithms x seeds x parameter values. Exits with 1 if a run fails."""
-    from ilmgym.experiments.reports.sweep import summary_table
-    from ilmgym.experiments.training.sweep import begun_runs, plan_runs, run_sweep
+    from ilmgym.experiments.reports.sweep import overall_table, summary_table
+    from ilmgym.experiments.training.sweep import begun_runs, plan_runs, plan_suite, run_sweep
 
     names = split_commas(envs)
     given = algorithms, seeds, vary, settings, steps, episodes, pretrain
-    if not names and any(option is not None for option in given):
+    if suite and (vary or settings):
+        raise InputError("a suite fixes its parameters; leave out --set and --vary, or --suite")
+    if not (names or suite) and any(option is not None for option in given):
         raise InputError("name the environments that these options apply to, also with --resume")
     values = {
         name: [value.strip() for value in text.split(";" if ";" in text else ",")]
         for name, text in parse_pairs(vary, "--vary").items()
     }
-    plan = plan_runs(
-        registry.names("markets") if names == ["all"] else names,
-        split_commas(algorithms),
-        _seeds(seeds or "0-2"),
-        parse_pairs(settings),
-        values,
-        begun_runs(out) if resume else None,
-        steps=steps,
-        episodes=episodes,
-        pretrain=pretrain or 0,
-    )
-    try:
+    chosen = split_commas(algorithms), _seeds(seeds) if seeds else None
+    shared: dict[str, Any] = {"steps": steps, "episodes": episodes, "pretrain": pretrain or 0}
+    if suite:
+        plan = plan_suite(suite, names, *chosen, **shared)
+    else:
+        names = registry.names("markets") if names == ["all"] else names
+        begun = begun_runs(out) if resume else None
+        fixed = parse_pairs(settings)
+        plan = plan_runs(names, chosen[0], chosen[1] or (0, 1, 2), fixed, values, begun, **shared)
+    place = ["--out", str(out), *(["--scheduler", scheduler] if scheduler else [])]
+    again = f"ilmgym sweep {shlex.join(place)} --resume"
+
+    def to_continue() -> str:
+        return again if plan.keys() <= begun_runs(out).keys() else "run the same command again"
+
+    with _resumable(to_continue):
         rows = run_sweep(plan, out, resume, workers or os.cpu_count() or 1, scheduler)
-    except KeyboardInterrupt:
-        place = ["--out", str(out), *(["--scheduler", scheduler] if scheduler else [])]
-        print(f"Stopped. To continue: ilmgym sweep {shlex.join(place)} --resume", file=sys.stderr)
-        raise
     failed = [row for row in rows if row["status"] == "failed"]
     if as_json:
         print_json(rows)
     else:
         print_table(summary_table(rows), "Means over seeds, with 95 % intervals")
+        if len(overall := overall_table(rows)):
+            print_table(overall, "Over all tasks")
+        for row in (row for row in rows if row["beats_reference"]):
+            print(f"{row['run']} beats the reference ({row['reference']}); the report says more.")
         print(f"Table: {out / 'results.csv'}\nReport: {out / 'report.html'}")
     for row in failed:
         print(f"failed: {row['run']}: {row['error']}", file=sys.stderr)
     if failed:
+        print(f"To train them again: {again}", file=sys.stderr)
         raise typer.Exit(1)
 
 
-def dataset(
-    env: Env,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .npz or .csv file; ENV.npz if unset.")
+def report(
+    folder: Annotated[Path, typer.Argument(help="The folder of a run or of a sweep.")],
+    figures: Annotated[
+        str | None,
+        typer.Option(metavar="svg|pdf|png", help="Also write each figure, with its data as CSV."),
     ] = None,
-    size: Annotated[int, typer.Option(min=1, help="The number of decisions.")] = 10_000,
-    seed: Annotated[
-        int, typer.Option(min=0, help="The seed of the scenarios. Evaluation uses 0.")
-    ] = 1,
-    workers: Annotated[int, typer.Option(min=1, help="Local processes.")] = 1,
-    scheduler: Scheduler = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
-    settings: Set = None,
+    settings: NothingToSet = None,
     as_json: Json = False,
 ) -> None:
-    """Export observations, optimal actions and payoffs, for imitation and offline learning."""
-    from ilmgym.experiments.evaluation.dataset import write_dataset
+    """Write FOLDER/report.html again, and on request its figures for a paper."""
+    from ilmgym.core.figure_files import FORMATS
+    from ilmgym.experiments.runs import RunFolder
+    from ilmgym.experiments.training import sweep, train
 
-    out = out or Path(f"{registry.market_name(env)}.npz")
-    if out.exists() and not overwrite:
-        raise InputError(f"{out}: exists already; add --overwrite, or change --out")
-    about = write_dataset(env, parse_pairs(settings), size, seed, out, workers, scheduler)
-    print_json(about) if as_json else print(f"Wrote {size:,} optimal decisions to {out}")
+    if figures not in (None, *FORMATS):
+        raise unknown("format", figures, FORMATS, "--figures")
+    with aside_if(as_json):
+        if (folder / "sweep.json").exists():
+            files = sweep.redraw(folder, figures)
+        else:
+            files = train.redraw(RunFolder(folder), figures)
+    data = [file.with_suffix(".csv") for file in files]
+    if as_json:
+        return print_json({"report": folder / "report.html", "figures": files, "data": data})
+    for file, table in zip(files, data, strict=True):
+        print(f"Figure: {file}, with its data in {table.name}")
+    print(f"Report: {folder / 'report.html'}")
+    return None
+
+
+@contextmanager
+def _resumable(command: Callable[[], str]) -> Iterator[None]:
+    """After Ctrl-C or a failed write, say which `command` continues the work."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"Stopped. To continue: {command()}", file=sys.stderr)
+        raise
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        raise InputError(f"{cause}. To continue once that is mended: {command()}") from error
 
 
 def _seeds(text: str) -> list[int]:

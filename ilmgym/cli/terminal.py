@@ -2,7 +2,8 @@
 
 import shutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -29,6 +30,7 @@ Steps = Annotated[int | None, typer.Option(min=0, help="Training steps, if not t
 Pretrain = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Imitate N optimal decisions first.")
 ]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, not locally.")
 ]
@@ -56,29 +58,75 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _WIDTH_IN_A_PIPE = 160
+_WIDEST_NUMBER, _WIDEST_WORD = 44, 20
 
 
 def print_json(value: Any) -> None:
     sys.stdout.write(to_json(value))
 
 
+def aside_if(as_json: bool) -> AbstractContextManager[Any]:
+    """Keeps what SB3 or a plugin may print out of the JSON."""
+    return redirect_stdout(sys.stderr if as_json else sys.stdout)
+
+
 def print_table(frame: "pd.DataFrame", title: str = "") -> None:
+    """A table that is too wide is printed in parts, each with its first columns of text."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
 
     from ilmgym.experiments.reports.formatting import cell_text, is_numeric
 
-    rows = [[cell_text(cell) for cell in row] for row in frame.itertuples(index=False)]
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for index, name in enumerate(frame.columns):
-        numeric = is_numeric(row[index] for row in rows)
-        table.add_column(str(name), justify="right" if numeric else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
     width = shutil.get_terminal_size((_WIDTH_IN_A_PIPE, 0)).columns
     console = Console(markup=False, emoji=False, highlight=False, width=width)
     if title:
         console.print(title, style="bold")
-    console.print(table)
-    console.print()
+    names = list(map(str, frame.columns))
+    rows = [[cell_text(cell) for cell in row] for row in frame.itertuples(index=False)]
+    columns = [[row[index] for row in rows] for index in range(len(names))]
+    numeric = list(map(is_numeric, columns))
+    needs = list(map(_least_width, names, columns, numeric))
+    for part in _parts(needs, numeric, width):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        for k in part:
+            justify: Any = "right" if numeric[k] else "left"
+            fixed = numeric[k] and needs[k] < _WIDEST_NUMBER
+            table.add_column(
+                names[k], justify=justify, overflow="fold", width=needs[k] if fixed else None
+            )
+        for row in rows:
+            table.add_row(*(row[k] for k in part))
+        console.print(table)
+        console.print()
+
+
+def print_comparison(rows: Sequence[Mapping[str, Any]], title: str) -> None:
+    """`rows` are evaluations as dicts."""
+    from ilmgym.experiments.reports.formatting import (
+        comparison_notes,
+        comparison_table,
+        gain_tables,
+    )
+
+    print_table(comparison_table(rows), title)
+    for heading, table in gain_tables(rows).items():
+        print_table(table, heading)
+    print(*comparison_notes(rows), sep="\n")
+
+
+def _least_width(name: str, cells: list[str], numeric: bool) -> int:
+    """A number is never broken, while text may break between its words."""
+    pieces = [name, *cells] if numeric else " ".join([name, *cells]).split()
+    return min(max(map(len, pieces), default=1), _WIDEST_NUMBER if numeric else _WIDEST_WORD)
+
+
+def _parts(needs: list[int], numeric: list[bool], width: int) -> list[list[int]]:
+    """The columns of each part of a table."""
+    keys = list(range(max(1, min(3, numeric.index(True))) if True in numeric else 1))[: len(needs)]
+    parts = [list(keys)]
+    for index in range(len(keys), len(needs)):
+        if parts[-1] != keys and sum(needs[k] + 3 for k in [*parts[-1], index]) - 3 > width:
+            parts.append(list(keys))
+        parts[-1].append(index)
+    return parts

@@ -13,6 +13,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from ilmgym.plugins.registry import market_name, stored_name
 FORMAT_VERSION = 2
 """Of run folders and sweeps. Format 1 had other defaults, which `Params.upgraded` restores."""
 
+CONTRIB_CLASSES = {"recurrent_ppo": "RecurrentPPO", "maskable_ppo": "MaskablePPO"}
 _PACKAGES = ("ilmgym", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
 
 
@@ -45,6 +47,10 @@ class RunSpec:
     pretrain: int = 0
     self_play: bool = False
     settings: Mapping[str, Any] = field(default_factory=dict)
+    evaluation_params: Mapping[str, Any] = field(default_factory=dict)
+    """Those that differ in the market on which the agent is judged."""
+    task: str | None = None
+    """Its name, if the run is a task of a suite."""
     params_format: int = FORMAT_VERSION
     """The format in which `params` were first given. It stays when an old run is resumed."""
 
@@ -73,6 +79,11 @@ def version_meant(asked: str, stored: Iterable[str]) -> str:
     family = name.partition("-v")[0]
     same = {each for each in stored if each.partition("-v")[0] == family}
     return name if "-v" in asked or name in same or not same else min(same)
+
+
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(f"{purpose} needs {module}: install ilmgym with the extra `{extra}`")
 
 
 def versions() -> dict[str, str]:
@@ -115,6 +126,7 @@ class RunFolder:
         self.report_file = self.path / "report.html"
         self.networks_file = self.path / "networks.pickle"
         self.checkpoint_file = self.path / "checkpoint.pickle"
+        self.tensorboard = self.path / "tensorboard"
 
     def exists(self) -> bool:
         return self.record_file.is_file()
@@ -122,6 +134,7 @@ class RunFolder:
     def files(self) -> list[Path]:
         """Those that a run writes, in the order that is safe for removing them."""
         later = [self.networks_file, self.model_file, self.report_file]
+        later += self.tensorboard.glob("events.out.tfevents.*")
         return [self.checkpoint_file, self.record_file, *later]
 
     def record(self) -> dict[str, Any]:
@@ -181,18 +194,30 @@ class RunFolder:
             changes[name] = tuple(whole)
         return params | changes
 
-    def load_model(self) -> Any:
+    def packed_model(self) -> tuple[str, bytes]:
+        """The algorithm's name and the model's file."""
         record = self.record()
         if record["status"] != "complete":
             raise InputError(f"{self.path}: this run is unfinished; continue it with --resume")
+        if not self.model_file.is_file():
+            raise InputError(f"{self.model_file}: missing or damaged")
+        return record["recipe"]["algorithm"], self.model_file.read_bytes()
+
+    def load_model(self) -> Any:
         try:
-            content = self.model_file.read_bytes()
-            return model_from_bytes(record["recipe"]["algorithm"], content)
+            return model_from_bytes(*self.packed_model())
+        except InputError:
+            raise
         except (OSError, ValueError) as error:
             raise InputError(f"{self.model_file}: missing or damaged") from error
 
 
 def algorithm_class(name: str) -> Any:
+    if name in CONTRIB_CLASSES:
+        require_extra("sb3_contrib", "contrib", name)
+        import sb3_contrib
+
+        return getattr(sb3_contrib, CONTRIB_CLASSES[name])
     import stable_baselines3
 
     return getattr(stable_baselines3, name.upper())

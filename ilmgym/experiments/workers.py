@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
 
 from ilmgym.errors import InputError
-from ilmgym.experiments.runs import input_files
+from ilmgym.experiments.runs import input_files, require_extra
 
 Key = TypeVar("Key")
 
@@ -112,19 +112,20 @@ def _follow(stop: Any) -> None:
 def _on_cluster(
     function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], address: str
 ) -> Iterator[tuple[Key, Any]]:
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask: install ilmgym with the extra `cluster`"
-        ) from None
+    require_extra("distributed", "cluster", "--scheduler")
+    from distributed import Client, as_completed
+
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"{address}: no Dask scheduler answers there ({error})") from None
     with client:
+        identify = _identifier()
+        ours = identify()
+        for worker, theirs in client.run(identify).items():
+            _require_same(f"the worker {worker}", theirs, ours)
         keys = {
-            client.submit(_alone, _Call(function, arguments), pure=False): key
+            client.submit(_alone, _Call(function, arguments, ours), pure=False): key
             for key, arguments in tasks.items()
         }
         for future in as_completed(list(keys), loop=client.loop):
@@ -136,13 +137,45 @@ def _on_cluster(
             yield keys[future], result
 
 
+def _identifier() -> Callable[[], str]:
+    """A function that tells one ilmgym from another, also where both state one version.
+
+    It is nested so that it travels whole, to workers whose ilmgym lacks it.
+    """
+
+    def identify() -> str:
+        import hashlib
+        from pathlib import Path
+
+        try:
+            import ilmgym
+        except ImportError:
+            return "no ilmgym"
+        root, hashed = Path(ilmgym.__file__).parent, hashlib.sha256()
+        files = [file for kind in ("py", "m", "csv") for file in root.rglob(f"*.{kind}")]
+        for file in sorted(files, key=Path.as_posix):
+            hashed.update(file.read_bytes().replace(b"\r\n", b"\n"))
+        return f"ilmgym {ilmgym.__version__} (source {hashed.hexdigest()[:10]})"
+
+    return identify
+
+
+def _require_same(worker: str, theirs: str, ours: str) -> None:
+    if theirs != ours:
+        raise InputError(
+            f"{worker} has {theirs}, but the command was given to {ours}; install the same on "
+            "every machine, and restart the workers"
+        )
+
+
 class _Call:
     """Hides the arguments from Dask, which would search them for tasks of its own."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], by: str) -> None:
+        self.function, self.arguments, self.by = function, arguments, by
 
 
 def _alone(call: _Call) -> Any:
+    _require_same("a worker", _identifier()(), call.by)  # it may have joined since the first check
     with _ONE_AT_A_TIME:
         return call.function(*call.arguments)

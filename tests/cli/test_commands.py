@@ -18,7 +18,7 @@ def test_show(command):
     load = next(row for row in shown["parameters"] if row["name"] == "load_mw")
     assert (load["value"], load["default"], load["unit"]) == (800, 1000, "MW")
     assert shown["policies"] == ["optimal", "paper", "constant", "idle", "random"]
-    assert shown["algorithms"] == ["ppo", "a2c", "sac", "td3"]
+    assert shown["algorithms"] == ["ppo", "a2c", "sac", "td3", "recurrent_ppo"]
     assert "call option" in command("show", "ilmgym/ReserveBidding-v0")[1]
 
 

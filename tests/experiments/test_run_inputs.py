@@ -114,7 +114,7 @@ def test_refused_settings_leave_the_folder_free(command):
 def test_ctrl_c_advises_a_resume_only_of_what_was_begun(command, monkeypatch):
     monkeypatch.setattr(Solo, "measure", ctrl_c)
     assert "--out 'my run' --resume" in command("train", "Darts", "--out", "my run")[2]
-    monkeypatch.setattr(train, "prepare", ctrl_c)
+    monkeypatch.setattr(train, "checked_recipe", ctrl_c)
     assert "same command" in command("train", "Darts", "--out", "my run", "--overwrite")[2]
     assert "same command" in command("train", "Darts", "--out", "new")[2]
 
@@ -193,7 +193,7 @@ def test_a_worker_shares_optima_within_a_sweep_and_never_between_two(monkeypatch
     alone = ilmgym.train("Darts", "alone", seed=1, **UNTRAINED)["regret"]  # and fits the constant
     solved = []
     monkeypatch.setattr(sweep, "run_tasks", in_this_process)
-    monkeypatch.setattr(sweep, "write_results", lambda *_: None)
+    monkeypatch.setattr(sweep, "write_report", lambda *_: None)
     monkeypatch.setattr(Darts, "optimum", lambda _, state: solved.append(1) or state.target)
     assert regrets("first", [0, 1])[1] == alone
     assert len(solved) == Darts.horizon

@@ -10,19 +10,15 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.cache import cached
 from ilmgym.core.actions import checked_actions, choice_counts, random_actions
 from ilmgym.core.chance import Chance
+from ilmgym.core.episodes import Episodes
 from ilmgym.core.market import Market, take
-from ilmgym.experiments.evaluation.play import (
-    BatchPolicy,
-    Purpose,
-    first_episodes,
-    play,
-    private_seed,
-)
+from ilmgym.experiments.evaluation.play import Purpose, first_episodes, private_seed
 from ilmgym.progress import progress_bar
 
 _SEED = private_seed(Purpose.CONSTANT)
 _OPTIMA_TRIED = 24
 _ROWS_AT_ONCE = 8192
+_MOST_ENTRIES_WITH_COVARIANCE = 100
 
 
 class _Search:
@@ -32,7 +28,7 @@ class _Search:
         self.market = market
         decisions = int(np.clip(market.recipe.fit_steps**0.5, 32, 4096))
         self.size = max(16, decisions // market.horizon) if market.sequential else decisions
-        self.trials_left = market.recipe.fit_steps // decisions
+        self.trials = self.trials_left = market.recipe.fit_steps // decisions
         self.states = market.draw(Chance.of_seed(_SEED, self.size))
         self.best: Array = np.empty(0)
         self.best_payoff = -np.inf
@@ -50,8 +46,9 @@ class _Search:
         rows = np.tile(np.arange(self.size), len(actions))
         repeated = actions.repeat(self.size, axis=0)
         if self.market.sequential:
-            keys = first_episodes(_SEED, self.size)[rows]
-            payoffs = play(self.market, BatchPolicy(lambda _: repeated), keys).payoffs.mean(axis=0)
+            episodes, horizon = Episodes(self.market, len(rows)), self.market.horizon
+            episodes.start(first_episodes(_SEED, self.size)[rows])
+            payoffs = np.mean([episodes.step(repeated)[0].payoff for _ in range(horizon)], axis=0)
         else:
             payoffs = self.market.value(take(self.states, rows), repeated)
         return payoffs.reshape(len(actions), self.size).mean(axis=1)
@@ -76,9 +73,10 @@ def _fit(search: _Search) -> Array:
         search.score(every.reshape(-1, *(space.shape or ())))
         return search.best
 
-    optima = search.market.optimum(take(search.states, slice(0, _OPTIMA_TRIED)))
-    shares = [0.1, 0.25, 0.5, 0.75, 0.9, 1.0]
-    search.score(np.concatenate([optima, np.quantile(optima, shares, axis=0, method="nearest")]))
+    if search.market.reference != "none":
+        optima = search.market.optimum(take(search.states, slice(0, _OPTIMA_TRIED)))
+        typical = np.quantile(optima, [0.1, 0.25, 0.5, 0.75, 0.9, 1.0], axis=0, method="nearest")
+        search.score(np.concatenate([optima, typical]))
     search.score(random_actions(space, Chance.of_seed(_SEED + 2, max(1, search.trials_left // 10))))
     if continuous:
         _evolve(search, search.trials_left * 3 // 4)
@@ -87,11 +85,16 @@ def _fit(search: _Search) -> Array:
 
 
 def _evolve(search: _Search, trials: int) -> None:
-    """CMA-ES, which follows the ridges that a priced limit puts in the payoff."""
-    from cmaes import CMA
+    """CMA-ES, which follows the ridges that a priced limit puts in the payoff.
+
+    The budget is a few hundred trials, of which the large generations of `core.search.evolve` would
+    make too few.
+    """
+    from cmaes import CMA, SepCMA
 
     shape = search.best.shape
-    strategy = CMA(mean=search.best.ravel().copy(), sigma=0.2, seed=0)
+    kind = CMA if search.best.size <= _MOST_ENTRIES_WITH_COVARIANCE else SepCMA
+    strategy = kind(mean=search.best.ravel().copy(), sigma=0.2, seed=0)
     generations = trials // strategy.population_size
     with progress_bar("Fitting the constant action", generations) as show:
         for generation in range(generations):
@@ -109,6 +112,8 @@ def _sweep_entries(search: _Search, continuous: bool) -> None:
     while search.trials_left > 0 and step > 1e-4:
         before = search.best_payoff
         for entry in np.ndindex(search.best.shape):
+            if search.trials_left < -search.trials // 2:  # only a short pass is worth finishing
+                return
             if continuous:
                 values = search.best[entry] + np.array([-2.0, -step, step, 2.0])
             else:

@@ -1,5 +1,6 @@
 """Playing whole episodes with a policy, and the seeds that keep their purposes apart."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
@@ -10,7 +11,7 @@ import numpy as np
 from ilmgym.arrays import Array, Bools, Floats
 from ilmgym.core.chance import Keys, episode_keys, seed_keys
 from ilmgym.core.episodes import Episodes
-from ilmgym.core.market import Market
+from ilmgym.core.market import Market, Outcome
 from ilmgym.progress import track
 
 
@@ -32,9 +33,13 @@ def first_episodes(seed: int, count: int) -> Keys:
 
 @dataclass(frozen=True)
 class BatchPolicy:
-    """A policy that decides for all running episodes at once. Benchmarks may read their state."""
+    """A policy that decides for all running episodes at once. Benchmarks may read their state.
+
+    One that remembers anything must forget it when `episodes.decisions` is 0.
+    """
 
     act: Callable[[Episodes], Any]
+    name: str = "policy"
 
 
 class Play(NamedTuple):
@@ -42,26 +47,42 @@ class Play(NamedTuple):
 
     states: list[Any]
     observations: Array
-    """With one more decision than the rest: the final observation."""
+    """With one more decision than the rest: the final observation. Empty unless `observed`."""
     actions: Array
     payoffs: Floats
     rewards: Floats
     secure: Bools | None
+    outcomes: list[Outcome]
+    decision_seconds: float
+    """The policy's processor time for one decision of one episode."""
 
 
-def play(market: Market[Any], policy: BatchPolicy, keys: Keys, label: str = "") -> Play:
+def play(
+    market: Market[Any], policy: BatchPolicy, keys: Keys, label: str = "", observed: bool = True
+) -> Play:
     """Play the episodes `keys`. A `label` puts up a progress bar."""
     episodes = Episodes(market, len(keys))
     observations = [episodes.start(keys)]
     steps = []
     decisions = range(market.horizon)
     for _ in track(decisions, label) if label else decisions:
-        state = episodes.state
-        actions = episodes.checked(policy.act(episodes))
+        state, started = episodes.state, time.process_time()
+        chosen = policy.act(episodes)
+        seconds = time.process_time() - started
+        actions = episodes.checked(chosen)
         outcome, rewards = episodes.step(actions)
-        observations.append(episodes.observation)
-        steps.append((state, actions, outcome.payoff, rewards, outcome.secure))
-    states, *columns, secure = zip(*steps, strict=True)
-    taken, payoffs, rewards = map(np.array, columns)
-    security = None if secure[0] is None else np.array(secure)
-    return Play(list(states), np.array(observations), taken, payoffs, rewards, security)
+        if observed:
+            observations.append(episodes.observation)
+        steps.append((state, actions, rewards, outcome, seconds))
+    states, taken, earned, outcomes, times = zip(*steps, strict=True)
+    return Play(
+        list(states),
+        np.array(observations if observed else []),
+        np.array(taken),
+        np.array([outcome.payoff for outcome in outcomes]),
+        np.array(earned),
+        None if outcomes[0].secure is None else np.array([each.secure for each in outcomes]),
+        list(outcomes),
+        # The first decision also pays for compiling kernels and filling caches.
+        float(np.mean(times[1:] or times)) / len(keys),
+    )

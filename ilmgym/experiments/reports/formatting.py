@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+Row = Mapping[str, Any]
+
+_LONGEST_VALUE = 200
 _NUMBERS = re.compile(r"([-+\d,.e%\[\] ]|to)*")
 
 
@@ -39,6 +42,20 @@ def cell_text(value: Any) -> str:
     return number_text(value) if isinstance(value, float) else str(value)
 
 
+def brief_text(value: Any) -> str:
+    """A long list or dict is cut short, with the number of its entries."""
+    text = cell_text(value)
+    if isinstance(value, str) or len(text) <= _LONGEST_VALUE or not hasattr(value, "__len__"):
+        return text
+    return f"{text[:_LONGEST_VALUE].rpartition(', ')[0]}, ... ({len(value)} entries)"
+
+
+def algorithm_title(name: str) -> str:
+    """Such as Recurrent PPO for recurrent_ppo."""
+    kind, _, base = name.rpartition("_")
+    return f"{kind.capitalize()} {base.upper()}".strip()
+
+
 def is_numeric(cells: Iterable[str]) -> bool:
     return all(_NUMBERS.fullmatch(cell) for cell in cells)
 
@@ -46,31 +63,119 @@ def is_numeric(cells: Iterable[str]) -> bool:
 def with_interval(value: Any, interval: Sequence[Any] | None, text: Callable[[float], str]) -> str:
     if value is None or math.isnan(value):
         return "-"
-    if interval is None or None in interval or text(interval[0]) == text(interval[1]):
+    if interval is None or None in interval or np.isnan(interval).any():
+        return text(value)
+    if text(interval[0]) == text(interval[1]):
         return text(value)
     return f"{text(value)} [{text(interval[0])}, {text(interval[1])}]"
 
 
+def percent_text(share: float) -> str:
+    return f"{share:z,.0%}" if abs(share) >= 10 else f"{share:z.2%}"
+
+
+def _score_text(score: float) -> str:
+    return f"{score:z,.1f}" if abs(score) >= 10 else f"{score:z.4f}"
+
+
+def _milliseconds_text(seconds: float) -> str:
+    return np.format_float_positional(1000 * seconds, 2, False, False, trim="-")
+
+
 MEASURES: dict[str, tuple[str, Callable[[float], str]]] = {
-    "score": ("Score", "{:z.4f}".format),
-    "regret": ("Regret ($)", dollars_text),
-    "payoff": ("Payoff ($)", dollars_text),
-    "secure": ("Secure", "{:.1%}".format),
+    "gap": ("Gap", percent_text),
+    "gap_to_bound": ("Gap to bound", percent_text),
+    "insecure": ("Insecure", percent_text),
+    "decision_seconds": ("Time (ms)", _milliseconds_text),
+    "score": ("Score", _score_text),
+    "regret": ("Regret ({money})", dollars_text),
+    "gain": ("Gain over idle ({money})", dollars_text),
+}
+_REFERENCES = {
+    "analytic": "a closed form",
+    "exact": "a proved global optimum",
+    "local": "the best that a search finds, which is not proved to be the global optimum",
+    "bound": "an optimum that sees what the agent cannot",
+    "bracket": "the best known policy, which an agent may beat",
 }
 
 
-def measure_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
+def measure_columns(rows: Sequence[Row]) -> dict[str, list[str]]:
     """A column for each measure that some row has, with its intervals."""
-    return {
-        title: [with_interval(row.get(name), row.get(f"{name}_interval"), text) for row in rows]
-        for name, (title, text) in MEASURES.items()
-        if name == "score" or any(row.get(name) is not None for row in rows)
-    }
+    money = " or ".join(sorted({row.get("currency") or "" for row in rows} - {""})) or "$"
+    columns = {}
+    for name, (title, text) in MEASURES.items():
+        cells = [with_interval(row.get(name), _interval_of(row, name), text) for row in rows]
+        if set(cells) != {"-"}:
+            columns[title.format(money=money)] = cells
+    return columns
 
 
-def comparison_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+def _interval_of(row: Row, name: str) -> Sequence[Any] | None:
+    if name == "insecure" and row.get("secure_interval"):
+        return [1 - end for end in reversed(row["secure_interval"])]
+    return row.get(f"{name}_interval")
+
+
+def comparison_table(rows: Sequence[Row]) -> pd.DataFrame:
     """`rows` are evaluations as dicts."""
-    return pd.DataFrame({"Policy": [row["policy"] for row in rows], **measure_columns(rows)})
+    columns = {"Policy": [row["policy"] for row in rows], **measure_columns(rows)}
+    if rows[0]["reference"] == "none":
+        cells = [with_interval(row["payoff"], row["payoff_interval"], dollars_text) for row in rows]
+        columns[f"Payoff ({rows[0]['currency']})"] = cells
+    return pd.DataFrame(columns)
+
+
+def comparison_notes(rows: Sequence[Row]) -> list[str]:
+    """What is needed to read `comparison_table`, and then what the evaluations remark."""
+    first = rows[0]
+    reference, money = first["reference"], first.get("currency", "$")
+    notes = ["Means for one decision, with 95 % intervals over episodes. Time is processor time."]
+    stake = "cost" if first["role"] == "operator" else "gain over doing nothing"
+    if reference == "none":
+        notes.append("This market has no optimum, so policies are compared by payoff alone.")
+    else:
+        share = "no gap is given, since nothing is at stake: the reference's mean"
+        if first["gap"] is not None:
+            share = "the gap is regret as a share of the reference's mean"
+        notes += [
+            f"The reference, `optimal`, is {_REFERENCES[reference]} ({reference}).",
+            f"A score of 1 is the reference's and 0 the best constant action's; {share} {stake}, "
+            f"{dollars_text(first['at_stake'])} {money}.",
+        ]
+    if first.get("bound") is not None:
+        payoffs = {
+            "No policy can expect a payoff above": (first["bound"], first["bound_standard_error"])
+        }
+        for row in (row for row in rows if row["policy"] == "optimal"):
+            payoffs["The reference's is"] = row["payoff"], row["payoff_standard_error"]
+        for words, (mean, error) in payoffs.items():
+            spread = "" if error is None else f" (standard error {dollars_text(error)})"
+            notes[-1] += f" {words} {dollars_text(mean)} {money}{spread}."
+    return notes + [remark for row in rows for remark in row.get("remarks", ())]
+
+
+def gain_tables(rows: Sequence[Row]) -> dict[str, pd.DataFrame]:
+    """The gain by its parts, for an episode and for a year, where the market has them. By title."""
+    tables = {}
+    for key, span in (("gain_per_episode", "an episode"), ("gain_per_year", "a year")):
+        if rows[0].get(key):
+            cells = [
+                {"Policy": row["policy"]}
+                | {_title(part): dollars_text(gain) for part, gain in row[key].items()}
+                for row in rows
+            ]
+            tables[f"Gain over idle in {span} ({rows[0]['currency']})"] = pd.DataFrame(cells)
+    return tables
+
+
+def _title(name: str) -> str:
+    return name[:1].upper() + name[1:].replace("_", " ")
+
+
+def market_remarks(record: Row) -> list[str]:
+    """What the market of a run has read and assumed."""
+    return [f"Series: {record['days']}."] * bool(record["days"]) + record.get("remarks", [])
 
 
 def markdown_table(columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:

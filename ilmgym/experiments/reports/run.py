@@ -1,91 +1,139 @@
 """report.html of a training run."""
 
+import textwrap
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, NullFormatter
+from matplotlib.ticker import EngFormatter
 
 from ilmgym.arrays import Array
-from ilmgym.core.market import Market
+from ilmgym.core.market import Market, take
 from ilmgym.experiments.evaluation.bench import Bench
 from ilmgym.experiments.evaluation.play import Play
-from ilmgym.experiments.reports.formatting import cell_text, comparison_table, dollars_text
-from ilmgym.experiments.reports.page import Page
+from ilmgym.experiments.reports.formatting import (
+    algorithm_title,
+    brief_text,
+    cell_text,
+    comparison_notes,
+    comparison_table,
+    dollars_text,
+    gain_tables,
+    market_remarks,
+    percent_text,
+)
+from ilmgym.experiments.reports.page import CURVE_LABELS, Page, fit_curve_axes
 
-_REFERENCES = {
-    "analytic": "a closed form",
-    "exact": "a proved global optimum",
-    "local": "the best of several starts on a non-convex problem, not proved global",
-    "bound": "an upper bound, since it sees what the agent cannot",
-}
-_LOWEST_SCORE_SHOWN = -1.0
 _MOST_PANELS = 6
 _MOST_POINTS = 1500
 SELF_PLAY_COLUMNS = {
-    "exploitability": "Exploitability ($)",
-    "payoff": "Payoff ($)",
+    "exploitability": "Exploitability ({money})",
+    "payoff": "Payoff ({money})",
     "markup": "Markup",
     "price": "Clearing price",
 }
 
 
 def write_report(
-    record: Mapping[str, Any], path: Path, add_findings: Callable[[Page], None]
-) -> None:
+    record: Mapping[str, Any],
+    path: Path,
+    add_findings: Callable[[Page], None],
+    figures: str | None = None,
+) -> list[Path]:
     spec, training, recipe = record["spec"], record["training"], record["recipe"]
-    page = Page(f"{spec['algorithm'].upper()} on {record['id']}")
+    page = Page(f"{algorithm_title(spec['algorithm'])} on {record['id']}")
     imitation = f", after imitating {spec['pretrain']:,} optimal decisions" * bool(spec["pretrain"])
+    changed = spec.get("evaluation_params")
     page.text(
         f"Trained for {training['steps']:,} steps in {training['train_seconds']:.0f} s with seed "
         f"{spec['seed']}{imitation}, and evaluated on {spec['episodes']} episodes that it had not "
-        "seen."
+        f"seen{f', with {cell_text(changed)}' * bool(changed)}."
     )
-    if record["days"]:
-        page.text(f"Series: {record['days']}.")
+    for remark in market_remarks(record):
+        page.text(remark)
     add_findings(page)
 
     page.heading("Set-up")
-    network = {"n_envs": recipe["n_envs"], "layers": recipe["layers"]}
+    network = {name: recipe.get(name) for name in ("policy", "n_envs", "layers")}
     parts = {
-        "Parameters": {k: v for k, v in record["params"].items() if v is not None},
+        "Parameters": record.get("values_in_force", record["params"]),
         "Algorithm": network | recipe["settings"],
         "Versions": record["versions"],
     }
-    page.table(pd.DataFrame({"Part": list(parts), "Values": map(cell_text, parts.values())}))
-    page.write(path)
+    values = [
+        "; ".join(
+            f"{name}={brief_text(value)}" for name, value in part.items() if value is not None
+        )
+        for part in parts.values()
+    ]
+    page.table(
+        pd.DataFrame({"Part": list(parts), "Values": values}), "run.json holds them in full."
+    )
+    return page.write(path, figures)
 
 
 def add_solo_findings(page: Page, record: Mapping[str, Any], bench: Bench, model: Any) -> None:
-    results, reference = record["results"], record["reference"]
-    page.heading("Against the optimum")
-    page.table(
-        comparison_table(results["policies"]),
-        "Means for one decision, with 95 % intervals over episodes. A score of 1 is optimal, "
-        "and 0 is the best action that ignores the observation. The optimum is "
-        f"{_REFERENCES[reference]} ({reference}).",
-    )
+    results, market = record["results"], bench.market
+    has_optimum = record["reference"] != "none"
+    page.heading("Against the reference" if has_optimum else "Against the benchmarks")
+    page.text(_headline(record))
+    remarks = [remark for row in results["policies"] for remark in row.get("remarks", ())]
+    notes = [note for note in comparison_notes(results["policies"]) if note not in remarks]
+    page.table(comparison_table(results["policies"]), " ".join(notes))
+    for remark in remarks:
+        page.text(remark)
+    for title, table in gain_tables(results["policies"]).items():
+        page.heading(title)
+        page.table(table)
+
+    caption = "The agent on the evaluation episodes, without exploration, and the benchmarks."
+    with page.figure(caption, 9, 4.2, heading="Learning curve") as figure:
+        _draw_learning(figure, record["curve"], results["policies"][1:], market.currency)
+
+    played = bench.play(model)
+    if has_optimum:
+        _add_actions(page, bench, played)
+    caption = "The agent in the first of the evaluation episodes."
+    # A market's own labels escape their dollar signs, as for `render`.
+    with (
+        page.figure(caption, 9.6, 6.0, heading="One episode") as figure,
+        matplotlib.rc_context({"text.parse_math": True}),
+    ):
+        states = [take(state, [0]) for state in played.states]
+        market.plot_episode(figure, states, list(played.actions[:, :1]))
+
+
+def _headline(record: Mapping[str, Any]) -> str:
+    results = record["results"]
+    money = results.get("currency", "$")
+    text = f"The agent gains {dollars_text(results['gain'])} {money} a decision over doing nothing."
+    if results["gap"] is not None:
+        text = f"The agent's gap to the reference is {percent_text(results['gap'])}."
+    rules = [row for row in results["policies"][1:] if row["policy"] != "optimal"]
+    if better := [row["policy"] for row in rules if row["payoff"] > results["payoff"]]:
+        text += f" It does worse than these benchmarks: {', '.join(better)}."
     if (share := results["secure_where_optimum_is"]) is not None:
-        page.text(f"The agent is secure at {share:.1%} of the decisions where the optimum is.")
-    if record["spec"]["pretrain"]:
-        page.text(f"Imitation alone scored {results['score_before_rl']:.4f}.")
+        text += f" It is secure at {share:.1%} of the decisions where the reference is."
+    if record["spec"]["pretrain"] and (gap := record["curve"][0]["gap"]) is not None:
+        text += f" Imitation alone left a gap of {percent_text(gap)}."
+    return text
 
-    page.heading("Learning curve")
-    with page.figure("The agent on the evaluation episodes, without exploration.", 9) as figure:
-        whole, close = figure.subplots(1, 2)
-        _draw_curve(whole, close, record["curve"], results["policies"][1:])
 
-    page.heading("The agent's action against the optimal one")
-    agent, optimal = (_quantities(bench.market, bench.play(p)) for p in (model, "optimal"))
+def _add_actions(page: Page, bench: Bench, played: Play) -> None:
+    market = bench.market
+    agent, optimal = _quantities(market, played), _quantities(market, bench.play("optimal"))
     names = sorted(agent, key=lambda name: np.ptp(optimal[name]) == 0)[:_MOST_PANELS]
     columns, rows = min(3, len(names)), -(-len(names) // 3)
     size = 4.2 if len(names) == 1 else 3.0
-    caption = "One point for each decision. On the line, the agent acts as the optimum does."
-    with page.figure(caption, size * columns, size * rows) as figure:
+    caption = "One point for each decision. On the line, the agent acts as the reference does."
+    if market.sequential:
+        caption += " Each follows its own course through the episode."
+    with page.figure(caption, size * columns, size * rows, heading="Actions") as figure:
         for index, name in enumerate(names, 1):
             axes = figure.add_subplot(rows, columns, index)
             _draw_actions(axes, name, optimal[name], agent[name])
@@ -96,31 +144,25 @@ def _quantities(market: Market[Any], played: Play) -> dict[str, Array]:
     return {name: np.concatenate([s[name] for s in steps]).astype(float) for name in steps[0]}
 
 
-def _draw_curve(
-    whole: Axes, close: Axes, curve: list[dict[str, float]], others: list[dict[str, Any]]
+def _draw_learning(
+    figure: Figure, curve: list[dict[str, Any]], others: list[dict[str, Any]], money: str
 ) -> None:
-    """The score beside the benchmarks', and its distance from 1 on a logarithmic scale."""
+    """The gap and the score where they exist, and otherwise the gain over doing nothing."""
+    values = {name: np.array([p.get(name) for p in curve], float) for name in CURVE_LABELS}
+    names = [name for name in ("gap", "score") if np.isfinite(values[name]).any()] or ["gain"]
     steps = [point["steps"] for point in curve]
-    scores = np.array([point["score"] for point in curve])
-    whole.plot(steps, scores, "o-", markersize=3, label="agent")
-    close.plot(steps, np.where(scores < 1, 1 - scores, np.nan), "o-", markersize=3)
-    for index, other in enumerate(others, 1):
-        score = other["score"]
-        style: dict[str, Any] = {"color": f"C{index}", "linestyle": "--", "linewidth": 1}
-        whole.axhline(score, label=f"{other['policy']} ({score:z.2f})", **style)
-        if score < 1 - 1e-9:
-            close.axhline(1 - score, **style)
-    low = max(_LOWEST_SCORE_SHOWN, min(0.0, *np.nan_to_num(scores)))
-    whole.set(ylabel="Score", ylim=(low - 0.1, 1.1))
-    whole.legend(loc="lower right", frameon=True, framealpha=0.9)
-    if np.isfinite(scores).any():
-        close.set_yscale("log")
-        close.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        close.yaxis.set_minor_formatter(NullFormatter())
-    close.set_ylabel("1 - score")
-    for axes in (whole, close):
-        axes.set_xlabel("Training steps")
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        factor = 100 if name == "gap" else 1
+        agent = factor * values[name]
+        axes.plot(steps, agent, "o-", markersize=3, label="agent", zorder=3)
+        if name == "gap":
+            band = 100 * np.array([p.get("gap_interval") or [None] * 2 for p in curve], float)
+            axes.fill_between(steps, *band.T, alpha=0.2, linewidth=0, label="_95 % interval")
+        levels = {row["policy"]: factor * np.array(row[name], float) for row in others}
+        for index, (policy, level) in enumerate(levels.items(), 1):
+            axes.axhline(level, label=policy, color=f"C{index}", linestyle="--", linewidth=1)
+        fit_curve_axes(axes, name, np.append(agent, list(levels.values())), money)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=7)
 
 
 def _draw_actions(axes: Axes, name: str, optimal: Array, agent: Array) -> None:
@@ -128,11 +170,12 @@ def _draw_actions(axes: Axes, name: str, optimal: Array, agent: Array) -> None:
     axes.scatter(optimal[shown], agent[shown], s=8, alpha=0.35, linewidths=0)
     start = float(optimal[0])
     axes.axline((start, start), slope=1, color="0.3", linewidth=0.8)
-    axes.set(title=name, xlabel="optimum", ylabel="agent")
+    axes.set(xlabel="reference", ylabel="agent")
+    axes.set_title(textwrap.fill(name, 30), fontsize="medium")
 
 
 def self_play_table(results: Mapping[str, Any]) -> pd.DataFrame:
-    return _table(results["policies"], "policy", "All bid by", SELF_PLAY_COLUMNS)
+    return _table(results, "policies", "All bid by", SELF_PLAY_COLUMNS)
 
 
 def add_self_play_findings(
@@ -150,22 +193,25 @@ def add_self_play_findings(
 
     page.heading("Each bidder")
     if_truthful = {
-        "truthful_exploitability": "Exploitability if all are truthful ($)",
-        "truthful_payoff": "Payoff if all are truthful ($)",
+        "truthful_exploitability": "Exploitability if all are truthful ({money})",
+        "truthful_payoff": "Payoff if all are truthful ({money})",
     }
-    page.table(_table(results["bidders"], "bidder", "Bidder", SELF_PLAY_COLUMNS | if_truthful))
+    page.table(_table(results, "bidders", "Bidder", SELF_PLAY_COLUMNS | if_truthful))
 
     page.heading("Learning curve")
     caption = f"The shared policy without exploration, on one decision in {stride}."
     with page.figure(caption, 10, 3.4) as figure:
-        _draw_curves(figure, record["curve"], truthful)
+        _draw_curves(figure, record["curve"], truthful, results.get("currency", "$"))
 
 
 def _table(
-    rows: list[Mapping[str, Any]], key: str, heading: str, columns: Mapping[str, str]
+    results: Mapping[str, Any], key: str, heading: str, columns: Mapping[str, str]
 ) -> pd.DataFrame:
-    cells = {title: [dollars_text(row[name]) for row in rows] for name, title in columns.items()}
-    return pd.DataFrame({heading: [row[key] for row in rows], **cells})
+    rows, money = results[key], results.get("currency", "$")
+    cells = {heading: [row.get("policy", row.get("bidder")) for row in rows]}
+    for name, title in columns.items():
+        cells[title.format(money=money)] = [dollars_text(row[name]) for row in rows]
+    return pd.DataFrame(cells)
 
 
 def _verdict(results: Mapping[str, Any]) -> str:
@@ -174,19 +220,20 @@ def _verdict(results: Mapping[str, Any]) -> str:
     return (
         f"Learned bids clear at {price:,.2f} on average, against {truthful:,.2f} when all bid "
         f"truthfully{change}. Mean exploitability went from "
-        f"${dollars_text(results['exploitability_at_start'])} to "
-        f"${dollars_text(results['exploitability'])}. The nearer it is to zero, the nearer these "
+        f"{dollars_text(results['exploitability_at_start'])} to "
+        f"{dollars_text(results['exploitability'])} {results.get('currency', '$')}. "
+        "The nearer it is to zero, the nearer these "
         "bids are to an equilibrium; it need not reach zero where rivals' costs are private."
     )
 
 
 def _draw_curves(
-    figure: Figure, curve: list[dict[str, float]], truthful: Mapping[str, float]
+    figure: Figure, curve: list[dict[str, float]], truthful: Mapping[str, float], money: str
 ) -> None:
     names, steps = ("exploitability", "price", "markup"), [point["steps"] for point in curve]
     for axes, name in zip(figure.subplots(1, 3), names, strict=True):
         axes.plot(steps, [point[name] for point in curve], "o-", markersize=3, label="self-play")
         axes.axhline(truthful[name], color="C1", linestyle="--", linewidth=1, label="truthful")
-        axes.set(title=SELF_PLAY_COLUMNS[name], xlabel="Training steps")
+        axes.set(title=SELF_PLAY_COLUMNS[name].format(money=money), xlabel="Training steps")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 
 from ilmgym.core.market import Market
-from ilmgym.experiments.evaluation.dataset import optimal_decisions
+from ilmgym.experiments.evaluation.dataset import decisions as decisions_of
 from ilmgym.experiments.evaluation.play import Purpose, first_episodes, private_seed
 from ilmgym.progress import track
 
@@ -22,7 +22,7 @@ def imitate(model: Any, market: Market[Any], decisions: int, seed: int) -> None:
     """Fit the model's policy to `decisions` optimal decisions."""
     episodes = -(-decisions // market.horizon)
     keys = first_episodes(private_seed(Purpose.IMITATION, seed), episodes)
-    data = optimal_decisions(market, keys)
+    data = decisions_of(market, "optimal", keys)
     observations = torch.as_tensor(data["observation"][:decisions])
     actions = torch.as_tensor(data["action"][:decisions])
 

@@ -5,7 +5,7 @@ So a run that is killed and resumed gives the same model as one that is left alo
 
 import pickle
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
@@ -35,9 +35,16 @@ _WARM_UP_SHARE, _LEAST_WARM_UP_STEPS = 0.1, 50_000
 @dataclass
 class History:
     stages: int = 0
-    curve: list[dict[str, float]] = field(default_factory=list)
+    curve: list[dict[str, Any]] = field(default_factory=list)
     seconds: float = 0.0
     cpu_seconds: float = 0.0
+
+    def add_point(self, steps: int, measures: Mapping[str, Any], logger: Logger) -> None:
+        self.curve.append({"steps": steps, **measures})
+        for name, value in measures.items():
+            if isinstance(value, float):
+                logger.record(f"eval/{name}", value)
+        logger.dump(steps)
 
     @contextmanager
     def timed(self) -> Iterator[None]:
@@ -63,14 +70,22 @@ class _ScaledRewards(VecEnvWrapper):
 
 
 def learn(
-    task: Solo | SelfPlay, market: Market[Any], spec: RunSpec, recipe: Recipe, checkpoint: Path
+    task: Solo | SelfPlay,
+    market: Market[Any],
+    spec: RunSpec,
+    recipe: Recipe,
+    checkpoint: Path,
+    logs: Path | None,
 ) -> tuple[Any, History]:
-    """Train from the checkpoint if there is one, or else from the start."""
+    """Train from the checkpoint if there is one, or else from the start.
+
+    `logs` is a folder for TensorBoard.
+    """
     envs = task.training_env(recipe.n_envs)
     envs.set_attr("marks_truncation", recipe.settings["gamma"] != 0)
     if "reward_scale" in recipe.settings:
         envs = _ScaledRewards(envs, recipe.settings["reward_scale"])
-    with _quick_torch():
+    with _quick_torch(), _logger(logs) as logger:
         if checkpoint.exists():
             model, history = _load(checkpoint, recipe, envs)
         else:
@@ -78,8 +93,8 @@ def learn(
             if spec.pretrain:
                 with history.timed():
                     imitate(model, market, spec.pretrain, spec.seed)
-            history.curve.append({"steps": 0, **task.measure(model)})
-        model.set_logger(Logger(None, []))
+            history.add_point(0, task.measure(model), logger)
+        model.set_logger(logger)
 
         ends = _stage_ends(recipe, envs.num_envs, market.horizon)
         rate = partial(_learning_rate, recipe, bool(spec.pretrain), max(ends, default=0))
@@ -95,7 +110,7 @@ def learn(
                 with history.timed():
                     _train_stage(model, seed, end, rate, goes_on)
                 history.stages += 1
-                history.curve.append({"steps": model.num_timesteps, **task.measure(model)})
+                history.add_point(model.num_timesteps, task.measure(model), logger)
                 _save(checkpoint, model, history)
     return model, history
 
@@ -121,10 +136,10 @@ def _learning_rate(recipe: Recipe, imitated: bool, last: int, steps: float) -> f
 
 
 def _bound_exploration(model: Any, recipe: Recipe) -> None:
-    """A policy keeps a few of its own deviations away from a fined limit, and pays for that room.
+    """A policy stays a few standard deviations from a fined limit, and pays for that margin.
 
     A ceiling that falls to `final_log_std` lets it start wide and end close to the limit. The
-    floor `least_log_std` leaves enough room to cover the errors of its network.
+    floor `least_log_std` leaves enough margin to cover the errors of its network.
     """
     floor, ceiling = (recipe.settings.get(name) for name in ("least_log_std", "final_log_std"))
     if ceiling is not None:
@@ -142,7 +157,12 @@ def _train_stage(
     model.set_env(model.env, force_reset=True)
     # SB3 measures progress towards the end of this stage, not of the whole run.
     model.lr_schedule = lambda remaining: rate((1 - remaining) * end)
-    model.learn(end - model.num_timesteps, goes_on, log_interval=None, reset_num_timesteps=False)
+    # SB3 counts the interval in rollouts, or in episodes if the algorithm replays them.
+    every = model.n_envs if hasattr(model, "replay_buffer") else 1
+    interval = every if model.logger.output_formats else None
+    model.learn(
+        end - model.num_timesteps, goes_on, log_interval=interval, reset_num_timesteps=False
+    )
 
 
 def _save(checkpoint: Path, model: Any, history: History) -> None:
@@ -159,6 +179,15 @@ def _load(checkpoint: Path, recipe: Recipe, envs: Any) -> tuple[Any, History]:
     if replay_buffer is not None:
         model.replay_buffer = replay_buffer
     return model, History(**history)
+
+
+@contextmanager
+def _logger(folder: Path | None) -> Iterator[Logger]:
+    logger = Logger(None, [] if folder is None else [TensorBoardOutputFormat(str(folder))])
+    try:
+        yield logger
+    finally:
+        logger.close()
 
 
 @contextmanager

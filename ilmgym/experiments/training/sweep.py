@@ -15,9 +15,9 @@ from typing import Any
 from uuid import uuid4
 
 from ilmgym.core.make import make_market
-from ilmgym.errors import InputError, one_line
+from ilmgym.errors import InputError, one_line, unknown
 from ilmgym.experiments.evaluation.play import Play
-from ilmgym.experiments.reports.sweep import write_results
+from ilmgym.experiments.reports.sweep import write_report, write_results
 from ilmgym.experiments.runs import (
     FORMAT_VERSION,
     RunFolder,
@@ -28,20 +28,30 @@ from ilmgym.experiments.runs import (
     version_meant,
 )
 from ilmgym.experiments.training import train
-from ilmgym.experiments.training.algorithms import ALGORITHMS, algorithms_for, full_recipe
+from ilmgym.experiments.training.algorithms import ALGORITHMS, algorithms_for
 from ilmgym.experiments.workers import Parcel, run_tasks
 from ilmgym.files import to_json, write_atomically
+from ilmgym.plugins.suites import suite
 from ilmgym.progress import progress_bar
 
 _RESULTS = (
     "reference",
+    "gap",
+    "gap_to_bound",
+    "insecure",
+    "decision_seconds",
     "steps",
     "score",
     "regret",
+    "gain",
     "payoff",
     "secure",
     "secure_where_optimum_is",
+    "gap_before_rl",
     "score_before_rl",
+    "beats_reference",
+    "currency",
+    "episodes",
     "train_seconds",
     "train_cpu_seconds",
 )
@@ -66,21 +76,53 @@ def plan_runs(
     wanted = [algorithm.lower() for algorithm in algorithms]
     variants = [dict(zip(varied, values, strict=True)) for values in product(*varied.values())]
     plan = {}
-    earlier = {spec.env: (name, spec) for name, spec in (begun or {}).items()}
+    earlier = {spec.env: (name, spec) for name, spec in (begun or {}).items() if not spec.task}
     for asked, (number, variant) in product(envs, enumerate(variants, 1)):
         stem = env = version_meant(asked, earlier)
         spec = RunSpec(env, {**fixed, **variant}, **shared)
-        if env in earlier:
+        if spec.task:
+            stem = spec.task
+        elif env in earlier:
             name, first = earlier[env]
             stem = name.rpartition(f"-{first.algorithm}-")[0]
             spec = replace(spec, params_format=first.params_format)
         market = make_market(env, spec.in_force(spec.params))
         usable = [a for a in wanted if a in algorithms_for(market) or a not in ALGORITHMS]
         for algorithm in usable or wanted or [market.recipe.algorithm]:
-            full_recipe(market, algorithm, {})
+            train.checked_recipe(replace(spec, algorithm=algorithm), market)
             for seed in seeds:
                 name = f"{stem}-{algorithm}{f'-variant{number}' if varied else ''}-seed{seed}"
                 plan[name] = replace(spec, seed=seed, algorithm=algorithm)
+    return plan
+
+
+def plan_suite(
+    name: str,
+    only: Sequence[str] = (),
+    algorithms: Sequence[str] = (),
+    seeds: Sequence[int] | None = None,
+    episodes: int | None = None,
+    **shared: Any,
+) -> dict[str, RunSpec]:
+    """The runs of a suite's tasks, or of `only` some. Other seeds or episodes suit a trial."""
+    tasks = {task.name: task for task in suite(name)}
+    for title in set(only) - tasks.keys():
+        raise unknown(f"task of the suite {name}", title, tasks)
+    plan = {}
+    for task in (tasks[title] for title in only or tasks):
+        changes = {k: v for k, v in task.params.items() if task.training_params.get(k) != v}
+        own = {"task": task.name, "episodes": episodes or task.episodes}
+        chosen = task.seeds if seeds is None else seeds
+        plan |= plan_runs(
+            [task.env],
+            algorithms,
+            chosen,
+            task.training_params,
+            {},
+            evaluation_params=changes,
+            **own,
+            **shared,
+        )
     return plan
 
 
@@ -90,7 +132,7 @@ def begun_runs(out: Path) -> dict[str, RunSpec]:
     return {name: RunSpec.stored(entry["spec"]) for name, entry in entries.items()}
 
 
-def _entries(file: Path) -> dict[str, Any]:
+def _entries(file: Path) -> Any:
     return read_versioned(file, FORMAT_VERSION, {"runs"})["runs"] if file.exists() else {}
 
 
@@ -119,10 +161,29 @@ def run_sweep(
                 else:
                     _store(result, folders[name].path)
                 show(done)
-        rows = [_row(name, plan[name], folders[name], errors.get(name)) for name in plan]
-        curves = {name: folders[name].record()["curve"] for name in plan if name not in errors}
-        write_results(rows, curves, out, FORMAT_VERSION)
+        rows, records = _results(plan, out, errors)
+        write_results(rows, out, FORMAT_VERSION)
+        write_report(rows, records, out)
     return rows
+
+
+def redraw(out: Path, figures: str | None) -> list[Path]:
+    """Write a sweep's report again. Returns the files of its `figures`, in that format."""
+    plan = begun_runs(out)
+    with claimed(out):
+        known = {row["run"]: row["error"] for row in _entries(out / "results.json")}
+        missing = [name for name in plan if not RunFolder(out / "runs" / name).exists()]
+        errors = {name: known.get(name) or "not trained yet" for name in missing}
+        return write_report(*_results(plan, out, errors), out, figures)
+
+
+def _results(
+    plan: Mapping[str, RunSpec], out: Path, errors: Mapping[str, str]
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """A row for each run, and the record of each finished one."""
+    finished = [name for name in plan if name not in errors]
+    records = {name: train.finished_record(RunFolder(out / "runs" / name)) for name in finished}
+    return [_row(name, plan[name], records.get(name), errors.get(name)) for name in plan], records
 
 
 def _stored_plan(plan: Mapping[str, RunSpec], file: Path, resume: bool) -> Mapping[str, RunSpec]:
@@ -161,7 +222,10 @@ def _less_seed(name: str) -> str:
 
 def _train_apart(spec: RunSpec, parcel: Parcel, call_id: str) -> dict[str, bytes]:
     plays = _shared_plays(
-        call_id, spec.env, to_json([spec.params, spec.params_format]), spec.episodes
+        call_id,
+        spec.env,
+        to_json([spec.params, spec.evaluation_params, spec.params_format]),
+        spec.episodes,
     )
     with TemporaryDirectory() as scratch, parcel.unpacked() as params:
         folder = RunFolder(scratch)
@@ -187,14 +251,16 @@ def _store(files: Mapping[str, bytes], folder: Path) -> None:
     draft.rename(folder)
 
 
-def _row(name: str, spec: RunSpec, folder: RunFolder, error: str | None) -> dict[str, Any]:
-    results = {} if error else train.summary(folder.record())
+def _row(name: str, spec: RunSpec, record: Any, error: str | None) -> dict[str, Any]:
+    results = {} if error else train.summary(record)
     return {
         "run": name,
+        "task": spec.task,
         "env": spec.env,
         "algorithm": spec.algorithm,
         "seed": spec.seed,
         "params": dict(spec.params),
+        "evaluation_params": dict(spec.evaluation_params),
         "pretrain": spec.pretrain,
         "status": "failed" if error else "complete",
         **{measure: results.get(measure) for measure in _RESULTS},

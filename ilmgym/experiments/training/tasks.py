@@ -29,6 +29,8 @@ from ilmgym.experiments.reports.run import (
     add_solo_findings,
 )
 
+_CURVE = ("gap", "gap_interval", "score", "gain", "payoff", "insecure")
+
 
 class Solo:
     """One agent, judged against the optimum. See `Bench` for `plays`."""
@@ -46,15 +48,16 @@ class Solo:
     def training_env(self, n_envs: int) -> VecEnv:
         return MarketVecEnv(self._market, n_envs)
 
-    def measure(self, model: Any) -> dict[str, float]:
-        payoff = float(self._bench.play(model).payoffs.mean())
-        return {"payoff": payoff, "score": float(self._bench.score(payoff))}
+    def measure(self, model: Any) -> dict[str, Any]:
+        result = self._bench.evaluate(self._bench.play(model), "agent")
+        return {name: getattr(result, name) for name in _CURVE}
 
-    def results(self, model: Any, curve: list[dict[str, float]]) -> dict[str, Any]:
-        agent = asdict(self._bench.evaluate(model, "agent"))
-        others = [self._bench.evaluate(name, name) for name in benchmark_names(self._market)]
-        before = {"score_before_rl": curve[0]["score"]}
-        return agent | before | {"policies": [agent, *map(asdict, others)]}
+    def results(self, model: Any, curve: list[dict[str, Any]]) -> dict[str, Any]:
+        bench = self._bench
+        policies = {"agent": model} | {name: name for name in benchmark_names(bench.market)}
+        rows = [asdict(bench.evaluate(bench.play(each), name)) for name, each in policies.items()]
+        before = {f"{name}_before_rl": curve[0].get(name) for name in ("gap", "score")}
+        return rows[0] | before | {"policies": rows}
 
     def report(self, page: Page, model: Any, record: Mapping[str, Any]) -> None:
         add_solo_findings(page, record, self._bench, model)
@@ -95,6 +98,9 @@ class SelfPlay:
         means, start = _means(learned), untrained["exploitability"]
         ratio = means["exploitability"] / start if start > 0 else float("nan")
         return {
+            "gap": None,
+            "gap_to_bound": None,
+            "currency": self._bidders.game.currency,
             "score": 1 - ratio,
             "regret": means["exploitability"],
             "secure": None,

@@ -1,29 +1,35 @@
 """Training an agent, comparing it with the benchmarks, and keeping it all in a run folder."""
 
+import sys
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ilmgym.core.game import Game
-from ilmgym.core.make import make_market
+from ilmgym.core.make import make_market, market_class
 from ilmgym.core.market import Market, Recipe
 from ilmgym.errors import InputError
-from ilmgym.experiments.evaluation.bench import evaluation_market
+from ilmgym.experiments.evaluation.bench import at_stake, evaluation_market
 from ilmgym.experiments.evaluation.play import Play
+from ilmgym.experiments.evaluation.policies import require_optimum
+from ilmgym.experiments.reports.formatting import market_remarks
 from ilmgym.experiments.runs import (
+    CONTRIB_CLASSES,
     RunFolder,
     RunSpec,
     claimed,
     file_digests,
     model_bytes,
     networks_in,
+    require_extra,
     version_meant,
     versions,
     with_networks_described,
     with_networks_read,
 )
-from ilmgym.experiments.training.algorithms import full_recipe
+from ilmgym.experiments.training.algorithms import full_recipe, import_string, plain_recipe
 from ilmgym.files import write_atomically
 from ilmgym.params import whole_number
 from ilmgym.plugins.registry import market_id, market_name
@@ -46,11 +52,29 @@ def train(
     settings: Mapping[str, Any] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    evaluation_params: Mapping[str, Any] | None = None,
+    tensorboard: bool = False,
 ) -> dict[str, Any]:
-    """What `ilmgym train` does. Returns the results: `score`, `regret`, `secure` and more.
+    """What `ilmgym train` does. Returns the results: `gap`, `score`, `insecure` and more.
 
-    `params` are the environment's, and `settings` the algorithm's. What is left out comes from the
-    run that is resumed, or else from the market's recipe.
+    What is left out comes from the run that is resumed, or else from the market's recipe.
+
+    Args:
+        env: An environment's name or id.
+        out: The run folder.
+        params: The environment's parameters.
+        seed: The seed of training; 0 by default.
+        algorithm: ppo, a2c, sac, td3, dqn, recurrent_ppo or maskable_ppo.
+        steps: The number of decisions to train on.
+        n_envs: The number of environments in a batch.
+        episodes: The number of episodes in an evaluation.
+        pretrain: The number of optimal decisions to imitate first.
+        self_play: Whether to train all the bidders of a game.
+        settings: Arguments of the algorithm's Stable-Baselines3 class.
+        resume: Whether to continue the run in `out`.
+        overwrite: Whether to replace it.
+        evaluation_params: Parameters that differ in the environment on which the agent is judged.
+        tensorboard: Whether to write logs for TensorBoard, to `out`/tensorboard.
     """
     if not isinstance(env, str):
         raise InputError(
@@ -66,7 +90,9 @@ def train(
         "episodes": episodes,
         "pretrain": pretrain,
         "self_play": self_play or None,
-        "settings": settings or None,
+        "settings": {name: _storable(name, each) for name, each in (settings or {}).items()}
+        or None,
+        "evaluation_params": evaluation_params or None,
     }
     choices = {name: value for name, value in choices.items() if value is not None}
     choices |= {k: whole_number(k, v, _LEAST[k]) for k, v in choices.items() if k in _LEAST}
@@ -82,27 +108,76 @@ def train(
         raise InputError(
             f"{out}: holds a run already; add --resume or --overwrite, or change --out"
         )
-    record = run(spec, local, folder, overwrite)
+    if networks_in(with_networks_read(spec.evaluation_params)):
+        raise InputError("evaluation_params: name a network or its file; an object is not stored")
+    try:
+        record = run(spec, local, folder, overwrite, tensorboard=tensorboard, announces=True)
+    except OSError as error:
+        if folder.exists() and folder.record()["status"] != "complete":
+            error.add_note(f"Once that is mended, train(..., {str(out)!r}, resume=True) continues.")
+        raise
     return summary(record) | {"folder": str(folder.path), "report": str(folder.report_file)}
+
+
+def _storable(name: str, setting: Any) -> Any:
+    return import_string(setting) if name == "policy" else setting
+
+
+def finished_record(folder: RunFolder) -> dict[str, Any]:
+    """run.json. If it is from before gaps were measured, they are worked out from its payoffs."""
+    record = folder.record()
+    results = record["results"]
+    if "gap" in results or record["spec"]["self_play"]:
+        return record | {"results": {"gap": None, "gap_to_bound": None} | results}
+    payoffs = {row["policy"]: row["payoff"] for row in results["policies"]}
+    role = market_class(RunSpec.stored(record["spec"]).env).role
+    if not isinstance(role, str):
+        role = "bidder" if results["secure"] is None else "operator"
+    stake = at_stake(role, payoffs["optimal"], payoffs["idle"])
+    for row in (results, *results["policies"]):
+        row["gap"], row["gap_to_bound"] = row["regret"] / stake if stake > 0 else None, None
+        row["insecure"] = None if row["secure"] is None else 1 - row["secure"]
+        row |= {"gain": row["payoff"] - payoffs["idle"], "at_stake": stake, "role": role}
+    record["curve"] = _with_gaps(record["curve"], results)
+    results["gap_before_rl"] = record["curve"][0]["gap"]
+    return record
+
+
+def _with_gaps(curve: list[dict[str, Any]], results: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Points that were stored without a gap get it from their payoff and the final results."""
+    for point in curve:
+        if "gap" not in point and "gain" in results:
+            short = results["payoff"] - point["payoff"]
+            point["gap"] = results["gap"] and results["gap"] + short / results["at_stake"]
+            point["gain"] = results["gain"] - short
+    return curve
 
 
 def summary(record: Mapping[str, Any]) -> dict[str, Any]:
     spec = record["spec"]
     head = {"id": record["id"], "reference": record["reference"], "days": record["days"]}
+    head["market_remarks"] = record.get("remarks", [])
     training = {name: spec[name] for name in ("algorithm", "seed", "pretrain", "self_play")}
     return head | training | record["training"] | record["results"]
 
 
-def prepare(spec: RunSpec, params: Mapping[str, Any]) -> tuple[Market[Any], Recipe]:
-    """The training market and the full recipe, or an InputError."""
-    market = make_market(spec.env, params)
+def checked_recipe(spec: RunSpec, market: Market[Any]) -> Recipe:
+    """The full recipe, or an InputError if the run makes no sense."""
     if spec.self_play and not isinstance(market, Game):
         raise InputError(f"{spec.env} has a single agent, so it cannot be trained by self-play")
     if spec.self_play and spec.pretrain:
         raise InputError("--pretrain imitates one agent's optimum, so it cannot join --self-play")
+    if spec.pretrain:
+        require_optimum(market, "there is nothing to imitate; leave --pretrain out")
     sizes = {name: getattr(spec, name) for name in ("steps", "n_envs", "episodes")}
     recipe = full_recipe(market, spec.algorithm, spec.settings)
-    return market, replace(recipe, **{k: v for k, v in sizes.items() if v is not None})
+    if spec.self_play and recipe.algorithm in CONTRIB_CLASSES:
+        raise InputError(
+            f"--self-play carries no memory and no masks; use ppo, not {recipe.algorithm}"
+        )
+    if spec.pretrain and recipe.algorithm == "recurrent_ppo":
+        raise InputError("--pretrain imitates single decisions, so it cannot teach recurrent_ppo")
+    return replace(recipe, **{k: v for k, v in sizes.items() if v is not None})
 
 
 def run(
@@ -111,65 +186,114 @@ def run(
     folder: RunFolder,
     overwrite: bool = False,
     plays: dict[str, Play] | None = None,
+    *,
+    tensorboard: bool = False,
+    announces: bool = False,
 ) -> dict[str, Any]:
     """Carry a run to its end and return its record.
 
-    `params` are the spec's, with local paths. `plays` are the benchmarks', as in `Bench`.
+    `params` are the spec's, with local paths. `plays` are the benchmarks', as in `Bench`. A run
+    that `announces` first prints what its market has read and assumed.
     """
     begun = folder.record() if folder.exists() and not overwrite else {}
     if begun.get("status") == "complete":
-        return begun
+        return finished_record(folder)
     digests, params = file_digests(params), spec.in_force(params)
-    market, recipe = prepare(spec, params)
+    market = make_market(spec.env, params)
+    recipe = checked_recipe(spec, market)
     if begun and folder.checkpoint_file.exists():  # the market's recipe may have changed since
         recipe = Recipe(**begun["recipe"])
-
-    from ilmgym.experiments.reports.run import write_report
-    from ilmgym.experiments.training.learning import learn
-    from ilmgym.experiments.training.tasks import SelfPlay, Solo
-
-    examined = market if market.days is None else evaluation_market(spec.env, params)
-    setting = market, examined, recipe.episodes
-    task = SelfPlay(*setting) if spec.self_play else Solo(*setting, plays)
+    logs = recipe.settings.get("tensorboard_log")
+    if tensorboard or (begun and folder.tensorboard.is_dir()):
+        logs = folder.tensorboard
+    if logs:
+        require_extra("tensorboard", "tensorboard", "logging for TensorBoard")
+    task = _task(spec, params, market, recipe.episodes, plays)
     filled = {name: getattr(recipe, name) for name in ("algorithm", "steps", "n_envs", "episodes")}
     given = market.Params.renamed(spec.params)
+    files = {name: given[name] for name in digests.keys() & given.keys()}  # not a worker's copies
     record = {
         "status": "running",
         "id": market_id(spec.env),
         "reference": market.reference,
         "days": market.days and market.days.summary,
+        "remarks": list(market.remarks),
         "spec": replace(spec, **filled).plain(),
         "params": with_networks_described(dict(market.params) | given),
+        "values_in_force": with_networks_described(market.values_in_force() | files),
         "networks": list(networks_in(spec.params)),
         "directory": begun.get("directory", Path.cwd()),
         "files_sha256": digests,
-        "recipe": asdict(recipe),
+        "recipe": plain_recipe(recipe),
         "versions": versions(),
     }
+
+    from ilmgym.experiments.training.learning import learn
 
     with claimed(folder.path):
         for file in folder.files() if overwrite else ():
             file.unlink(missing_ok=True)
         folder.keep_networks(spec.params)
         folder.write_record(record)
+        for line in market_remarks(record) if announces else ():
+            print(line, file=sys.stderr, flush=True)
         try:
-            model, history = learn(task, market, spec, recipe, folder.checkpoint_file)
+            logs = Path(logs) if logs else None
+            model, history = learn(task, market, spec, recipe, folder.checkpoint_file, logs)
         except InputError:  # if nothing was learnt, the repaired command may use the same folder
             for file in () if begun or folder.checkpoint_file.exists() else folder.files():
                 file.unlink(missing_ok=True)
             raise
         write_atomically(folder.model_file, model_bytes(model))
         seconds = {"train_seconds": history.seconds, "train_cpu_seconds": history.cpu_seconds}
+        results = task.results(model, history.curve)
         record |= {
             "status": "complete",
             "training": {"steps": model.num_timesteps, **seconds},
-            "results": task.results(model, history.curve),
-            "curve": history.curve,
+            "results": results,
+            "curve": _with_gaps(history.curve, results),
         }
-        write_report(record, folder.report_file, lambda page: task.report(page, model, record))
+        _write_report(task, model, record, folder)
         folder.write_record(record)
         folder.checkpoint_file.unlink(missing_ok=True)
     return folder.record()
+
+
+def redraw(folder: RunFolder, figures: str | None) -> list[Path]:
+    """Write a finished run's report again. Returns the files of its `figures`, in that format."""
+    model, record, spec = folder.load_model(), finished_record(folder), folder.spec()
+    params = spec.in_force(folder.local_params())
+    task = _task(spec, params, make_market(spec.env, params), record["spec"]["episodes"], None)
+    with claimed(folder.path):
+        return _write_report(task, model, record, folder, figures)
+
+
+def _task(
+    spec: RunSpec,
+    params: Mapping[str, Any],
+    market: Market[Any],
+    episodes: int,
+    plays: dict[str, Play] | None,
+) -> Any:
+    examined = market
+    if market.days is not None or spec.evaluation_params:
+        changes = market.Params.renamed(spec.evaluation_params, spec.env)
+        examined = evaluation_market(spec.env, {**params, **changes})
+
+    from ilmgym.experiments.training.tasks import SelfPlay, Solo  # torch takes seconds to import
+
+    if spec.self_play:
+        return SelfPlay(market, examined, episodes)
+    return Solo(market, examined, episodes, plays)
+
+
+def _write_report(
+    task: Any, model: Any, record: Mapping[str, Any], folder: RunFolder, figures: str | None = None
+) -> list[Path]:
+    from ilmgym.experiments.reports.run import write_report
+
+    findings = partial(task.report, model=model, record=record)
+    return write_report(record, folder.report_file, findings, figures)
 
 
 def _resumed_spec(folder: RunFolder, asked: RunSpec, given: list[str]) -> RunSpec:
