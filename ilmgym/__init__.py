@@ -26,10 +26,13 @@ if TYPE_CHECKING:
     from ilmgym.envs.common.results import Cleared
     from ilmgym.experiments.clear import clear
     from ilmgym.experiments.evaluation.bench import compare, evaluate
+    from ilmgym.experiments.evaluation.policies import batched
+    from ilmgym.experiments.evaluation.rollout import decide, rollout
     from ilmgym.experiments.training.train import train
     from ilmgym.params import Params, param
     from ilmgym.physics.checks.base import Check
     from ilmgym.plugins.networks import load_network
+    from ilmgym.plugins.suites import suite
 
 __version__ = "0.1.0"
 __all__ = [
@@ -47,8 +50,10 @@ __all__ = [
     "Recipe",
     "SeriesParams",
     "SimpleMarket",
+    "batched",
     "clear",
     "compare",
+    "decide",
     "evaluate",
     "hookimpl",
     "load_network",
@@ -57,6 +62,8 @@ __all__ = [
     "physics",
     "read_series",
     "register",
+    "rollout",
+    "suite",
     "tables",
     "take",
     "testing",
@@ -79,6 +86,9 @@ _exported = _lazily(
         "experiments.clear": ["clear"],
         "experiments.evaluation.bench": ["compare", "evaluate"],
         "experiments.training.train": ["train"],
+        "experiments.evaluation.policies": ["batched"],
+        "experiments.evaluation.rollout": ["decide", "rollout"],
+        "plugins.suites": ["suite"],
         "params": ["Params", "param"],
         "physics.checks.base": ["Check"],
         "plugins.networks": ["load_network"],
