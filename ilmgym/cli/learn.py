@@ -205,7 +205,7 @@ def sweep(
     if as_json:
         print_json(rows)
     else:
-        print_table(summary_table(rows), "Means over seeds, with 95 % intervals")
+        print_table(summary_table(rows, brief=True), "Means over seeds, with 95 % intervals")
         if len(overall := overall_table(rows)):
             print_table(overall, "Over all tasks")
         for row in (row for row in rows if row["beats_reference"]):

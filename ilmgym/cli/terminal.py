@@ -109,7 +109,7 @@ def print_comparison(rows: Sequence[Mapping[str, Any]], title: str) -> None:
         gain_tables,
     )
 
-    print_table(comparison_table(rows), title)
+    print_table(comparison_table(rows, brief=True), title)
     for heading, table in gain_tables(rows).items():
         print_table(table, heading)
     print(*comparison_notes(rows), sep="\n")

@@ -258,11 +258,13 @@ def found_again(path: str, digest: str, directories: Iterable[str | Path]) -> st
 
 
 def with_networks_read(params: Mapping[str, Any]) -> dict[str, Any]:
-    """Each pandapower net as a `Network`, which is small and cannot change under the run."""
-    return {
-        name: load_network(value) if type(value).__name__ == "pandapowerNet" else value
-        for name, value in params.items()
-    }
+    """Each pandapower net or PYPOWER dict as a `Network`, which cannot change under the run."""
+
+    def is_grid(value: Any) -> bool:
+        is_case = isinstance(value, Mapping) and "baseMVA" in value
+        return is_case or type(value).__name__ == "pandapowerNet"
+
+    return {name: load_network(each) if is_grid(each) else each for name, each in params.items()}
 
 
 def networks_in(params: Mapping[str, Any]) -> dict[str, Network]:

@@ -12,6 +12,7 @@ import torch
 from toy_markets import write_prices
 
 import ilmgym
+from ilmgym.experiments.reports.formatting import percent_text
 from ilmgym.experiments.runs import RunFolder, claimed
 from ilmgym.experiments.training.tasks import Solo
 
@@ -50,7 +51,7 @@ def test_the_folder_records_everything(run):
 def test_the_report_is_self_contained(run):
     page = (run[0] / "report.html").read_text()
     assert page.count("src=") == page.count('src="data:image/png') == 2
-    assert f"{run[1]['gap']:.2%} [" in page
+    assert f"{percent_text(run[1]['gap'])} [" in page
     assert f"{run[1]['score']:.4f} [" in page
 
 

@@ -71,7 +71,8 @@ def with_interval(value: Any, interval: Sequence[Any] | None, text: Callable[[fl
 
 
 def percent_text(share: float) -> str:
-    return f"{share:z,.0%}" if abs(share) >= 10 else f"{share:z.2%}"
+    decimals = 0 if abs(share) >= 10 else 3 if 5e-6 <= abs(share) < 1e-3 else 2
+    return f"{share:z,.{decimals}%}"
 
 
 def _score_text(score: float) -> str:
@@ -100,12 +101,16 @@ _REFERENCES = {
 }
 
 
-def measure_columns(rows: Sequence[Row]) -> dict[str, list[str]]:
-    """A column for each measure that some row has, with its intervals."""
+def measure_columns(rows: Sequence[Row], brief: bool = False) -> dict[str, list[str]]:
+    """A column for each measure that some row has. If `brief`, only the first has intervals."""
+    leading = "gain" if all(row.get("gap") is None for row in rows) else "gap"
     money = " or ".join(sorted({row.get("currency") or "" for row in rows} - {""})) or "$"
     columns = {}
     for name, (title, text) in MEASURES.items():
-        cells = [with_interval(row.get(name), _interval_of(row, name), text) for row in rows]
+        bare = brief and name != leading
+        cells = [
+            with_interval(r.get(name), None if bare else _interval_of(r, name), text) for r in rows
+        ]
         if set(cells) != {"-"}:
             columns[title.format(money=money)] = cells
     return columns
@@ -117,9 +122,9 @@ def _interval_of(row: Row, name: str) -> Sequence[Any] | None:
     return row.get(f"{name}_interval")
 
 
-def comparison_table(rows: Sequence[Row]) -> pd.DataFrame:
+def comparison_table(rows: Sequence[Row], brief: bool = False) -> pd.DataFrame:
     """`rows` are evaluations as dicts."""
-    columns = {"Policy": [row["policy"] for row in rows], **measure_columns(rows)}
+    columns = {"Policy": [row["policy"] for row in rows], **measure_columns(rows, brief)}
     if rows[0]["reference"] == "none":
         cells = [with_interval(row["payoff"], row["payoff_interval"], dollars_text) for row in rows]
         columns[f"Payoff ({rows[0]['currency']})"] = cells
@@ -139,7 +144,7 @@ def comparison_notes(rows: Sequence[Row]) -> list[str]:
         if first["gap"] is not None:
             share = "the gap is regret as a share of the reference's mean"
         notes += [
-            f"The reference, `optimal`, is {_REFERENCES[reference]} ({reference}).",
+            f"The reference, the policy named optimal, is {_REFERENCES[reference]} ({reference}).",
             f"A score of 1 is the reference's and 0 the best constant action's; {share} {stake}, "
             f"{dollars_text(first['at_stake'])} {money}.",
         ]

@@ -40,16 +40,17 @@ _INTERVAL = re.compile(r"\[([-\d,.%]+), ")
 CURVE_LABELS = {"gap": "Gap (%)", "score": "Score", "gain": "Gain over idle ({money})"}
 
 
-def fit_curve_axes(axes: Axes, measure: str, shown: Floats, money: str) -> None:
-    """Label a learning curve, on a scale that includes all that is `shown` and keeps it apart.
+def fit_curve_axes(axes: Axes, measure: str, curve: Floats, levels: Any, money: str) -> None:
+    """Label a learning curve, on a scale that includes the `curve` and the benchmarks' `levels`.
 
     An untrained policy can be a thousand times worse than a trained one, so the scale is then
     logarithmic, apart from a linear stretch around zero.
     """
+    shown = np.append(curve, levels)
     shown = shown[np.isfinite(shown)]
-    sizes = np.abs(shown[shown != 0])
+    sizes = np.abs(curve[np.isfinite(curve) & (curve != 0)])
     least = 1.0 if measure == "score" else max(sizes.min(initial=np.inf), 0.01)
-    if measure != "gain" and sizes.max(initial=0) > 10 * least:
+    if measure != "gain" and np.abs(shown).max(initial=0) > 10 * least:
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.7)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:z,.10g}"))
     if len(shown) and np.ptp(shown) > 0:

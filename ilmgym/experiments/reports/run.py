@@ -157,19 +157,19 @@ def _draw_learning(
         axes.plot(steps, agent, "o-", markersize=3, label="agent", zorder=3)
         if name == "gap":
             band = 100 * np.array([p.get("gap_interval") or [None] * 2 for p in curve], float)
-            axes.fill_between(steps, *band.T, alpha=0.2, linewidth=0, label="_95 % interval")
+            axes.fill_between(steps, *band.T, alpha=0.2, linewidth=0, label="interval")
         levels = {row["policy"]: factor * np.array(row[name], float) for row in others}
         for index, (policy, level) in enumerate(levels.items(), 1):
             axes.axhline(level, label=policy, color=f"C{index}", linestyle="--", linewidth=1)
-        fit_curve_axes(axes, name, np.append(agent, list(levels.values())), money)
+        fit_curve_axes(axes, name, agent, list(levels.values()), money)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=7)
 
 
 def _draw_actions(axes: Axes, name: str, optimal: Array, agent: Array) -> None:
     shown = slice(None, None, max(1, len(optimal) // _MOST_POINTS))
-    axes.scatter(optimal[shown], agent[shown], s=8, alpha=0.35, linewidths=0)
-    start = float(optimal[0])
-    axes.axline((start, start), slope=1, color="0.3", linewidth=0.8)
+    axes.scatter(optimal[shown], agent[shown], s=8, alpha=0.35, linewidths=0, label="decisions")
+    ends = min(optimal.min(), agent.min()), max(optimal.max(), agent.max())
+    axes.plot(ends, ends, color="0.3", linewidth=0.8, label="equal")
     axes.set(xlabel="reference", ylabel="agent")
     axes.set_title(textwrap.fill(name, 30), fontsize="medium")
 

@@ -1,5 +1,6 @@
 """The table and the report of a sweep, with intervals over seeds."""
 
+import shlex
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -43,8 +44,8 @@ def write_report(
     page = Page(f"A sweep of {len(rows)} run{'s' * (len(rows) != 1)}")
     if failed := [row for row in rows if row["status"] == "failed"]:
         page.text(
-            f"{len(failed)} of them failed, and the means leave those out. "
-            "`ilmgym sweep --out FOLDER --resume` trains them again."
+            f"{len(failed)} of them failed, and the means leave those out. To train them again: "
+            f"ilmgym sweep --out {shlex.quote(str(out))} --resume"
         )
         page.table(pd.DataFrame({"Run": row["run"], "Error": row["error"]} for row in failed))
     if len(overall := overall_table(rows)):
@@ -84,13 +85,13 @@ def _add_tasks(page: Page, rows: Sequence[Row], records: Mapping[str, Row]) -> N
         page.table(pd.DataFrame(list(dict.fromkeys(remarks)), columns=["Task", "Remark"]))
 
 
-def summary_table(rows: Sequence[Row]) -> pd.DataFrame:
+def summary_table(rows: Sequence[Row], brief: bool = False) -> pd.DataFrame:
     groups = _groups(rows)
     done = [[row for row in group if row["status"] == "complete"] for group in groups.values()]
     table = pd.DataFrame(list(groups), columns=["Task", "Algorithm", "Parameters"])
     table["Seeds"] = [len(group) for group in done]
     means = [_over_seeds(group) for group in done]
-    table = table.assign(**measure_columns(means))
+    table = table.assign(**measure_columns(means, brief))
     if len({each["currency"] for each in means} - {None}) > 1:
         table["Currency"] = [each["currency"] for each in means]
     return table if table["Parameters"].any() else table.drop(columns="Parameters")
@@ -197,7 +198,7 @@ def _draw_curves(page: Page, rows: Sequence[Row], records: Mapping[str, Row]) ->
             axes = figure.add_subplot(lines, columns, index)
             own = [row for row in rows if _task(row) == task]
             measure, factor = ("gain", 1) if any(r["gap"] is None for r in own) else ("gap", 100)
-            shown = [np.zeros(1)]
+            shown = []
             for (_, *words), group in _groups(own).items():
                 steps, values = _aligned([records[row["run"]]["curve"] for row in group], measure)
                 values, label = factor * values, " ".join(words).strip()
@@ -206,7 +207,7 @@ def _draw_curves(page: Page, rows: Sequence[Row], records: Mapping[str, Row]) ->
                 style |= {"label": f"{label}, range of seeds", "alpha": 0.2, "linewidth": 0}
                 axes.fill_between(steps, values.min(axis=0), values.max(axis=0), **style)
                 shown.append(values.ravel())
-            fit_curve_axes(axes, measure, np.concatenate(shown), own[0]["currency"] or "$")
+            fit_curve_axes(axes, measure, np.concatenate(shown), [0.0], own[0]["currency"] or "$")
             axes.set_title(task, fontsize="medium")
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=across)
 
