@@ -3,12 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ilmgym.data.networks.machines import (
-    is_new_england,
-    new_england_fault,
-    new_england_machines,
-    read_machines,
-)
+from ilmgym.data.networks.machines import new_england_fault, new_england_machines, read_machines
+from ilmgym.data.networks.sources import has_layout_of
 from ilmgym.params import param
 from ilmgym.physics.checks.cct import CctParams, CriticalClearingTime
 from ilmgym.physics.network import Network
@@ -32,7 +28,7 @@ class CctFromFile(CriticalClearingTime):
     def __init__(self, network: Network, params: Any = None) -> None:
         chosen: Any = params if isinstance(params, self.Params) else self.Params.parse(params or {})
         machines = None if chosen.machines is None else read_machines(chosen.machines, network)
-        if is_new_england(network):
+        if has_layout_of(network, "ne39_wu"):
             machines = machines or new_england_machines(network)
             if chosen.fault is None and chosen.trip is None:
                 chosen = chosen.model_copy(update=new_england_fault(network))

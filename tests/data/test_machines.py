@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ilmgym import InputError, load_network
-from ilmgym.data.networks.machines import is_new_england, new_england_machines, read_machines
+from ilmgym.data.networks.machines import new_england_machines, read_machines
 from ilmgym.physics import power_flow
 from ilmgym.plugins.cct import CctFromFile
 
@@ -42,7 +42,8 @@ def test_the_standard_machines_follow_the_numbering_and_the_base():
     )
     assert CctFromFile(other).labels == ("fault at bus 116, opening 116-117",)
     assert cct_s(other) == pytest.approx(cct_s(NET), abs=1e-6)
-    assert is_new_england(load_network("case39")) and not is_new_england(load_network("cigre32"))
+    assert np.array_equal(CctFromFile(load_network("case39")).machines.h_s, STANDARD.h_s)
+    assert "assumed" in CctFromFile(load_network("cigre32")).remarks[0]
 
 
 @pytest.mark.parametrize(

@@ -42,13 +42,6 @@ def read_machines(source: str | Path, net: Network) -> Machines:
     return Machines(buses, h_s, 1 / susceptance)
 
 
-def is_new_england(net: Network) -> bool:
-    """Whether `net` has the 39-bus system's branches and generators, however it is numbered."""
-    if (net.n_bus, net.n_branch) != (39, 46):
-        return False
-    return _layout(net) == _layout(BUNDLED["ne39_wu"]())
-
-
 def new_england_machines(net: Network) -> Machines:
     from ilmgym.data.tables.read import bundled
 
@@ -61,8 +54,3 @@ def new_england_fault(net: Network) -> dict[str, int | str]:
     """Wu's disturbance as `fault` and `trip`, in the numbers of `net`."""
     start, end = (int(net.bus_ids[bus - 1]) for bus in _NEW_ENGLAND_FAULT)
     return {"fault": start, "trip": f"{start}-{end}"}
-
-
-def _layout(net: Network) -> tuple[set[frozenset[int]], set[int]]:
-    ends = zip(net.branch_from.tolist(), net.branch_to.tolist(), strict=True)
-    return set(map(frozenset, ends)), set(net.gen_bus.tolist())
