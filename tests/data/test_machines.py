@@ -25,8 +25,8 @@ def cct_s(net, **params):
 
 def test_four_times_the_inertia_doubles_every_time(tmp_path):
     heavy = [f"{b},{4 * float(h)},{x}" for b, h, x in (row.split(",") for row in ROWS[::-1])]
-    found = cct_s(NET, machines=str(table(tmp_path, heavy)), horizon_s=3)
-    assert found == pytest.approx(2 * cct_s(NET), abs=1e-5)
+    found = cct_s(NET, machines=str(table(tmp_path, heavy)), damping_per_s=0, horizon_s=3)
+    assert found == pytest.approx(2 * cct_s(NET, damping_per_s=0, horizon_s=1.5), abs=1e-5)
 
 
 def test_units_at_one_bus_swing_as_one(tmp_path):

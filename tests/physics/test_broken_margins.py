@@ -10,7 +10,8 @@ from ilmgym.plugins.checks import make_checks
     [
         ("vsm", {"vsm_direction": "proportional", "required_vsm_percent": 11}),
         ("vsm", {"vsm_direction": "4=1,8=2", "required_vsm_percent": 9}),
-        ("cct", {"required_cct_s": 0.15}),
+        ("cct", {"required_cct_s": 0.17}),
+        ("cct", {"required_cct_s": 0.15, "damping_per_s": 0, "horizon_s": 1.5}),
     ],
 )
 def test_stopping_early_changes_no_verdict_and_no_shortfall(name, settings):

@@ -1,5 +1,7 @@
 """The critical clearing time of a fault (Wu 2008, 7.2 and 7.3)."""
 
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -28,8 +30,18 @@ from ilmgym.physics.topology import islands
 
 _MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once
 _SURVIVAL_S = 5.0
-_TIME_STEP_S = 1e-6
-_LINEAR_RADIANS = 0.02
+_SETTLING = 4.0  # damping times horizon: the energy of a swing falls to 2 % in that time
+
+UNDAMPED: Mapping[str, float] = {"damping_per_s": 0.0, "horizon_s": 1.5}
+"""The parameters of the classical study that stops after 1.5 s, whatever happens next."""
+
+
+def damping_param(default: float = 0.5) -> Any:
+    return param(default, "Damping over inertia, D/M, at every machine", "1/s", ge=0, le=10)
+
+
+def horizon_param(default: float = 20.0) -> Any:
+    return param(default, "The longest simulation, from the start of the fault", "s", gt=0, le=600)
 
 
 class CctParams(Params):
@@ -37,11 +49,10 @@ class CctParams(Params):
     fault: int | None = param(None, "The bus of the three-phase fault; by default, trip's first")
     trip: str | None = param(None, "The branch that opens to clear it, as FROM-TO")
     frequency_hz: float = param(60.0, "The system's frequency", "Hz", ge=1, le=1000)
-    horizon_s: float = param(
-        1.5, "How long after the fault begins the machines must stay in step", "s", gt=0, le=60
-    )
+    damping_per_s: float = damping_param()
+    horizon_s: float = horizon_param()
     cct_method: Literal["bisection", "first_swing", "hybrid"] = param(
-        "bisection", "Bisection to the horizon, bisection on the first swing, or its estimate"
+        "bisection", "A search on all swings, bisection on the first swing, or its estimate"
     )
 
     @model_validator(mode="after")
@@ -54,9 +65,9 @@ class CctParams(Params):
 class CriticalClearingTime(Check):
     """The machines stay in step after a fault that lasts for the required time.
 
-    `value` is the critical clearing time in seconds. The machines are classical and undamped, and
-    loads are constant impedances. A fault is too quick for corrective action, so only the intact
-    network is checked. Without `machines`, typical ones are assumed.
+    `value` is the critical clearing time in seconds. The machines are classical, with uniform
+    damping, and loads are constant impedances. A fault is too quick for corrective action, so only
+    the intact network is checked. Without `machines`, typical ones are assumed.
     """
 
     Params = CctParams
@@ -75,6 +86,12 @@ class CriticalClearingTime(Check):
             self.remarks += (
                 f"The machines are assumed: H = {TYPICAL_H_S:g} s and x'd = "
                 f"{TYPICAL_XD_PRIME_PU:g} p.u. on each rating. Give yours as machines=FILE.",
+            )
+        if self.params.damping_per_s * self.params.horizon_s < _SETTLING:
+            self.remarks += (
+                f"With damping_per_s={self.params.damping_per_s:g} the swings have not died away "
+                f"by horizon_s={self.params.horizon_s:g}, so machines that pass may lose step "
+                f"later. Make the product of the two at least {_SETTLING:g}.",
             )
         if self._parts_machines(NO_TRIP):
             raise InputError(f"cct: the machines of {network.name} are on separate islands")
@@ -111,12 +128,13 @@ class CriticalClearingTime(Check):
             return np.hstack(
                 [self.clearing_times_s(flow[k], faults[k], trips[k], enough_s) for k in parts]
             )
-        swings = swing_equations(flow, self.machines, self.params.frequency_hz, faults, trips)
-        if self.params.cct_method == "hybrid":
-            return clearing_time.hybrid_s(swings)
-        if self.params.cct_method == "first_swing":
-            return clearing_time.first_swing_s(swings)
-        return clearing_time.bisected_s(swings, self.params.horizon_s, enough_s)
+        swings, method = self._swings(flow, faults, trips), self.params.cct_method
+        limits = self.params.horizon_s, self.params.required_cct_s
+        if method == "bisection":
+            return clearing_time.critical_s(swings, *limits, enough_s)
+        estimate = clearing_time.hybrid_s if method == "hybrid" else clearing_time.first_swing_s
+        times_s = estimate(swings)
+        return clearing_time.confirmed_s(swings, times_s, *limits)
 
     def first_swing_s(self, flow: PowerFlow) -> Floats:
         """The critical time of the first swing, which no horizon cuts short."""
@@ -133,34 +151,30 @@ class CriticalClearingTime(Check):
         return swing_curves(self._swings(flow[0]), clearing_s, horizon_s)
 
     def sensitivity(self, flow: PowerFlow) -> Sensitivity:
-        """The slopes of 7.13, by `bisection` whatever the method, since only it is smooth.
-
-        At the critical time the rotors' spread is just out of step. So one simulation of each
-        nudged scenario at that time shows how far its own critical time has moved.
-        """
+        """The slopes of 7.13, by `bisection` whatever the method, since only it is smooth."""
         self._require_own_network(flow)
-        horizon_s, base_s = self.params.horizon_s, np.full(len(flow), np.nan)
-        per_s = np.zeros(len(flow))
-        if len(rows := np.flatnonzero(flow.solved)):
-            swings = self._swings(flow[rows])
-            base_s[rows] = clearing_time.bisected_s(swings, horizon_s)
-            around = [np.nan_to_num(base_s[rows]) + sign * _TIME_STEP_S for sign in (-1, 1)]
-            early, late = (_excess(swings, each, horizon_s) for each in around)
-            linear = np.maximum(abs(early), abs(late)) < _LINEAR_RADIANS
-            per_s[rows] = linear * (late - early) / (2 * _TIME_STEP_S)
+        required_s = self.params.required_cct_s
+
+        @cache
+        def near(scenario: int) -> Callable[[Swings], Floats]:
+            one = self._swings(flow[scenario])
+            return clearing_time.nearby_s(one, self.params.horizon_s, required_s)
 
         def margins(nudged: PowerFlow, scenario: int) -> Floats:
             time_s, solved = np.full(len(nudged), np.nan), nudged.solved
             if solved.any():
-                swings = self._swings(nudged[solved])
-                time_s[solved] = _moved_s(swings, base_s[scenario], per_s[scenario], horizon_s)
-            return time_s[:, None] / self.params.required_cct_s
+                time_s[solved] = near(scenario)(self._swings(nudged[solved]))
+            return time_s[:, None] / required_s
 
         return central_differences(flow, margins, 1)
 
-    def _swings(self, flow: PowerFlow) -> Swings:
-        fault, trip = np.full(len(flow), self.fault), np.full(len(flow), self.trip)
-        return swing_equations(flow, self.machines, self.params.frequency_hz, fault, trip)
+    def _swings(
+        self, flow: PowerFlow, faults: Ints | None = None, trips: Ints | None = None
+    ) -> Swings:
+        faults = np.full(len(flow), self.fault) if faults is None else faults
+        trips = np.full(len(flow), self.trip) if trips is None else trips
+        model = self.machines, self.params.frequency_hz, self.params.damping_per_s
+        return swing_equations(flow, *model, faults, trips)
 
     def _disturbance(self) -> tuple[int, int]:
         net, fault, name = self.network, self.params.fault, self.params.trip
@@ -183,9 +197,9 @@ class CriticalClearingTime(Check):
         for trip in np.argsort(-abs(sent_mw), kind="stable") if flow.solved[0] else ():
             if not self._parts_machines(trip):
                 fault = (net.branch_from if sent_mw[trip] > 0 else net.branch_to)[[trip]]
-                hz = self.params.frequency_hz
-                swings = swing_equations(flow, self.machines, hz, fault, np.array([trip]))
-                if _excess(swings, np.zeros(1), _SURVIVAL_S)[0] < 0:
+                swings = self._swings(flow, fault, np.array([trip]))
+                at_once = simulate(swings, np.zeros(1, np.int64), np.zeros(1), _SURVIVAL_S)
+                if at_once.spread[0] < OUT_OF_STEP:
                     return int(fault[0]), int(trip)
         return net.slack_bus, NO_TRIP
 
@@ -196,16 +210,3 @@ class CriticalClearingTime(Check):
         closed: Bools = np.arange(net.n_branch) != trip
         island = islands(net.n_bus, net.branch_from[closed], net.branch_to[closed])
         return bool(np.ptp(island[self.machines.buses]))
-
-
-def _excess(swings: Swings, clearing_s: Floats, horizon_s: float) -> Floats:
-    return simulate(swings, np.arange(len(clearing_s)), clearing_s, horizon_s).spread - OUT_OF_STEP
-
-
-def _moved_s(swings: Swings, base_s: float, radians_per_s: float, horizon_s: float) -> Floats:
-    """The critical times of scenarios near one whose time and slope of spread are known."""
-    if radians_per_s > 0:
-        excess = _excess(swings, np.full(len(swings.angle), base_s), horizon_s)
-        if abs(excess).max() < _LINEAR_RADIANS:
-            return base_s - excess / radians_per_s
-    return clearing_time.bisected_s(swings, horizon_s)

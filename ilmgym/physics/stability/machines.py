@@ -52,6 +52,12 @@ class Swings(NamedTuple):
     inertia: Floats
     """(scenario, machine): M = 2H / (2 pi f). Zero for a machine that is not running."""
     step_s: float
+    damping_per_s: float
+    """D / M, the same at every machine."""
+
+    def only(self, rows: Ints) -> "Swings":
+        arrays = (self.coupling[rows], self.mechanical[rows], self.angle[rows], self.inertia[rows])
+        return Swings(*arrays, self.step_s, self.damping_per_s)
 
 
 def typical_machines(net: Network) -> Machines:
@@ -68,7 +74,12 @@ def typical_machines(net: Network) -> Machines:
 
 
 def swing_equations(
-    flow: PowerFlow, machines: Machines, frequency_hz: float, fault: Ints, trip: Ints
+    flow: PowerFlow,
+    machines: Machines,
+    frequency_hz: float,
+    damping_per_s: float,
+    fault: Ints,
+    trip: Ints,
 ) -> Swings:
     """The equations for a solid fault at the bus `fault`, cleared by opening the branch `trip`.
 
@@ -86,6 +97,7 @@ def swing_equations(
         angle=np.empty((len(flow), m)),
         inertia=inertia * running,
         step_s=min(float(_RADIANS_A_STEP / fastest), _LONGEST_STEP_S),
+        damping_per_s=float(damping_per_s),
     )
     inner_y = running / (1j * machines.xd_prime_pu)
     grid, pattern, given = grid_of(net), pattern_of(net), flow.scenarios

@@ -1,11 +1,13 @@
 """VoltageStability and TransientStability: CongestionRelief on the 39-bus system."""
 
-from typing import Any, Literal
+import warnings
+from typing import Any, ClassVar, Literal
 
 from ilmgym.core.market import Recipe
 from ilmgym.envs.congestion.case import ReliefParams
 from ilmgym.envs.congestion.env.relief import PPO_SETTINGS, CongestionRelief
 from ilmgym.params import param
+from ilmgym.physics.checks.cct import UNDAMPED, damping_param, horizon_param
 
 # Here a step costs more than learning from it, so each is used for more updates.
 _THRIFTY = PPO_SETTINGS | {"batch_size": 256, "n_epochs": 6}
@@ -42,7 +44,15 @@ class TransientParams(ReliefParams):
     network: Any = _with_default("network", "ne39_wu")
     checks: tuple[str, ...] = _with_default("checks", ("cct",), min_length=1)
     mode: Literal["preventive"] = param("preventive", "A fault leaves no time to correct")
+    required_cct_s: float = param(0.18, "The least critical clearing time", "s", gt=0, le=1)
+    damping_per_s: float = damping_param()
+    horizon_s: float = horizon_param()
+
+
+class UndampedParams(TransientParams):
     required_cct_s: float = param(0.16, "The least critical clearing time", "s", gt=0, le=1)
+    damping_per_s: float = damping_param(UNDAMPED["damping_per_s"])
+    horizon_s: float = horizon_param(UNDAMPED["horizon_s"])
 
 
 class VoltageStability(CongestionRelief):
@@ -50,36 +60,37 @@ class VoltageStability(CongestionRelief):
 
     ## Description
 
-    CongestionRelief with the `vsm` check, as in Wu (2008), chapter 6. On the New England 39-bus
-    system, the load must be able to grow by `required_vsm_percent` (8) before the voltage
-    collapses, intact and after each of the five outages of Table 6.4. Every step runs the
-    continuation, with all loads growing in proportion. `vsm_direction="closest"` gives the thesis's
-    closest bifurcation, which differs by at most 0.3 points at its load and takes several times as
-    long. The load is 92 to 100 % of the thesis's, where the requirement binds and can be met.
+    This is CongestionRelief with the `vsm` check, as in Wu (2008), chapter 6. On the New England
+    39-bus system, the load must be able to grow by `required_vsm_percent` (8) before the voltage
+    collapses, both in the intact network and after each of five outages. Every step traces the PV
+    curve, with all loads growing in proportion. `vsm_direction="closest"` measures to the closest
+    bifurcation instead, as Wu does; it differs by at most 0.3 points at his load and takes several
+    times as long. The load is 92 to 100 % of Wu's, where the requirement binds and can be met.
     `checks="thermal,vsm"` adds the ratings and the two outages that break them.
 
     ## Action
 
-    The share of its curtailable load, a quarter, that each of 11 customers cuts; 0 or less cuts
-    nothing. Then moves of generators 32 and 33, none from -0.2 to 0.2, which generator 31 balances.
+    Each of 11 customers cuts a share of its curtailable load, which is a quarter of its load; 0 or
+    less cuts nothing. The last two entries move generators 32 and 33, with no move from -0.2 to
+    0.2. Generator 31 balances them.
 
     ## Observation
 
-    How far each margin that can bind falls short before the action; the load level; the redispatch
-    price; each customer's load and type, against the usual.
+    The agent sees how far each margin that can bind falls short before the action, the load level,
+    the redispatch price, and each customer's load and type relative to their usual values.
 
     ## Reward
 
-    The payoff is minus the cost of curtailment and redispatch, less `fine` times the share by which
-    each margin falls short. The reward is the payoff in hundredths of `fine`.
+    The payoff is minus the cost of curtailment and redispatch, less the penalty `fine` times the
+    share by which each margin falls short. The reward is the payoff in hundredths of `fine`.
 
     ## Episode
 
-    A day of 24 independent decisions. With `mode="both"`, two decisions in sequence.
+    An episode is a day of 24 independent decisions, or two in sequence with `mode="both"`.
 
     ## Benchmarks
 
-    `optimal` is the thesis's iterated quadratic programme, a local optimum. `idle` does nothing.
+    `optimal` is Wu's iterated quadratic programme, a local optimum. `idle` does nothing.
     """
 
     Params = VoltageParams
@@ -93,37 +104,83 @@ class TransientStability(CongestionRelief):
 
     ## Description
 
-    CongestionRelief with the `cct` check, as in Wu (2008), chapter 7. On the New England 39-bus
-    system, a fault at bus 16 that is cleared by opening 16-17 must have a critical clearing time of
-    at least `required_cct_s`. Every step simulates the swing equations. Control is preventive only.
-    As in the thesis, the requirement (0.16 s) is about 0.012 s above the time at full load. The
-    load is 94 to 100 % of that.
+    This is CongestionRelief with the `cct` check, after Wu (2008), chapter 7. On the New England
+    39-bus system, a short circuit at bus 16 is cleared by opening line 16-17. The generators must
+    stay in synchronism if that takes `required_cct_s` (0.18 s). Every step simulates their damped
+    swings, until one slips a pole or too little energy is left for that. A fault leaves no time to
+    correct, so the operator acts beforehand. The load is 94 to 100 % of Wu's. With no action the
+    critical clearing time is 0.162 s at full load, and it meets the requirement only at low load.
 
     ## Action
 
-    The share of its curtailable load, a fifth, that each of 15 customers cuts; 0 or less cuts
-    nothing. Then moves of generators 32 and 37, none from -0.2 to 0.2, which generator 30 balances.
+    Each of 15 customers cuts a share of its curtailable load, which is a fifth of its load; 0 or
+    less cuts nothing. The last two entries move generators 32 and 37, with no move from -0.2 to
+    0.2. Generator 30 balances them.
 
     ## Observation
 
-    How far the clearing time falls short before the action; the load level; the redispatch price;
-    each customer's load and type, against the usual.
+    The agent sees how far the clearing time falls short before the action, the load level, the
+    redispatch price, and each customer's load and type relative to their usual values.
 
     ## Reward
 
-    The payoff is minus the cost of curtailment and redispatch, less `fine` times the share by which
-    the clearing time falls short. The reward is the payoff in hundredths of `fine`.
+    The payoff is minus the cost of curtailment and redispatch, less the penalty `fine` times the
+    share by which the clearing time falls short. The reward is the payoff in hundredths of `fine`.
 
     ## Episode
 
-    A day of 24 independent decisions.
+    An episode is a day of 24 independent decisions.
 
     ## Benchmarks
 
-    `optimal` is the thesis's iterated quadratic programme, a local optimum. `idle` does nothing.
+    `optimal` is Wu's iterated quadratic programme, a local optimum. `idle` does nothing.
     """
 
-    Params = TransientParams
+    Params: ClassVar[type[ReliefParams]] = TransientParams
     recipe = Recipe(
         steps=480_000, n_envs=128, settings=_TRANSIENT_SETTINGS, episodes=30, fit_steps=80_000
     )
+
+
+class TransientStabilityV0(TransientStability):
+    r"""The first version of TransientStability, whose secure decisions can lose synchronism.
+
+    ## Description
+
+    The machines are undamped, and are followed for only 1.5 s after the fault begins. Nearly every
+    decision that this calls secure slips a pole a little later, and its optimum pays only to delay
+    the slip. It is kept so that old results can be repeated. Use TransientStability-v1 instead.
+    The required clearing time is 0.16 s.
+
+    ## Action
+
+    The action is that of TransientStability-v1: 15 curtailments and two generators' moves.
+
+    ## Observation
+
+    The observation is that of TransientStability-v1, with the undamped clearing time.
+
+    ## Reward
+
+    The reward is that of TransientStability-v1, with the undamped clearing time.
+
+    ## Episode
+
+    An episode is a day of 24 independent decisions.
+
+    ## Benchmarks
+
+    `optimal` is Wu's iterated quadratic programme, a local optimum. `idle` does nothing.
+    """
+
+    Params = UndampedParams
+
+    def __init__(self, params: ReliefParams) -> None:
+        super().__init__(params)
+        check = self.security.checks.get("cct")
+        if check and not check.params.damping_per_s:
+            warnings.warn(
+                "TransientStability-v0 follows undamped machines for a fixed time, and most "
+                "decisions that it calls secure lose synchronism later; use TransientStability-v1",
+                stacklevel=2,
+            )
