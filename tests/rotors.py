@@ -26,13 +26,11 @@ def stays_in_step(check, flow, clearing_s, until_s):
             e = abs(emf) * np.exp(1j * angle)
             power = (e * (inner * (e - np.einsum("sij,sj->si", z, inner * e))).conj()).real
             push = (output.real - power) * np.pi * check.params.frequency_hz / machines.h_s
-            return np.append(speed, push - check.params.damping_per_s * speed)
+            # Time stops for rotors that have slipped, which would spin ever faster.
+            pace = np.clip(2 - np.ptp(angle, axis=1, keepdims=True) / (2 * np.pi), 0, 1)
+            return np.append(pace * speed, pace * (push - check.params.damping_per_s * speed))
 
-        def all_lost(_, state):
-            return np.ptp(state.reshape(2, *emf.shape)[0], axis=1).min() - 3 * np.pi
-
-        all_lost.terminal = True
-        states = solve_ivp(rates, span, state, "DOP853", events=all_lost, rtol=1e-9, atol=1e-9).y
+        states = solve_ivp(rates, span, state, "DOP853", rtol=1e-9, atol=1e-9).y
         angles, state = states.reshape(2, *emf.shape, -1)[0], states[:, -1]
         widest = np.maximum(widest, np.ptp(angles, axis=1).max(axis=1))
     return widest < 2 * np.pi

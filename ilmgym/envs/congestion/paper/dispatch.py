@@ -10,19 +10,22 @@ from ilmgym.envs.common import contracts
 from ilmgym.envs.common.figures import (
     Figure,
     approximate,
+    differs,
     erratum,
+    fitted,
     missing_data,
     reproduced,
 )
 from ilmgym.envs.congestion.case import Study
 from ilmgym.envs.congestion.clear import Settings, prepare
 from ilmgym.envs.congestion.solve import Dispatch, optimal_dispatch, rents
+from ilmgym.physics.checks.cct import UNDAMPED
 from ilmgym.physics.flow.ac import power_flow
 
 Moves = Mapping[int, float]
 
 _TABLE_5_2, _TABLE_5_3 = "Wu 2008, Table 5.2", "Wu 2008, Table 5.3"
-_RECONSTRUCTED = "The thesis gives neither the slack nor the impedances of its 39-bus system."
+_RECONSTRUCTED = "Wu gives neither the slack nor the impedances of the 39-bus system."
 _LINES = (("1-3", "1-2"), ("3-4", "1-2"), *(("2-5", line) for line in ("2-6", "4-6", "5-7", "6-7")))
 
 
@@ -55,6 +58,11 @@ def _published_cost(study: Study, curtailed: Moves, shifted_mw: float = 0.0) -> 
     return float(paid.sum() + 2 * shifted_mw * study.conditions.redispatch_per_mwh[0])
 
 
+def _beats(plan: Dispatch, printed_cost: float) -> bool:
+    """Whether a plan that owes no rent is secure, and cheaper than the one that Wu calls best."""
+    return bool(plan.secure.all()) and plan.cost < printed_cost
+
+
 def _currents(study: Study, curtailed: Moves, raised: Moves, reactive_too: bool) -> Floats:
     network = study.relief.security.network
     kept, gen_mw = np.ones(network.n_bus), network.gen_mw.copy()
@@ -79,20 +87,22 @@ def _table_5_2() -> list[Figure]:
     columns = (
         (
             "high",
+            reproduced,
             (0.9409, 0.9259, 0.6500, 0.6920, 0.6957, 0.9061),
             _currents(high, high_moves, {}, reactive_too=False),
-            (0.0001, "Within 0.0001, if reactive load is not curtailed, against the text."),
+            (0.0001, "Only if reactive load is not curtailed, against the text."),
         ),
         (
             "low",
+            fitted,
             (0.8868, 0.8720, 0.6322, 0.6875, 0.6997, 0.9037),
             _currents(low, low_moves, {13: 5.27}, reactive_too=True),
-            (0.0015, "Within 0.0015, with 36.16 MW at bus 5 for the printed 32.16."),
+            (0.0015, "With 36.16 MW at bus 5, chosen to fit, in place of the printed 32.16."),
         ),
     )
     rows = [
-        reproduced(_TABLE_5_2, f"{price} price: {line} after outage {out} (p.u.)", a, b, *within)
-        for price, printed, computed, within in columns
+        status(_TABLE_5_2, f"{price} price: {line} after outage {out} (p.u.)", a, b, *within)
+        for price, status, printed, computed, within in columns
         for (out, line), a, b in zip(_LINES, printed, computed, strict=True)
     ]
     overload = _currents(low, {3: 0.96, 5: 32.16}, {13: 5.27}, reactive_too=True)[4]
@@ -103,7 +113,8 @@ def _table_5_2() -> list[Figure]:
             "high price: curtailment at bus 5 (MW)",
             36.15,
             _moved_mw(high, best, 5),
-            f"At constant power factor, bus 5 alone is cheapest: {best.cost:.2f} $/h before rent.",
+            f"Bus 5 alone is secure and cheaper, at {best.cost:.2f} $/h with no rent.",
+            shown=_beats(best, _published_cost(high, high_moves)),
         ),
         erratum(
             _TABLE_5_2,
@@ -111,27 +122,29 @@ def _table_5_2() -> list[Figure]:
             32.16,
             _moved_mw(low, best_low, 5),
             f"The printed moves leave line 5-7 at {overload:.3f} p.u., over its limit of 0.70.",
+            shown=overload > 0.70,
         ),
         erratum(
             _TABLE_5_2,
             "low price: redispatch of generator 13 (MW)",
             5.27,
             _moved_mw(low, best_low, 13, generator=True),
-            "Redispatch does not relieve line 5-7, which binds, so the optimum uses none.",
+            f"A plan with no redispatch is secure and cheaper, at {best_low.cost:.2f} $/h.",
+            shown=_beats(best_low, 313.251),
         ),
-        erratum(
+        differs(
             _TABLE_5_2,
             "high price: cost of the printed moves ($/h)",
             340.070,
             _published_cost(high, high_moves),
             "The rule that gives every cost of Tables 5.3 and 6.3 leaves 2.01 unexplained.",
         ),
-        erratum(
+        differs(
             _TABLE_5_2,
             "low price: cost of the printed moves ($/h)",
             313.251,
             _published_cost(low, {3: 0.96, 5: 32.16}, 5.27),
-            "The print charges redispatch once, not twice as elsewhere, and has 2.04 unexplained.",
+            "Unexplained. Charging redispatch once, not twice as elsewhere, would leave 2.04.",
         ),
     ]
 
@@ -143,16 +156,13 @@ def _table_5_3() -> list[Figure]:
         "3-4": ({4: 1.28}, 5.89),
         "2-5": ({5: 36.33}, 212.2),
     }
-    rows = [
-        reproduced(
-            _TABLE_5_3,
-            f"outage {outage}: cost of the printed curtailment ($/h)",
-            cost,
-            _published_cost(study, moves),
-            0.01,
-        )
-        for outage, (moves, cost) in printed.items()
-    ]
+    rows = []
+    for outage, (moves, cost) in printed.items():
+        name = f"outage {outage}: cost of the printed curtailment ($/h)"
+        compared = _TABLE_5_3, name, cost, _published_cost(study, moves), 0.01
+        # Only a plan with two customers pays a rent.
+        reason = "Our reading of the rule for rents was chosen because it gives this figure."
+        rows.append(fitted(*compared, reason) if len(moves) > 1 else reproduced(*compared))
     for outage, mw, cost in (("1-3", 3.80, 76.0), ("3-4", 1.28, 25.6)):
         name = f"outage {outage}: cost of the printed redispatch ($/h)"
         rows.append(reproduced(_TABLE_5_3, name, cost, _published_cost(study, {}, mw), 0.01))
@@ -160,15 +170,17 @@ def _table_5_3() -> list[Figure]:
     first, second, third = (_cleared("corrective", outage=outage) for outage in printed)
     moved = [_cleared("corrective", outage=outage, means="redispatch") for outage in printed]
     truthful = third[1].cost + rents(third[0].relief, third[0].conditions, third[1]).sum()
+    least = _published_cost(study, {bus: _moved_mw(*first, bus) for bus in (3, 4, 5)})
     return [
         *rows,
         erratum(
             _TABLE_5_3,
             "outage 1-3: least cost, with the published rent ($/h)",
             26.79,
-            _published_cost(study, {bus: _moved_mw(*first, bus) for bus in (3, 4, 5)}),
+            least,
             f"The print is not optimal: {_moved_mw(*first, 4):.2f} MW at bus 4 is cheaper than "
             "2.67 MW at bus 5.",
+            shown=bool(first[1].secure.all()) and least < 26.79,
         ),
         reproduced(_TABLE_5_3, "outage 3-4: curtailment (MW)", 1.28, _moved_mw(*second, 4), 0.005),
         reproduced(_TABLE_5_3, "outage 2-5: curtailment (MW)", 36.33, _moved_mw(*third, 5), 0.02),
@@ -178,7 +190,7 @@ def _table_5_3() -> list[Figure]:
             212.20,
             third[1].cost,
             0.1,
-            f"Within 0.1. It holds no rent, so lying pays; {truthful:.2f} makes truth optimal.",
+            f"It holds no rent, so lying pays; {truthful:.2f} makes truth optimal.",
         ),
         erratum(
             _TABLE_5_3,
@@ -186,6 +198,7 @@ def _table_5_3() -> list[Figure]:
             3.80,
             _moved_mw(*moved[0], 11, generator=True),
             "The printed move is 4 % more than the limit needs.",
+            shown=_beats(moved[0][1], 76.0),
         ),
         reproduced(
             _TABLE_5_3,
@@ -239,14 +252,18 @@ def _chapter_6() -> list[Figure]:
 
 
 def _table_7_2() -> list[Figure]:
-    source, settings = "Wu 2008, Table 7.2", {"network": "ne39_wu", "checks": "cct"}
+    source, settings = "Wu 2008, Table 7.2", {"network": "ne39_wu", "checks": "cct", **UNDAMPED}
     study = _study(redispatch_price=6, **settings)
     security, check = study.relief.security, study.relief.security.checks["cct"]
     base_s = float(check.assess(power_flow(security.network)).value[0])
-    # The thesis has no machine data, so its gain of 0.011 s is asked for, not its 0.140 s.
+    # Wu gives no machine data, so the printed gain is required, not the printed 0.140 s.
     gain = {"required_cct_s": base_s + 0.140 - 0.129, **settings}
     low, high = (_cleared(redispatch_price=price, **gain) for price in (6, 12))
-    reason = "For the printed gain of 0.011 s, with the standard machines."
+    reason = (
+        "For the printed gain of 0.011 s, with the standard machines, damping_per_s=0 and "
+        "horizon_s=1.5."
+    )
+    one_customer = _published_cost(study, {39: 154.0})
     return [
         reproduced(
             source,
@@ -260,7 +277,8 @@ def _table_7_2() -> list[Figure]:
             "cost of the printed curtailment ($/h)",
             2782.542,
             _published_cost(study, {12: 1.50, 31: 1.84, 39: 154.0}),
-            "The linear cost of 154 MW at bus 39 is already 3542.",
+            f"The 154 MW at bus 39 alone cost {one_customer:.0f} $/h before any rent.",
+            shown=one_customer > 2782.542,
         ),
         approximate(
             source, "price 6: generator 30 (MW)", 138, _moved_mw(*low, 30, True), 30, reason

@@ -11,6 +11,7 @@ from ilmgym.envs.common.figures import (
     missing_data,
     reproduced,
 )
+from ilmgym.physics.checks.cct import UNDAMPED
 from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin
 from ilmgym.physics.flow.ac import power_flow
@@ -31,6 +32,8 @@ _TABLE_5_1 = (
 )
 _TABLE_6_1 = (("6-7", "5-6", 82.2978), ("13-14", "4-5", 15.4553))
 
+_LEAST_VSM_PERCENT = 8.0
+
 # Table, action, MW more from each generator, MW less of each load, and the printed figures.
 _VSM_OUTAGES = ("3-4", "4-5", "8-9", "9-39", "15-16")
 _MARGINS: tuple[tuple[str, str, dict[int, float], dict[int, float], tuple[float, ...]], ...] = (
@@ -50,10 +53,10 @@ _CLEARING_TIMES: tuple[tuple[str, str, dict[int, float], dict[int, float], float
     ("Table 7.2", "curtailment", {}, {12: 1.5, 31: 1.84, 39: 154}, 0.140),
 )
 
-_REBUILT = "The thesis lists no impedances, nor generators 30 to 32; the standard ones are used."
+_REBUILT = "Wu lists no impedances, nor generators 30 to 32; the standard ones are used."
 _NO_DYNAMICS = (
-    "The thesis gives no machines or horizon. These are the standard machines, undamped, for "
-    "which a longer horizon gives a shorter time."
+    "Wu gives no machines or horizon. These are the standard machines with damping_per_s=0, as in "
+    "eq. 7.1, for which a longer horizon gives a shorter time."
 )
 
 
@@ -69,8 +72,15 @@ def _overloads(thirty: Network, thirty_nine: Network) -> list[Figure]:
         current = _current(thirty, outage, line)
         found.append(reproduced("Wu 2008, Table 5.1", quantity, printed, current, 0.0005))
     insecure = _overloading_outages(thirty)
-    reason = f"With the printed ratings, these outages overload a line: {', '.join(insecure)}."
-    found.append(erratum("Wu 2008, Table 5.1", "Insecure outages", 3, len(insecure), reason))
+    reason = (
+        "Wu tests every outage. With the data that give the six currents above, these overload a "
+        f"line: {', '.join(insecure)}."
+    )
+    omitted = set(insecure) > {outage for outage, _, _ in _TABLE_5_1}
+    shown = omitted and all(figure.status == "reproduced" for figure in found)
+    found.append(
+        erratum("Wu 2008, Table 5.1", "Insecure outages", 3, len(insecure), reason, shown=shown)
+    )
 
     for outage, line, printed in _TABLE_6_1:
         quantity = f"Squared current in {line} after outage {outage}, p.u."
@@ -86,7 +96,10 @@ def _overloads(thirty: Network, thirty_nine: Network) -> list[Figure]:
 
 def _margins(net: Network) -> list[Figure]:
     check, found = VoltageStabilityMargin(net), []
-    reason = f"To the closest bifurcation, with the slack's reactive limits. {_REBUILT}"
+    reason = (
+        "To the closest bifurcation. The slack has reactive limits, which is the reading that "
+        f"comes nearest. {_REBUILT}"
+    )
     states = ["intact", *(f"outage {name}" for name in _VSM_OUTAGES)]
     for table, action, raised_mw, cut_mw, printed in _MARGINS:
         intact = _after_action(net, raised_mw, cut_mw)
@@ -94,21 +107,25 @@ def _margins(net: Network) -> list[Figure]:
         computed = np.r_[check.assess(intact).value, check.assess(outaged).value]
         for state, theirs, ours in zip(states, printed, computed, strict=True):
             quantity = f"Voltage stability margin, {action}, {state}, % of load"
-            found.append(approximate(f"Wu 2008, {table}", quantity, theirs, ours, 2.0, reason))
+            source = f"Wu 2008, {table}"
+            found.append(
+                approximate(source, quantity, theirs, ours, 2.0, reason, limit=_LEAST_VSM_PERCENT)
+            )
     return found
 
 
 def _clearing_times(net: Network) -> list[Figure]:
     found, ours = [], []
     for horizon_s in (1.5, 5.0):
-        check = CctFromFile(net, {"horizon_s": horizon_s})
+        check = CctFromFile(net, {**UNDAMPED, "horizon_s": horizon_s})
         for place, action, raised_mw, cut_mw, printed in _CLEARING_TIMES:
-            quantity = f"Critical clearing time, {action}, {horizon_s:g} s horizon, s"
+            quantity = f"Critical clearing time, {action}, undamped, {horizon_s:g} s horizon, s"
             ours.append(check.assess(_after_action(net, raised_mw, cut_mw)).value[0])
             found.append(
                 missing_data(f"Wu 2008, {place}", quantity, printed, ours[-1], _NO_DYNAMICS)
             )
-    quantity, reason = "Gain in clearing time from the redispatch, s", "At a horizon of 1.5 s."
+    quantity = "Gain in clearing time from the redispatch, s"
+    reason = "With the standard machines, damping_per_s=0 and horizon_s=1.5."
     found.append(
         approximate("Wu 2008, Table 7.2", quantity, 0.011, ours[1] - ours[0], 0.003, reason)
     )
@@ -118,7 +135,7 @@ def _clearing_times(net: Network) -> list[Figure]:
     own_s = times_s[(faults == check.fault) & (trips == check.trip)]
     worst = check.fault_name(faults[times_s.argmin()], trips[times_s.argmin()])
     reason = f"With the standard machines, the worst is the {worst}: {times_s.min():.3f} s."
-    quantity = f"Rank in severity of the fault at bus 16, of {len(faults)}, 5 s horizon"
+    quantity = f"Rank in severity of the fault at bus 16, of {len(faults)}, undamped, 5 s horizon"
     rank = 1 + np.sum(times_s < own_s)
     return [*found, missing_data("Wu 2008, section 7.4", quantity, 1, rank, reason)]
 
