@@ -30,6 +30,7 @@ from ilmgym.physics.topology import islands
 
 _MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once
 _SURVIVAL_S = 5.0
+_MOST_BRANCHES_TRIED, _QUICKEST_BREAKER_S = 50, 0.05
 _SETTLING = 4.0  # damping times horizon: the energy of a swing falls to 2 % in that time
 
 UNDAMPED: Mapping[str, float] = {"damping_per_s": 0.0, "horizon_s": 1.5}
@@ -145,6 +146,23 @@ class CriticalClearingTime(Check):
         net = self.network
         trips = np.array([k for k in branches if not self._parts_machines(k)], np.int64)
         return np.c_[net.branch_from[trips], net.branch_to[trips]].ravel(), np.repeat(trips, 2)
+
+    def worst_fault(self, flow: PowerFlow) -> dict[str, Any] | None:
+        """`fault` and `trip` of the shortest critical time that a circuit breaker could meet.
+
+        The busiest branches of the first scenario are tried. None if no fault there is critical.
+        """
+        net = self.network
+        busiest = np.argsort(-abs(flow.from_mw[0]), kind="stable")[:_MOST_BRANCHES_TRIED]
+        faults, trips = self.line_faults(busiest)
+        if not len(faults):
+            return None
+        times_s = self.clearing_times_s(flow[0 * faults], faults, trips)
+        critical = (times_s > _QUICKEST_BREAKER_S) & (times_s < clearing_time.LONGEST_CLEARING_S)
+        if not critical.any():
+            return None
+        worst = np.where(critical, times_s, np.inf).argmin()
+        return {"fault": int(net.bus_ids[faults[worst]]), "trip": net.branch_names[trips[worst]]}
 
     def swing_curves(self, flow: PowerFlow, clearing_s: float, horizon_s: float) -> SwingCurves:
         """The first scenario's rotors and energy, if its fault is cleared after `clearing_s`."""

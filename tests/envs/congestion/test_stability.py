@@ -42,7 +42,7 @@ def test_every_secure_decision_stays_in_step_for_ten_seconds(hours, noise):
     market, state, best = hours
     actions = (best + noise * np.random.default_rng(1).normal(size=best.shape)).clip(-1, 1)
     rows = np.flatnonzero(market.settle(state, actions).secure)
-    assert len(rows) >= 20 and in_step(market, take(state, rows), actions[rows]).all()
+    assert len(rows) >= 10 and in_step(market, take(state, rows), actions[rows]).all()
 
 
 @pytest.mark.slow

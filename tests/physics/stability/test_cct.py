@@ -199,6 +199,13 @@ def test_a_trip_that_parts_the_machines_after_an_outage_is_unsolved():
     assert flow.solved[0] and not verdict.solved[0] and verdict.value[0] == 0
 
 
+def test_the_worst_fault_is_found_and_can_be_named():
+    worst = Cct(NET).worst_fault(FLOW)
+    assert worst == {"fault": 29, "trip": "28-29"}
+    assert Cct(NET, worst).assess(FLOW).value[0] < 0.1
+    assert Cct(NET, {"frequency_hz": 1, "damping_per_s": 10}).worst_fault(FLOW) is None
+
+
 def test_other_networks_get_stated_assumptions():
     net = load_network("ieee14_liao")
     check = Cct(net)
