@@ -50,7 +50,7 @@ def _at_scale(auction: Auction, objective: Objective) -> Row:
 
 
 def _case_a() -> Auction:
-    flow, offers = scenario(Settings())
+    flow, offers, _ = scenario(Settings())
     requirements = relief(flow, offers.bus).requirements(flow)
     lots = offers.lots(flow.network, 0)
     return Auction(*requirements, offers.price_per_mwh, offers.quantity_mw, lots)

@@ -66,6 +66,8 @@ class PostedMenus:
             raise InputError("least_value_per_mwh must not be above greatest_value_per_mwh")
         self.params, self.types = params, types
         self.days: Days | None = None
+        self.remarks: list[str] = []
+        self.values_in_force: dict[str, Any] = {}
         self.model = CostModel(params.k1 or LIAO_COSTS.k1, params.k2 or LIAO_COSTS.k2)
         self.most_mw = params.greatest_value_per_mwh / (2 * self.model.k1)
 
@@ -74,9 +76,12 @@ class PostedMenus:
         beliefs = chance.uniform(1.0, 2.0, len(self.types))
         value = chance.uniform(self.params.least_value_per_mwh, self.params.greatest_value_per_mwh)
         mw = optimal_menu(self.model, self.types, beliefs, value).mw
-        rents = liao_rents if self.params.rule == "published" else own_rents
-        offers = Offers(mw, rents(self.model, self.types, mw))
+        offers = Offers(mw, self.rents(mw))
         return offers, offers
+
+    def rents(self, mw: Floats) -> Floats:
+        rents = liao_rents if self.params.rule == "published" else own_rents
+        return rents(self.model, self.types, mw)
 
 
 class DispatchedOffers:
@@ -91,7 +96,9 @@ class DispatchedOffers:
         shared = {name: value for name in _SHARED if (value := getattr(params, name)) is not None}
         hours = Hours(ReliefParams.parse(shared, "ContractChoice"))
         self.model, self._load = hours.study.relief.costs, LoadLevel(params)
-        self.days = self._load.days
+        self.days, self._types, self._rule = self._load.days, types, params.rule
+        self.remarks: list[str] = []
+        self.values_in_force: dict[str, Any] = {}
         reports, mw = _clear_cases(hours, types, params.cases)
 
         own_mw = np.einsum("lkcrc->lkcr", mw)
@@ -115,6 +122,10 @@ class DispatchedOffers:
             Offers(*(each[level, customer] for each in self._expected)),
             Offers(*(each[level, case, customer] for each in self._settled)),
         )
+
+    def rents(self, mw: Floats) -> Floats | None:
+        """None under the published rule, whose rent depends on the other customers' MW."""
+        return None if self._rule == "published" else own_rents(self.model, self._types, mw)
 
 
 def _clear_cases(hours: "Hours", types: Floats, cases: int) -> tuple[Floats, Floats]:

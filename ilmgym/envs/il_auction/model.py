@@ -35,11 +35,11 @@ class Auction(NamedTuple):
     effect: Floats
     """(requirement, offer): the MW of relief for each MW interrupted; negative for counter-flow."""
     need_mw: Floats
-    """The overload before any interruption; negative where there is room."""
+    """The overload before any interruption; negative where there is headroom."""
     price_per_mwh: Floats
     quantity_mw: Floats
     lot: Floats
-    """Each offer's draw in [0, 1). The lower wins a tie that nothing else settles."""
+    """Each offer's random number in [0, 1). The lower wins a tie that nothing else settles."""
 
 
 class Auctions(NamedTuple):
@@ -62,7 +62,7 @@ class BatchAwards(NamedTuple):
 class Awards:
     awarded_mw: Floats
     price_per_mwh: float
-    """The uniform price (15): the highest accepted offer, or 0 if none is accepted."""
+    """The highest accepted price (15), or 0 if none is accepted."""
     objective: float
     """The minimised value: a count, MW, $/h or the compromise (9)."""
     unrelieved_mw: float
@@ -79,15 +79,14 @@ class Awards:
     def interrupted_mw(self) -> float:
         return float(self.awarded_mw.sum())
 
-    @property
-    def payment_per_h(self) -> float:
-        return self.price_per_mwh * self.interrupted_mw
 
-
-def relief_programme(auction: Auction) -> tuple[Any, Any, list[Any], list[tuple[Any, list[Any]]]]:
+def relief_programme(
+    auction: Auction, pay_as_bid: bool = False
+) -> tuple[Any, Any, list[Any], list[tuple[Any, list[Any]]]]:
     """In cvxpy: the awards, the unrelieved MW, their limits, and each measure with its own.
 
     Price times MW (8) is linear once the MW are booked at one price chosen from those offered.
+    Under pay-as-bid (Wu 2008, section 3.4.3) the payment is the awards' cost at their own prices.
     """
     import cvxpy as cp
 
@@ -110,7 +109,7 @@ def relief_programme(auction: Auction) -> tuple[Any, Any, list[Any], list[tuple[
         booked_mw <= cp.multiply(np.bincount(level, quantity_mw).cumsum(), is_price),
         cp.sum(booked_mw) == total_mw,
     ]
-    payment = prices @ booked_mw, one_price  # (8)
+    payment = (price_per_mwh @ awarded_mw, []) if pay_as_bid else (prices @ booked_mw, one_price)
     return awarded_mw, unrelieved_mw, requirements, [count, (total_mw, []), payment]
 
 
@@ -192,7 +191,7 @@ def load_flow(
     return LoadFlow(net, load_mw, bought_mw, gen_mw, sold_mw, running, branch_out, flow_mw)
 
 
-def room_to_fall_mw(gen_mw: Floats, least_mw: Floats) -> Floats:
+def footroom_mw(gen_mw: Floats, least_mw: Floats) -> Floats:
     """How far each generator can back off. None is taken to turn into a load."""
     return np.maximum(gen_mw - np.maximum(least_mw, 0.0), 0.0)
 
@@ -200,16 +199,16 @@ def room_to_fall_mw(gen_mw: Floats, least_mw: Floats) -> Floats:
 def _meeting(
     demand_mw: float, gen_mw: Floats, least_mw: Floats, most_mw: Floats, running: Bools
 ) -> Floats:
-    """Move the running generators to meet the demand, each in proportion to its room.
+    """Move the running generators to meet the demand, each in proportion to its headroom.
 
-    What the room cannot take is shared by output, and shows as missing reserve in (12).
+    What the headroom cannot take is shared by output, and shows as missing reserve in (12).
     """
     gen_mw = np.where(running, gen_mw, 0.0)
     missing_mw = demand_mw - gen_mw.sum()
     if abs(missing_mw) <= _ROUNDING_MW:
         return gen_mw
     to_rise_mw = np.clip(most_mw - gen_mw, 0.0, abs(demand_mw))
-    room_mw = running * (to_rise_mw if missing_mw > 0 else room_to_fall_mw(gen_mw, least_mw))
+    room_mw = running * (to_rise_mw if missing_mw > 0 else footroom_mw(gen_mw, least_mw))
     gen_mw = gen_mw + room_mw * np.clip(missing_mw / max(room_mw.sum(), _ROUNDING_MW), -1, 1)
     output_mw = running * np.maximum(gen_mw, _ROUNDING_MW)
     return gen_mw + (demand_mw - gen_mw.sum()) * output_mw / output_mw.sum()
@@ -260,7 +259,7 @@ class Relief:
         """`effect` and `need_mw` of an `Auction`.
 
         The rows are each rated branch forwards, then each backwards (11), the reserve (12), and
-        the room that the balancing generators have.
+        how far the balancing generators can back off.
         """
         net, offers = flow.network, self.flow_change.shape[1]
         rated = np.isfinite(net.rating_mva)
@@ -271,9 +270,7 @@ class Relief:
         )
         # Weighted above all other rows together, so that no relief is bought by breaking it.
         weight = 2.0 + np.abs(change).sum(axis=0).max(initial=0.0)
-        room_mw = (
-            room_to_fall_mw(flow.gen_mw, net.gen_min_mw).sum() if self.keeps_minimum else np.inf
-        )
+        room_mw = footroom_mw(flow.gen_mw, net.gen_min_mw).sum() if self.keeps_minimum else np.inf
         effect = np.vstack([-change, change, np.ones(offers), np.full(offers, -weight)])
         need_mw = np.r_[
             flow_mw - limit_mw, -flow_mw - limit_mw, reserve_mw - flow.reserve_mw, -weight * room_mw
@@ -308,6 +305,6 @@ def _balancing_share(flow: LoadFlow, balancing: Sequence[int] | None) -> Floats:
         balances = balances & np.isin(np.arange(net.n_gen), named)
         if not balances.any():
             raise InputError("balancing: those generators are out of service; name a running one")
-    room_mw = balances * room_to_fall_mw(flow.gen_mw, net.gen_min_mw)
+    room_mw = balances * footroom_mw(flow.gen_mw, net.gen_min_mw)
     share = room_mw if room_mw.any() else balances.astype(float)
     return share / share.sum()

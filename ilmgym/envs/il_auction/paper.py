@@ -1,7 +1,8 @@
 """Tuan, Bhattacharya and Daalder (2005): Tables 1 and 3 to 10.
 
-The paper prints no loads or dispatch. The bundled ones are fitted to Table 1, and the auction
-results are then independent of any fitting.
+The paper prints no loads, dispatch or offered MW, and does not say where power is balanced. The
+bundled dispatch is fitted to Table 1, the offers' MW are inferred from the awards, and bus 4011 is
+the only balancing bus that gives the tables. What merely repeats such an input is `fitted`.
 """
 
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ilmgym.data.tables.read import bundled, integer, number, read_table, text
-from ilmgym.envs.common.figures import Figure, missing_data, reproduced
+from ilmgym.envs.common.figures import Figure, fitted, missing_data, reproduced
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.il_auction.clear import Settings, clear_il_auction
 
@@ -41,12 +42,14 @@ _SUMMARIES = {
 }
 _AWARDS_TABLE = {"A": 3, "B": 5, "C": 7, "D": 9}
 _MW = 0.02
-_FITTED = "Within 0.02, by construction: the paper gives no dispatch, so ours is fitted to this."
-_ROUNDED = "Within 0.012: the paper pays unrounded prices, and prints them to the cent."
+_FITTED = "The paper gives no dispatch, so ours is fitted to these overloads."
+_WHOLE_OFFER = "The bus's whole offer, whose MW are inferred from these tables."
+_RESTS_ON = "Given the dispatch fitted to Table 1, the inferred offers and balancing at bus 4011."
+_ROUNDED = f"The paper pays unrounded prices, and prints them to the cent. {_RESTS_ON}"
 _MANY_OPTIMA = (
     "Many awards have the least count, and the paper gives no tie rule. Ours takes the fewest MW."
 )
-_TIED = "Within 0.02. The two buses relieve the binding line equally, so only their sum is decided."
+_TIED = f"Both relieve the binding line equally, so only their sum is decided. {_RESTS_ON}"
 
 
 def figures() -> list[Figure]:
@@ -69,14 +72,15 @@ def _overloads(case: str, cleared: Cleared) -> Iterator[Figure]:
     computed = cleared.tables["lines"].set_index("line")["overload_before_mw"]
     for line, printed in _OVERLOADS_MW[case].items():
         quantity = f"Case {case}, overload of {line} (MW)"
-        yield reproduced(_table(1), quantity, printed, computed.get(line, 0.0), _MW, _FITTED)
+        yield fitted(_table(1), quantity, printed, computed.get(line, 0.0), _MW, _FITTED)
     quantity = f"Case {case}, total overload (MW)"
-    yield reproduced(_table(1), quantity, _TOTAL_OVERLOAD_MW[case], computed.sum(), _MW, _FITTED)
+    yield fitted(_table(1), quantity, _TOTAL_OVERLOAD_MW[case], computed.sum(), _MW, _FITTED)
 
 
 def _awards(case: str, objective: str, printed: pd.Series, cleared: Cleared) -> Iterator[Figure]:
     source, label = _table(_AWARDS_TABLE[case]), f"Case {case}, {objective}"
-    computed = cleared.tables["awards"].set_index("bus")["awarded_mw"]
+    awards = cleared.tables["awards"].set_index("bus")
+    computed = awards["awarded_mw"]
     if (case, objective) == ("C", "compromise"):
         tied = [43, 46]
         quantity = f"{label}, buses 43 and 46 (MW)"
@@ -86,8 +90,10 @@ def _awards(case: str, objective: str, printed: pd.Series, cleared: Cleared) -> 
         quantity = f"{label}, bus {bus} (MW)"
         if objective == "nils":
             yield missing_data(source, quantity, printed_mw, computed[bus], _MANY_OPTIMA)
+        elif abs(printed_mw - awards["quantity_mw"][bus]) <= _MW:
+            yield fitted(source, quantity, printed_mw, computed[bus], _MW, _WHOLE_OFFER)
         else:
-            yield reproduced(source, quantity, printed_mw, computed[bus], _MW)
+            yield reproduced(source, quantity, printed_mw, computed[bus], _MW, _RESTS_ON)
 
 
 def _summary(
@@ -96,11 +102,11 @@ def _summary(
     source, label = _table(_AWARDS_TABLE[case] + 1), f"Case {case}, {objective}"
     count, total_mw, payment, price = printed
     facts = cleared.facts
-    yield reproduced(source, f"{label}, count", count, facts["count"], 0)
+    yield reproduced(source, f"{label}, count", count, facts["count"], 0, _RESTS_ON)
     for quantity, figure, computed, tolerance, reason in (
-        ("interruption (MW)", total_mw, facts["interrupted_mw"], _MW, ""),
+        ("interruption (MW)", total_mw, facts["interrupted_mw"], _MW, _RESTS_ON),
         ("payment (k$/h)", payment, facts["payment_per_h"] / 1000, 0.012, _ROUNDED),
-        ("price ($/MWh)", price, facts["price_per_mwh"], 0, ""),
+        ("price ($/MWh)", price, facts["price_per_mwh"], 0, _RESTS_ON),
     ):
         if objective == "nils":
             yield missing_data(source, f"{label}, {quantity}", figure, computed, _MANY_OPTIMA)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ilmgym.envs.il_auction.case import Congestion
+from ilmgym.envs.il_auction.case.hours import Congestion
 from ilmgym.envs.il_auction.model import Auctions, BatchAwards
 from ilmgym.physics.drawing import draw_network
 

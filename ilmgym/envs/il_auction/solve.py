@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ KERNEL_WORK = 2e8
 """Tableau entries that the kernel may update in branching: a fraction of a second."""
 LARGEST_TABLEAU = 2_000_000
 _SCALES = np.eye(3)
-
-
+_GOALS = (*MEASURES, "compromise")
 PROVED_GAP = 1e-7
 _SLACK = 1e-8  # what an earlier optimum may give up, so that the solver can find it again
 _SOLVER_NOISE_MW = 1e-4
@@ -46,12 +45,13 @@ def clear(
     objective: Objective = "payment",
     weights: Sequence[float] = (1.0, 1.0, 1.0),
     *,
+    pay_as_bid: bool = False,
     seconds: float = np.inf,
     work: float = KERNEL_WORK,
 ) -> Awards:
     """Relieve as much overload as the offers can, at the least `objective`.
 
-    Ties go to the fewest MW, then the least cost at the offered prices, then the lower lots.
+    Ties go to the fewest MW, then the least cost at the offered prices, then the lower `lot`.
     Offers with the same effect and price share their award in proportion to their quantities.
     `weights` multiply the three squared terms of the compromise (9). If the MILP is needed and
     `seconds` run out, the result states its gap.
@@ -61,9 +61,9 @@ def clear(
     ordered = Auction(np.take(effect, order, axis=1), need_mw, *(a[order] for a in of_offers))
     ordered = search.without_slack_rows(ordered)
     if objective == "compromise":
-        best = _compromise(ordered, np.array(weights, dtype=float), seconds, work)
+        best = _compromise(ordered, np.array(weights, dtype=float), pay_as_bid, seconds, work)
     else:
-        best = _minimise(ordered, _SCALES[MEASURES.index(objective)], seconds, work)
+        best = _minimise(ordered, _SCALES[MEASURES.index(objective)], pay_as_bid, seconds, work)
     awarded_mw = np.empty_like(best.awarded_mw)
     awarded_mw[order] = best.awarded_mw
     count_matters = objective == "nils" or (objective == "compromise" and weights[0] > 0)
@@ -77,14 +77,21 @@ def clear(
     )
 
 
-def _compromise(auction: Auction, weights: Floats, seconds: float, work: float) -> _Optimum:
+def _compromise(
+    auction: Auction, weights: Floats, pay_as_bid: bool, seconds: float, work: float
+) -> _Optimum:
     """Minimise each measure alone, as the paper does, and then their compromise (9)."""
     deadline = time.monotonic() + seconds
-    ideals = [_minimise(auction, scales, 0.7 * seconds, work, ties=False) for scales in _SCALES]
+    ideals = [
+        _minimise(auction, scales, pay_as_bid, 0.7 * seconds, work, ties=False)
+        for scales in _SCALES
+    ]
     scales = search.compromise_scales(weights, np.array([ideal.value for ideal in ideals]))
     fewest = max(1, math.ceil(ideals[0].value * (1 - ideals[0].gap) - 1e-6))
     known = [ideal.awarded_mw for ideal in ideals]
-    best = _minimise(auction, scales, deadline - time.monotonic(), work, fewest=fewest, known=known)
+    best = _minimise(
+        auction, scales, pay_as_bid, deadline - time.monotonic(), work, fewest=fewest, known=known
+    )
     # An ideal that is not proved leaves the compromise itself in doubt, by at most as much.
     doubt = max(ideal.gap for ideal, weight in zip(ideals, weights, strict=True) if weight)
     by_milp = any(stage.by_milp for stage in (best, *ideals))
@@ -94,6 +101,7 @@ def _compromise(auction: Auction, weights: Floats, seconds: float, work: float) 
 def _minimise(
     auction: Auction,
     scales: Floats,
+    pay_as_bid: bool,
     seconds: float,
     work: float,
     *,
@@ -104,21 +112,23 @@ def _minimise(
     """Without `ties`, only the value is wanted. `known` awards stand if time runs out."""
 
     def value(awarded_mw: Floats) -> float:
-        return search.objective(scales, *search.measure(auction, awarded_mw))
+        return search.objective(auction, scales, pay_as_bid, awarded_mw)
 
     found, lower_bound = list(known), 0.0
     if _fits_kernel(auction):
-        awarded_mw, lower_bound = search.best_awards(auction, scales, fewest, float(work))
+        awarded_mw, lower_bound = search.best_awards(
+            auction, scales, pay_as_bid, fewest, float(work)
+        )
         if lower_bound == np.inf or (not ties and lower_bound >= value(awarded_mw) > 0):
             return _Optimum(awarded_mw, value(awarded_mw))
         if lower_bound > 0:
             found.append(awarded_mw)
 
-    model = ReliefModel(auction, seconds)
+    model = ReliefModel(auction, seconds, pay_as_bid)
     solution = model.minimise(scales, break_ties=ties)
     if solution.awarded_mw is not None:
         found.insert(0, solution.awarded_mw)
-    found = [_trimmed(auction, each) for each in (*found, model.relieving_mw)]
+    found = [_trimmed(auction, each, scales, pay_as_bid) for each in (*found, model.relieving_mw)]
     for key in (value, sum):  # the MILP's own awards stand unless its time ran out
         least = min(map(key, found))
         found = [each for each in found if key(each) <= least * (1 + PROVED_GAP)]
@@ -132,12 +142,13 @@ def _fits_kernel(auction: Auction) -> bool:
     return rows * (rows + offers) <= LARGEST_TABLEAU or auction.need_mw.max() <= 0
 
 
-def _trimmed(auction: Auction, awarded_mw: Floats) -> Floats:
-    """The fewest MW that the same offers need, free of the MILP's tolerances."""
+def _trimmed(auction: Auction, awarded_mw: Floats, scales: Floats, pay_as_bid: bool) -> Floats:
+    """The best awards to the same offers, free of the MILP's tolerances."""
     if not _fits_kernel(auction):
         return awarded_mw
     selected = auction._replace(quantity_mw=np.where(awarded_mw > 0, auction.quantity_mw, 0.0))
-    trimmed_mw, unsearched = search.best_awards(selected, _SCALES[1], 1, 0.0)
+    uncounted = scales * [0, 1, 1] if pay_as_bid and scales[2] else _SCALES[1]
+    trimmed_mw, unsearched = search.best_awards(selected, uncounted, pay_as_bid, 1, 0.0)
     return trimmed_mw if unsearched == np.inf else awarded_mw
 
 
@@ -158,15 +169,19 @@ def clear_batch(
     goal: Objective,
     weights: Sequence[float],
     work: float = KERNEL_WORK,
+    *,
+    pay_as_bid: bool = False,
 ) -> BatchAwards:
-    """Clear each row to its proved optimum. Lots decide between twins, who do not share here."""
+    """Clear each row to its proved optimum. Equal offers do not share here: `lot` decides."""
     size = len(auctions.topology)
     awards = BatchAwards(np.empty(auctions.lot.shape), np.empty(size), np.empty(size))
-    index = get_args(Objective).index(goal)
-    proved = clear_rows(effects, auctions, index, np.array(weights), float(work), awards)
+    index = _GOALS.index(goal)
+    proved = clear_rows(
+        effects, auctions, index, np.array(weights), pay_as_bid, float(work), awards
+    )
     for row in () if proved.all() else np.flatnonzero(~proved):
         auction = Auction(effects[auctions.topology[row]], *(part[row] for part in auctions[1:]))
-        exact = clear(auction, goal, weights, work=0)
+        exact = clear(auction, goal, weights, pay_as_bid=pay_as_bid, work=0)
         awards.awarded_mw[row], awards.price_per_mwh[row] = exact.awarded_mw, exact.price_per_mwh
         awards.unrelieved_mw[row] = exact.unrelieved_mw
     return awards
@@ -181,11 +196,13 @@ class Solution(NamedTuple):
 class ReliefModel:
     """`relief_programme` solved by HiGHS. The overload that is left is minimised first."""
 
-    def __init__(self, auction: Auction, seconds: float = np.inf) -> None:
+    def __init__(self, auction: Auction, seconds: float = np.inf, pay_as_bid: bool = False) -> None:
         import cvxpy as cp
 
         self.auction, self.deadline = auction, time.monotonic() + seconds
-        self.awarded, unrelieved, self.constraints, self._measures = relief_programme(auction)
+        self.awarded, unrelieved, self.constraints, self._measures = relief_programme(
+            auction, pay_as_bid
+        )
         least = cp.Problem(cp.Minimize(cp.sum(unrelieved)), self.constraints)
         self.constraints.append(cp.sum(unrelieved) <= least.solve(cp.HIGHS) + _SLACK)
         self.relieving_mw = self._awarded_mw()

@@ -12,6 +12,8 @@ from ilmgym.data.tables.read import Table, bundled, folded, number, read_table, 
 from ilmgym.envs.reserve.model import PRODUCTS, Book, Offers
 from ilmgym.errors import InputError, unknown
 
+WUS_PRICES = "The generators' prices are 100 times those of Wu's Table 3.3, as Wu's results need."
+
 _WINDOW = np.timedelta64(24, "h")
 _MOST_MW = 1e7
 _HIGHEST_PRICE = 1e9
@@ -95,8 +97,8 @@ class SpotPrices:
         if self.typical_variance == 0:
             raise InputError(f"{path}: {prices.name!r} hardly ever changes; check price_column")
 
-    def observe(self, rows: Ints) -> tuple[Floats, Floats]:
+    def observe(self, mean_per_mwh: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance between -1 and 1, where 0 is typical of the training days."""
-        deviation = (self.mean_per_mwh[rows] - self._typical_per_mwh) / self.typical_variance**0.5
-        ratio = self.variance[rows] / self.typical_variance
+        deviation = (mean_per_mwh - self._typical_per_mwh) / self.typical_variance**0.5
+        ratio = variance / self.typical_variance
         return deviation / (1 + np.abs(deviation)), (ratio - 1) / (ratio + 1)

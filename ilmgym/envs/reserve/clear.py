@@ -1,17 +1,19 @@
-"""Buy four products of reserve at uniform prices (Wu 2008, section 3.3).
+"""Buy four products of reserve at the least payment (Wu 2008, section 3.3).
 
 By default the offers are those of Wu's Table 3.5: four generators and an interruptible load.
 """
 
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import model_validator
 
+from ilmgym.envs.common.auctions import ClearedOffers, Pricing, pricing_param, variant_param
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.reserve.case import read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.case import WUS_PRICES, read_offers, read_requirements, wu_offers
+from ilmgym.envs.reserve.env.auction import ReserveAuction
 from ilmgym.envs.reserve.model import PRODUCTS
 from ilmgym.envs.reserve.solve import SHORTAGE_PER_MWH, Method, Solver, clear_reserve
 from ilmgym.params import Params, param
@@ -23,11 +25,13 @@ class Settings(Params):
     )
     requirements: str | Path | None = param(None, "File with product and requirement_mw")
     method: Method = param("rational", "The rational buyer, or one auction after another")
+    pricing: Pricing = pricing_param()
     load: bool = param(True, "Whether Wu's offers include the interruptible load")
     shortage_price: float = param(SHORTAGE_PER_MWH, "Cost of reserve not covered", "$/MWh", ge=0)
     solver: Solver = param(
         "auto", "The kernel, the MILP, or the kernel until its search grows long"
     )
+    variant: Any = variant_param("ReserveAuction")
 
     @model_validator(mode="after")
     def _load_is_wus(self) -> Self:
@@ -41,17 +45,25 @@ class Settings(Params):
 def clear_reserve_market(settings: Settings) -> Cleared:
     book = wu_offers(settings.load) if settings.offers is None else read_offers(settings.offers)
     requirement_mw = read_requirements(settings.requirements)
+    market = ReserveAuction.paying(settings)
+    rules = settings.method, settings.shortage_price, settings.solver
     clearing = clear_reserve(
-        book, requirement_mw, settings.method, settings.shortage_price, settings.solver
+        book, requirement_mw, *rules, pay_as_bid=market.params.pricing == "pay-as-bid"
     )
     supplier, product, quantity_mw, offer_per_mwh = book.offers
+    rows = np.array(
+        [offer_per_mwh, quantity_mw, clearing.awards_mw, clearing.price_per_mwh[product]]
+    )
+    paid_per_h = market.checked_payments(ClearedOffers._make([*rows[:, None], supplier, product]))[
+        0
+    ]
     awards = {
         "supplier": np.array(book.suppliers, dtype=object)[supplier],
         "product": np.array(PRODUCTS, dtype=object)[product],
         "offered_mw": quantity_mw,
         "offer_per_mwh": offer_per_mwh,
         "award_mw": clearing.awards_mw,
-        "payment_per_h": clearing.awards_mw * clearing.price_per_mwh[product],
+        "payment_per_h": paid_per_h,
     }
     prices = {
         "product": PRODUCTS,
@@ -62,9 +74,10 @@ def clear_reserve_market(settings: Settings) -> Cleared:
     }
     facts = {
         "method": settings.method,
-        "payment_per_h": clearing.payment,
+        "payment_per_h": float(paid_per_h.sum()),
         "shortage_mw": float(clearing.shortage_mw.sum()),
         "gap": clearing.gap,
+        "remarks": " ".join([WUS_PRICES] * (not settings.offers) + market.remarks_on_payments()),
     }
     tables = {"awards": pd.DataFrame(awards), "prices": pd.DataFrame(prices)}
     return Cleared(clearing.cost, "$/h", "local" if clearing.gap else "exact", tables, facts)

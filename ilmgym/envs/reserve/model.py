@@ -93,6 +93,21 @@ def rational_buyer(book: Book, needed_mw: Floats) -> tuple[Any, Any, Ints, Float
     return problem, reached, level_product, level_price
 
 
+def pay_as_bid_buyer(book: Book, needed_mw: Floats) -> tuple[Any, Any]:
+    """The cvxpy problem and its awards, where each offer is paid its own price (section 3.4.3)."""
+    import cvxpy as cp
+
+    supplier, product, quantity_mw, price_per_mwh = book.offers
+    award_mw = cp.Variable(len(supplier), bounds=[np.zeros_like(quantity_mw), quantity_mw])
+    total_mw = _summing(product, len(PRODUCTS)) @ award_mw
+    constraints = [
+        np.tri(len(PRODUCTS)) @ total_mw >= needed_mw - RELATIVE_MW * needed_mw[-1],
+        cp.sum(total_mw) <= needed_mw[-1],  # or free offers could be taken without need
+        _summing(supplier, len(book.suppliers)) @ award_mw <= book.capacity_mw,
+    ]
+    return cp.Problem(cp.Minimize(price_per_mwh @ award_mw), constraints), award_mw
+
+
 def _summing(group_of: Ints, groups: int) -> Any:
     """The matrix that sums a vector's entries by group."""
     from scipy import sparse

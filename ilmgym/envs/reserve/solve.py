@@ -2,19 +2,21 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Literal
+from itertools import groupby
+from typing import Literal, get_args
 
 import numpy as np
 
 from ilmgym.arrays import Floats
 from ilmgym.envs.reserve.kernel.awards import award, clearing_prices
+from ilmgym.envs.reserve.kernel.pay_as_bid import cheapest_awards
 from ilmgym.envs.reserve.kernel.prices import (
     UNLIMITED,
     attainable_mw,
     cheapest_purchase,
     product_ranges,
 )
-from ilmgym.envs.reserve.model import PRODUCTS, Book, rational_buyer
+from ilmgym.envs.reserve.model import PRODUCTS, Book, Offers, pay_as_bid_buyer, rational_buyer
 from ilmgym.errors import unknown
 
 Method = Literal["rational", "sequential"]
@@ -36,11 +38,8 @@ class Clearing:
     shortage_per_mwh: float
     gap: float
     """The share of the payment that a longer search might save: 0 at a proved optimum."""
-
-    @property
-    def payment(self) -> float:
-        """Eq. 3.1, in $/h."""
-        return float(self.price_per_mwh @ self.bought_mw)
+    payment: float
+    """What the buyer minimised, in $/h: eq. 3.1, or the awards at their own prices."""
 
     @property
     def cost(self) -> float:
@@ -55,37 +54,71 @@ def clear_reserve(
     shortage_per_mwh: float = SHORTAGE_PER_MWH,
     solver: Solver = "auto",
     milp_seconds: float = 60.0,
+    pay_as_bid: bool = False,
 ) -> Clearing:
-    """Buy `requirement_mw` of each product, paying each its dearest accepted offer.
+    """Buy `requirement_mw` of each product, at its highest accepted price or as bid.
 
     The rational buyer minimises the payment (eq. 3.1-3.5), and goes short only of what the offers
     cannot cover. The sequential auction buys each product in turn, with no substitution.
 
     At equal cost the buyer takes more of the better products, and then lower prices for them.
     Offers at one price share in proportion to their MW, or to their supplier's capacity if less
-    of that is left.
+    of that is left. `price_per_mwh` is the highest accepted price under pay-as-bid too.
     """
     requirement_mw = np.asarray(requirement_mw, dtype=float)
     merged, place = book.merged()
     offers, capacity_mw = merged.offers, merged.capacity_mw
-    if method == "rational":
-        needed_mw = attainable_mw(offers, capacity_mw, requirement_mw)
-        totals_mw, limits, bound = _rational_purchase(merged, needed_mw, solver, milp_seconds)
-    elif method == "sequential":
-        totals_mw, limits, bound = requirement_mw, np.full(len(PRODUCTS), np.inf), np.inf
+    if method not in get_args(Method):
+        raise unknown("method", method, get_args(Method))
+    needed_mw, bound = attainable_mw(offers, capacity_mw, requirement_mw), np.inf
+    if method == "sequential":
+        awards_mw = award(
+            offers, capacity_mw, requirement_mw, np.full(len(PRODUCTS), np.inf), False
+        )
+    elif pay_as_bid:
+        awards_mw = _purchase_as_bid(merged, needed_mw, solver)
     else:
-        raise unknown("method", method, ["rational", "sequential"])
-    awards_mw = award(offers, capacity_mw, totals_mw, limits, method == "rational")
+        totals_mw, limits, bound = _rational_purchase(merged, needed_mw, solver, milp_seconds)
+        awards_mw = award(offers, capacity_mw, totals_mw, limits, True)
 
     prices = clearing_prices(offers, awards_mw)
     bought_mw = np.bincount(offers.product, awards_mw, len(PRODUCTS)).astype(float)
     covered_mw = np.diff(needed_mw, prepend=0.0) if method == "rational" else bought_mw
     shortage_mw = requirement_mw - covered_mw
     shortage_mw[shortage_mw <= 1e-10 * requirement_mw.sum()] = 0.0
-    payment = float(prices @ bought_mw)
+    payment = float(offers.price_per_mwh @ awards_mw if pay_as_bid else prices @ bought_mw)
     gap = 1 - bound / payment if bound < payment * (1 - _PROVED_GAP) else 0.0
     part = book.offers.quantity_mw / np.where(offers.quantity_mw > 0, offers.quantity_mw, 1)[place]
-    return Clearing(awards_mw[place] * part, bought_mw, prices, shortage_mw, shortage_per_mwh, gap)
+    return Clearing(
+        awards_mw[place] * part, bought_mw, prices, shortage_mw, shortage_per_mwh, gap, payment
+    )
+
+
+def _purchase_as_bid(book: Book, needed_mw: Floats, solver: Solver) -> Floats:
+    """The cheapest awards. Among several, the choice depends on the offers and not on names."""
+    offers, own = book.offers, [list[int]() for _ in book.suppliers]
+    for offer, supplier in enumerate(offers.supplier.tolist()):
+        own[supplier].append(offer)
+    terms = np.column_stack(offers[1:])
+    content = [(mw, terms[rows].tobytes()) for mw, rows in zip(book.capacity_mw, own, strict=True)]
+    by_content = sorted(range(len(own)), key=content.__getitem__)
+    renamed = offers._replace(supplier=np.argsort(by_content)[offers.supplier])
+    order = np.lexsort((renamed.supplier, offers.price_per_mwh, offers.product))
+    ordered = Book(
+        book.suppliers, book.capacity_mw[by_content], Offers(*(a[order] for a in renamed))
+    )
+
+    awards_mw = np.empty(len(order))
+    if solver == "milp" and len(order):
+        problem, award_mw = pay_as_bid_buyer(ordered, needed_mw)
+        problem.solve("HIGHS")
+        awards_mw[order] = np.where(award_mw.value > 1e-9 * needed_mw[-1], award_mw.value, 0.0)
+    else:
+        awards_mw[order] = cheapest_awards(ordered.offers, ordered.capacity_mw, needed_mw)
+    for _, alike in groupby(by_content, content.__getitem__):
+        rows = np.array([own[supplier] for supplier in alike], dtype=np.int64)
+        awards_mw[rows] = awards_mw[rows].mean(axis=0)
+    return awards_mw
 
 
 def _rational_purchase(

@@ -15,6 +15,7 @@ from ilmgym.core.actions import checked_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
+from ilmgym.core.scenarios import applied
 from ilmgym.envs.common.contracts import optimal_menu, payments
 from ilmgym.testing import check_market
 
@@ -139,6 +140,7 @@ def test_customers_choose_in_their_own_interest():
         ("ContractDesign", {"pricing": "cost", "type_count": 5}),
     ],
 )
+@pytest.mark.slow
 def test_check_market_on_the_other_options(env, params):
     check_market(env, scenarios=200, **params)
 
@@ -158,6 +160,7 @@ def test_bad_parameters_are_refused(env, params, message):
         make_market(env, params)
 
 
+@pytest.mark.slow
 def test_the_example_learns_the_truth_by_default_and_lies_as_published(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["truth_and_lies.py", "16000"])
     runpy.run_path(
@@ -168,3 +171,31 @@ def test_the_example_learns_the_truth_by_default_and_lies_as_published(monkeypat
     earned = [float(dollars) for dollars in re.findall(r"earns (\S+)", printed)]
     assert truthful[0] > 75 and truthful[1] < 40
     assert earned[1] > 1.5 * earned[0]
+
+
+@pytest.mark.filterwarnings("ignore:scenario")
+def test_a_users_menu_gets_its_rents_and_its_empty_contracts_are_masked():
+    market = make_market("ContractChoice")
+    menu = dict(zip((f"mw_type_0.{each}" for each in range(5, 10)), [0, 0, 4, 6, 7], strict=True))
+    state = applied(market, market.draw(Chance.of_seed(0, 1)), menu | {"customer_type": 0.85})
+    signed = market.itemise_action(state, market.optimum(state))
+    assert (signed["reported_type"], signed["cut_mw"]) == (0.8, 6)
+    assert signed["payment_per_h"] == pytest.approx(2.388 * 36 + 31.25 * (0.2 * 6 + 0.1 * 4))
+    assert market.allowed_actions(state).tolist() == [[True, False, False, True, True, True]]
+
+
+@pytest.mark.filterwarnings("ignore:scenario")
+def test_part_of_a_population_is_completed_and_nonsense_is_refused():
+    market = make_market("ContractDesign")
+    drawn = market.draw(Chance.of_seed(0, 20))
+    state = applied(market, drawn, {"type_1": 0.5, "probability_2": 0.9})
+    assert (state.types[:, 0] == 0.5).all() and (np.diff(state.types) > 0).all()
+    assert (state.probability[:, 1] == 0.9).all() and state.probability.sum(1) == pytest.approx(1)
+    liao = {"type_1": 0.5, "type_2": 0.6, "type_3": 0.7, "value_per_mwh": 49.08}
+    state = applied(market, drawn, liao | {"probability_1": 0.2, "probability_2": 0.4})
+    assert market.itemise_action(state, market.optimum(state))["mw_contract_2"] == pytest.approx(
+        7, abs=0.04
+    )
+    for scenario in ({"type_1": 0.6, "type_2": 0.5}, {"probability_1": 0.6, "probability_3": 0.6}):
+        with pytest.raises(ilmgym.InputError, match=r"must (ascend|add up)"):
+            applied(market, drawn, scenario)

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from pypower.api import case30, ppoption, rundcpf
+from scipy.optimize import linprog
 
 from ilmgym import InputError, load_network
-from ilmgym.envs.il_auction import case as cases
+from ilmgym.data.tables.read import bundled
+from ilmgym.envs.il_auction.case import offers as cases
 from ilmgym.envs.il_auction.clear import Settings, scenario
-from ilmgym.envs.il_auction.model import load_flow
-from ilmgym.envs.il_auction.paper import figures
+from ilmgym.envs.il_auction.model import load_flow, relief
 from ilmgym.experiments.clear import clear
 from ilmgym.physics.dc_flow import dc_flow
 
@@ -25,12 +26,16 @@ def written(folder, text, name="offers.csv"):
     return folder / name
 
 
-def test_the_papers_tables_reproduce():
-    found = figures()
+def test_the_papers_tables_reproduce(paper_figures):
+    found = paper_figures("tuan")
     assert {int(figure.source.split()[-1]) for figure in found} == {1, *range(3, 11)}
     for figure in found:
-        is_arbitrary = "nils" in figure.quantity and "count" not in figure.quantity
-        assert figure.status == ("missing data" if is_arbitrary else "reproduced"), figure
+        if "overload" in figure.quantity:
+            assert figure.status == "fitted", figure
+        elif "nils" in figure.quantity and "count" not in figure.quantity:
+            assert figure.status == "missing data", figure
+        else:
+            assert figure.status in ("reproduced", "fitted" * (", bus " in figure.quantity)), figure
 
 
 @pytest.mark.parametrize(
@@ -63,7 +68,7 @@ def test_only_the_papers_balancing_drives_a_generator_negative():
 
 @pytest.mark.parametrize("case", "ABCD")
 def test_a_fresh_flow_after_the_awards_keeps_every_limit(case):
-    cleared, (flow, offers) = auction(case=case), scenario(Settings(case=case))
+    cleared, (flow, offers, _) = auction(case=case), scenario(Settings(case=case))
     awards, net = cleared.tables["awards"], flow.network
     load_mw = flow.load_mw - np.bincount(offers.bus, awards["awarded_mw"], net.n_bus)
     gen_mw = np.zeros(net.n_gen)
@@ -72,6 +77,26 @@ def test_a_fresh_flow_after_the_awards_keeps_every_limit(case):
     assert loading.max() == pytest.approx(1)
     assert gen_mw.sum() == pytest.approx(load_mw.sum())
     assert awards["payment_per_h"].sum() == pytest.approx(cleared.objective)
+
+
+def test_the_papers_network_is_known_by_its_content(tmp_path):
+    copy = written(tmp_path, bundled("cigre32/cigre32.m").read_text(), "mine.m")
+    for network in ("cigre32", load_network("cigre32"), copy):
+        assert auction(network=network).facts["overload_mw"] == pytest.approx(748.5, abs=0.02)
+    assert auction(preset="none").facts["overload_mw"] == 0
+
+
+@pytest.mark.parametrize("case", "AC")
+def test_pay_as_bid_pays_the_least_that_a_linear_programme_finds(case):
+    flow, offers, _ = scenario(Settings(case=case))
+    effect, need_mw = relief(flow, offers.bus).requirements(flow)
+    bounds = [(0, mw) for mw in offers.quantity_mw]
+    least = linprog(offers.price_per_mwh, -effect, -need_mw, bounds=bounds).fun
+    cleared = auction(case=case, pricing="pay-as-bid")
+    awards = cleared.tables["awards"]
+    assert cleared.objective == pytest.approx(least) == cleared.facts["payment_per_h"]
+    assert awards["payment_per_h"].equals(awards["awarded_mw"] * awards["offer_price_per_mwh"])
+    assert least < auction(case=case).objective
 
 
 def test_the_load_flow_equals_pypowers(tmp_path):
@@ -122,7 +147,9 @@ def test_a_limit_binds_in_either_direction():
 
 def test_balancing_generators_stop_at_their_minimum():
     net = cases.paper_network()
-    cleared = auction(network=net.replace(gen_min_mw=0.95 * net.gen_mw), offers=cases.OFFERS)
+    cleared = auction(
+        network=net.replace(gen_min_mw=0.95 * net.gen_mw), dispatch="file", offers=cases.OFFERS
+    )
     assert cleared.facts["interrupted_mw"] == pytest.approx(0.05 * 14222)
     assert cleared.facts["below_minimum_mw"] == 0 < cleared.facts["unrelieved_mw"]
 
@@ -164,7 +191,9 @@ def test_a_users_network_gets_default_offers():
     assert (calm.objective, calm.facts["secure"]) == (0, True)
     net = load_network("ieee30_wu")
     limit_mw = 0.95 * load_flow(net).flow_mw[0]
-    cleared = auction(network=net.replace(rating_mva=np.inf), limits={"1-2": limit_mw})
+    cleared = auction(
+        network=net.replace(rating_mva=np.inf), dispatch="file", limits={"1-2": limit_mw}
+    )
     assert cleared.facts["secure"] and 30 <= cleared.facts["price_per_mwh"] <= 40
     assert cleared.tables["lines"]["flow_after_mw"].tolist() == pytest.approx([limit_mw])
 
@@ -180,7 +209,7 @@ def test_a_users_network_gets_default_offers():
         ({"offers": "bus,mw,price\n43,400,30", "max_offer_share": 0.3}, "max_offer_share=0.3"),
         ({"case": "D", "balancing": 4041}, "out of service"),
         ({"balancing": 43}, "unknown generator bus"),
-        ({"line_outages": "4043-43"}, "bus 43 has no path"),
+        ({"line_outages": "4043-43"}, "losing 4043-43 cuts buses"),
         ({"network": "ieee30_wu", "case": "B"}, "scenario of cigre32"),
         ({"weights": "0,0,0"}, "must be positive"),
         ({"contract_limits": "0.99,1"}, "more than the load"),

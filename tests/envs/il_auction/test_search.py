@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 from ilmgym.envs.il_auction.model import MEASURES, Auction
 from ilmgym.envs.il_auction.solve import ReliefModel, clear
@@ -35,18 +35,19 @@ def auction_of(effect, need, price, quantity, lot=None):
     return Auction(*(np.array(each, dtype=float) for each in (effect, need, price, quantity, lot)))
 
 
-def measures(auction, awarded):
+def measures(auction, awarded, pay_as_bid=False):
     accepted = awarded > 0
     price = auction.price_per_mwh[accepted].max(initial=0)
-    return np.array([accepted.sum(), awarded.sum(), price * awarded.sum()])
+    payment = auction.price_per_mwh @ awarded if pay_as_bid else price * awarded.sum()
+    return np.array([accepted.sum(), awarded.sum(), payment])
 
 
 def unrelieved(auction, awarded):
     return np.maximum(auction.need_mw - auction.effect @ awarded, 0).sum()
 
 
-def by_milp(auction, objective, weights, break_ties):
-    model = ReliefModel(auction)
+def by_milp(auction, objective, weights, break_ties, pay_as_bid=False):
+    model = ReliefModel(auction, pay_as_bid=pay_as_bid)
     if objective == "compromise":
         ideals = np.array([model.minimise(each, False).lower_bound for each in np.eye(3)])
         scales = np.sqrt(weights) / np.maximum(ideals, 1e-6)
@@ -55,6 +56,7 @@ def by_milp(auction, objective, weights, break_ties):
     return model.minimise(scales, break_ties), scales
 
 
+@pytest.mark.slow
 def test_the_kernel_equals_the_milp_on_1000_random_auctions():
     seen = Counter()
     for seed in range(1000):
@@ -91,6 +93,64 @@ def test_the_kernel_equals_the_milp_on_1000_random_auctions():
     assert len(seen) == 4 and min(seen.values()) >= 100, seen
 
 
+@pytest.mark.slow
+def test_under_pay_as_bid_the_kernel_equals_the_milp():
+    unlike_uniform = 0
+    for seed in range(3000, 3080):
+        auction, objective = (
+            random_auction(seed),
+            ("payment", "compromise", "payment", "nils")[seed % 4],
+        )
+        weights = [(1.0, 1.0, 1.0), (0.0, 1.0, 2.0), (0.1, 0.0, 4.0)][seed % 3]
+        awards = clear(auction, objective, weights, pay_as_bid=True)
+        solution, scales = by_milp(auction, objective, weights, False, pay_as_bid=True)
+        ours = awards.awarded_mw
+        assert awards.method == "kernel" and np.all((ours >= 0) & (ours <= auction.quantity_mw))
+        assert unrelieved(auction, ours) == pytest.approx(
+            unrelieved(auction, solution.awarded_mw), abs=1e-4
+        )
+        reached = np.linalg.norm(scales * measures(auction, ours, pay_as_bid=True))
+        assert reached == pytest.approx(solution.lower_bound, rel=1e-5) == awards.objective, seed
+        unlike_uniform += not np.allclose(ours, clear(auction, objective, weights).awarded_mw)
+    assert unlike_uniform >= 8
+
+
+def least_on(auction, subset, scales):
+    """The least compromise of pay-as-bid on one set of offers, by a general nonlinear solver."""
+    effect, price = auction.effect[:, subset], auction.price_per_mwh[subset]
+    quantity_mw = auction.quantity_mw[subset]
+    found = minimize(
+        lambda x: 100 * np.linalg.norm(scales * [len(subset), x.sum(), price @ x]),
+        quantity_mw,
+        bounds=[(0, mw) for mw in quantity_mw],
+        constraints={"type": "ineq", "fun": lambda x: effect @ x - auction.need_mw},
+        tol=1e-10,
+    )
+    return found.fun / 100 if (effect @ found.x >= auction.need_mw - 1e-6).all() else np.inf
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_compromise_of_pay_as_bid_equals_brute_force(seed):
+    """Effective offers are expensive here, so that MW and payment pull apart."""
+    rng = np.random.default_rng(seed)
+    effect, quantity = rng.uniform(0.3, 1, (2, 5)), rng.uniform(10, 40, 5)
+    auction = auction_of(effect, effect @ quantity / 3, 60 * effect[0] ** 2, quantity)
+    weights = np.array([0.05 * (seed % 3), 1, 1])
+    scales = weights**0.5 / [clear(auction, each, pay_as_bid=True).objective for each in MEASURES]
+    subsets = (list(each) for size in range(1, 6) for each in combinations(range(5), size))
+    least = min(least_on(auction, subset, scales) for subset in subsets)
+    assert clear(auction, "compromise", weights, pay_as_bid=True).objective == pytest.approx(
+        least, rel=1e-5
+    )
+
+
+def test_the_compromise_of_pay_as_bid_may_lie_between_two_corners():
+    """10 MW for 200 $ or 20 MW for 100 $: by symmetry, half of each is best."""
+    auction = auction_of([[1, 0.5]], [10], [20, 5], [50, 50])
+    awards = clear(auction, "compromise", (0, 1, 1), pay_as_bid=True)
+    assert awards.awarded_mw == pytest.approx([5, 10])
+
+
 def every_subset(auction):
     """The count, MW and payment of the least-MW awards to each subset that relieves everything."""
     offers = range(len(auction.lot))
@@ -117,14 +177,15 @@ def test_all_four_objectives_equal_brute_force():
     assert checked >= 8
 
 
-@given(st.integers(0, 10**6), st.sampled_from(OBJECTIVES))
-def test_permuting_the_offers_changes_no_award(seed, objective):
+@given(st.integers(0, 10**6), st.sampled_from(OBJECTIVES), st.booleans())
+def test_permuting_the_offers_changes_no_award(seed, objective, pay_as_bid):
     auction = random_auction(seed, most_offers=14)
     order = np.random.default_rng(seed).permutation(len(auction.lot))
     effect, need, *of_offers = auction
     permuted = Auction(effect[:, order], need, *(each[order] for each in of_offers))
-    expected = clear(auction, objective).awarded_mw[order]
-    assert clear(permuted, objective).awarded_mw == pytest.approx(expected, abs=1e-12)
+    expected = clear(auction, objective, pay_as_bid=pay_as_bid).awarded_mw[order]
+    found = clear(permuted, objective, pay_as_bid=pay_as_bid).awarded_mw
+    assert found == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
@@ -153,25 +214,30 @@ def test_no_congestion_too_much_of_it_and_no_offers(objective):
     assert clear(auction_of([[]], [10], [], []), objective).unrelieved_mw == 10
 
 
+@pytest.mark.parametrize("pay_as_bid", [False, True])
 @pytest.mark.parametrize("work", [1e9, -1])
-def test_a_compromise_keeps_a_payment_of_zero(work):
+def test_a_compromise_keeps_a_payment_of_zero(work, pay_as_bid):
     auction = auction_of([[1, 1, 1]], [10], [0, 0, 5], [5, 6, 10])
-    awards = clear(auction, "compromise", work=work)
-    assert awards.payment_per_h == 0
+    awards = clear(auction, "compromise", work=work, pay_as_bid=pay_as_bid)
+    assert awards.price_per_mwh == 0
     assert awards.objective == pytest.approx(np.hypot(2, 1))
 
 
-@pytest.mark.parametrize("objective", ["nils", "compromise"])
-def test_the_milp_takes_over_when_the_search_is_too_large(objective):
+@pytest.mark.parametrize(
+    ("objective", "pay_as_bid"), [("nils", False), ("compromise", False), ("compromise", True)]
+)
+def test_the_milp_takes_over_when_the_search_is_too_large(objective, pay_as_bid):
     rng = np.random.default_rng(1)
     effect, quantity = rng.uniform(0.2, 1, (2, 10)), rng.uniform(5, 60, 10)
     auction = Auction(
         effect, effect @ quantity / 2, rng.uniform(30, 40, 10), quantity, rng.random(10)
     )
-    exact, taken_over = clear(auction, objective), clear(auction, objective, work=0)
+    exact, taken_over = (
+        clear(auction, objective, pay_as_bid=pay_as_bid, work=work) for work in (1e9, 0)
+    )
     assert (exact.method, taken_over.method, taken_over.gap) == ("kernel", "milp", 0)
     assert taken_over.awarded_mw == pytest.approx(exact.awarded_mw, abs=0.01)
 
-    out_of_time = clear(auction, objective, work=0, seconds=0)
+    out_of_time = clear(auction, objective, pay_as_bid=pay_as_bid, work=0, seconds=0)
     assert out_of_time.unrelieved_mw == 0
     assert 0 < out_of_time.gap <= 1

@@ -29,9 +29,12 @@ def test_wus_bid_meets_wus_result():
     assert outcome.details["award_mw"] == pytest.approx([140])
 
 
+@pytest.mark.parametrize("pricing", ["uniform", "pay-as-bid"])
 @pytest.mark.parametrize("method", ["rational", "sequential"])
-def test_the_payoff_is_the_utility_of_the_call_option_that_the_book_awards(method):
-    market, state = market_and_state(25, method=method, premium_variance=40, correlation=0.3)
+def test_the_payoff_is_the_utility_of_the_call_option_that_the_book_awards(method, pricing):
+    market, state = market_and_state(
+        25, method=method, pricing=pricing, premium_variance=40, correlation=0.3
+    )
     actions = np.random.default_rng(0).integers([1, 0], [11, 25], (25, 2))
     payoffs, wu = market.settle(state, actions).payoff, wu_offers(with_load=False)
     supplier, product, quantity_mw, price = wu.offers
@@ -48,8 +51,11 @@ def test_the_payoff_is_the_utility_of_the_call_option_that_the_book_awards(metho
             }
         )
         requirement_mw = np.array([200, 100, 100, 100]) * (1 + 0.2 * seen[2])
-        clearing = clear_reserve(read_offers(offers), requirement_mw, method)
+        clearing = clear_reserve(
+            read_offers(offers), requirement_mw, method, pay_as_bid=pricing != "uniform"
+        )
         sold_mw = clearing.awards_mw[-2:].sum()
+        paid = clearing.price_per_mwh[2:] if pricing == "uniform" else [strike, strike]
         option = CallOption(
             load_mw=400,
             benefit_b=110,
@@ -59,7 +65,7 @@ def test_the_payoff_is_the_utility_of_the_call_option_that_the_book_awards(metho
             correlation=0.3,
             spot_per_mwh=72 * (1 + 0.5 * seen[0]),
             customer_type=0.6 + 0.2 * seen[1],
-            strike_per_mwh=clearing.awards_mw[-2:] @ clearing.price_per_mwh[2:] / (sold_mw or 1),
+            strike_per_mwh=clearing.awards_mw[-2:] @ paid / (sold_mw or 1),
         )
         assert payoff == pytest.approx(utility(option, sold_mw) - utility(option, 0), abs=1e-6)
     assert np.count_nonzero(payoffs) > 15
@@ -70,8 +76,9 @@ def test_the_payoff_is_the_utility_of_the_call_option_that_the_book_awards(metho
     [{}, {"method": "sequential"}, {"rival_spread": 0, "requirement_spread": 0, "price_tick": 50}],
     ids=["default", "sequential", "ties"],
 )
-def test_no_bid_beats_the_best_response(params):
-    market, state = market_and_state(30, **params)
+@pytest.mark.parametrize("pricing", ["uniform", "pay-as-bid"])
+def test_no_bid_beats_the_best_response(params, pricing):
+    market, state = market_and_state(30, pricing=pricing, **params)
     rivals = np.random.default_rng(0).integers(0, market.action_space.nvec, (30, 3, 2))
     every_bid = np.array(list(combinations(*map(range, market.action_space.nvec))))
     rows = np.arange(30).repeat(len(every_bid))
@@ -97,8 +104,9 @@ def test_the_strike_matters_and_truthful_bids_never_lose():
     assert market.settle_bids(state, market.truthful_bids(state)).payoff.min() >= 0
 
 
-def test_equal_loads_that_bid_alike_share_what_one_would_get():
-    market, state = market_and_state(50, cost_spread=0)
+@pytest.mark.parametrize("pricing", ["uniform", "pay-as-bid"])
+def test_equal_loads_that_bid_alike_share_what_one_would_get(pricing):
+    market, state = market_and_state(50, cost_spread=0, pricing=pricing)
     action = np.random.default_rng(0).integers(0, [11, 31], (50, 2))
     shares = market.settle_bids(state, action[:, None].repeat(3, axis=1)).payoff
     assert shares == pytest.approx(market.settle(state, action).payoff[:, None].repeat(3, 1) / 3)
@@ -116,6 +124,7 @@ def test_hidden_rivals_make_the_reference_a_bound():
 
 
 @pytest.mark.parametrize("params", [{"hide_rivals": True}, {"method": "sequential", "bidders": 2}])
+@pytest.mark.slow
 def test_the_other_options_keep_the_contract(params):
     check_market("ReserveAuction", scenarios=4, **params)
 
@@ -146,3 +155,37 @@ def test_a_users_book_with_a_shortage_and_odd_names(tmp_path):
 def test_parameters_must_fit_together(params, message):
     with pytest.raises(InputError, match=message):
         AuctionParams.parse(params)
+
+
+def test_under_pay_as_bid_a_bid_at_the_true_cost_earns_nothing():
+    """Here the cost is linear, and exactly 160 $/MWh when called, which is a tick."""
+    linear = {"benefit_a": 0, "k1": 0, "risk_aversion": 0, "premium_per_mw": 0, "benefit_b": 120}
+    market, state = market_and_state(50, pricing="pay-as-bid", cost_spread=0, **linear)
+    truthful = market.truthful_bids(state)
+    assert (truthful[..., 1] == 8).all()
+    for ticks in (0, 1):
+        bids = truthful + np.array([0, ticks])
+        for outcome in (market.settle(state, bids[:, 0]), market.settle_bids(state, bids)):
+            award_mw = outcome.details["award_mw"]
+            assert award_mw.min() > 0
+            assert outcome.payoff == pytest.approx(0.5 * 20 * ticks * award_mw, abs=1e-6)
+
+
+def test_wus_numbers_as_a_scenario_give_wus_result():
+    market, state = market_and_state(3, mw_tick=175.79, price_tick=150)
+    wu = market_and_state(3, **STILL)
+    scenario = {n: v for n, v in wu[0].read_scenario(wu[1]).items() if "unused" not in n}
+    assert scenario["offer_per_mwh_unit3_regulation"][0] == 400
+    state, action = market.with_scenario(state, scenario), np.ones((3, 2), int)
+    assert market.observe(state)[:, :7] == pytest.approx(0)
+    assert market.itemise_action(state, action)["award_mw_non_spinning"] == pytest.approx(140)
+    with pytest.raises(InputError, match="requirement_mw_spinning=-1: must be at least 0"):
+        market.with_scenario(state, {"requirement_mw_spinning": np.full(3, -1.0)})
+
+
+@pytest.mark.parametrize("params", [STILL, {"hide_rivals": True, "customer_type": 1}])
+def test_a_scenario_that_is_read_can_be_written_onto_another(params):
+    market, state = market_and_state(9, **params)
+    rebuilt = market.with_scenario(market.draw(Chance.of_seed(2, 9)), market.read_scenario(state))
+    for ours, theirs in zip(rebuilt, state, strict=True):
+        assert ours == pytest.approx(theirs)

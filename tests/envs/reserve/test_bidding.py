@@ -9,6 +9,7 @@ import ilmgym
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
 from ilmgym.core.make import make_market
+from ilmgym.core.scenarios import applied
 from ilmgym.envs.reserve import model as call_option
 from ilmgym.envs.reserve import paper as wu_bidding
 from ilmgym.envs.reserve.model import CallOption
@@ -139,7 +140,9 @@ def test_a_load_series_is_mapped_onto_the_range_of_levels(tmp_path):
     path = write_prices(tmp_path / "loads.csv", 500 + np.arange(96))
     chance = Chance.of_seed(0, 2000)
     train, test = (
-        LoadLevel(LoadParams(loads=path, days=days)).draw(chance, 0.0, 95.0).round()
+        LoadLevel(LoadParams(loads=path, load_column="price", days=days))
+        .draw(chance, 0.0, 95.0)
+        .round()
         for days in ("train", "test")
     )
     assert (set(train), set(test)) == (set(range(72)), set(range(72, 96)))
@@ -148,5 +151,34 @@ def test_a_load_series_is_mapped_onto_the_range_of_levels(tmp_path):
 @pytest.mark.parametrize(
     "params", [{"settlement": "sampled"}, {"risk_aversion": 0, "premium_per_mw": 180}]
 )
+@pytest.mark.slow
 def test_other_options_keep_the_rules(params):
     ilmgym.testing.check_market("ReserveBidding", **params)
+
+
+def test_wus_numbers_as_a_scenario_give_wus_offer_whatever_was_drawn():
+    market = make_market("ReserveBidding")
+    drawn = market.draw(Chance.of_seed(0, 3))
+    wu = {name: getattr(CallOption(), name) for name in market.read_scenario(drawn)}
+    state = applied(market, drawn, wu)
+    assert market.itemise_action(state, market.optimum(state))["bid_mw"] == pytest.approx(
+        163.509, abs=1e-3
+    )
+    assert market.observe(state) == pytest.approx(0)
+    with pytest.raises(ilmgym.InputError, match=r"exercise_probability=2: must be at most 1"):
+        applied(market, drawn, {"exercise_probability": 2})
+
+
+@pytest.mark.parametrize(
+    "params", [{"settlement": "sampled"}, {"risk_aversion": 0}, {"spread": 0}, {"prices": True}]
+)
+def test_a_scenario_that_is_read_can_be_written_onto_another(tmp_path, prices, params):
+    if "prices" in params:
+        params = {"prices": write_prices(tmp_path / "prices.csv", prices), "premium_variance": 50}
+    market = make_market("ReserveBidding", params)
+    state, other = (market.draw(Chance.of_seed(seed, 9)) for seed in (0, 1))
+    rebuilt, action = market.with_scenario(other, market.read_scenario(state)), np.zeros((9, 1))
+    assert market.observe(rebuilt) == pytest.approx(market.observe(state))
+    assert market.settle(rebuilt, action).payoff == pytest.approx(
+        market.settle(state, action).payoff
+    )

@@ -65,8 +65,8 @@ def assert_keeps_the_rules(book, requirement_mw, clearing):
     assert np.bincount(product, awards_mw, 4) == pytest.approx(clearing.bought_mw)
     surplus_mw = np.cumsum(clearing.bought_mw + clearing.shortage_mw - requirement_mw)
     assert surplus_mw.min() > -1e-7 and surplus_mw[-1] < 1e-7
-    dearest = [price[(product == each) & (awards_mw > 1e-7)].max(initial=0) for each in range(4)]
-    assert list(clearing.price_per_mwh) == dearest
+    highest = [price[(product == each) & (awards_mw > 1e-7)].max(initial=0) for each in range(4)]
+    assert list(clearing.price_per_mwh) == highest
 
 
 @pytest.mark.parametrize(
@@ -84,6 +84,7 @@ def test_wus_case(with_load, method, cost, prices):
     assert list(clearing.price_per_mwh) == prices
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", range(0, 1000, 250))
 def test_the_kernel_equals_the_milp_on_a_thousand_books(first_seed):
     short = tied = substituted = 0
@@ -137,13 +138,16 @@ def test_shortage_cost_and_ties_against_trying_every_price(seed):
     assert min(outcomes) == pytest.approx(expected, abs=1e-4)
 
 
-@given(seeds, st.sampled_from(METHODS))
-def test_neither_order_nor_name_changes_an_award(seed, method):
+@given(seeds, st.sampled_from(METHODS), st.booleans())
+def test_neither_order_nor_name_changes_an_award(seed, method, pay_as_bid):
     book, requirement_mw = random_market(seed, most_suppliers=8, most_offers=50)
     rng = np.random.default_rng(seed)
     order, names = rng.permutation(len(book.offers.product)), rng.permutation(book.suppliers)
     shuffled = Book(tuple(names), book.capacity_mw, Offers(*(part[order] for part in book.offers)))
-    before, after = (clear_reserve(each, requirement_mw, method) for each in (book, shuffled))
+    before, after = (
+        clear_reserve(each, requirement_mw, method, pay_as_bid=pay_as_bid)
+        for each in (book, shuffled)
+    )
     assert after.awards_mw == pytest.approx(before.awards_mw[order], abs=1e-8)
     assert_keeps_the_rules(book, requirement_mw, before)
 
@@ -156,12 +160,49 @@ def test_the_rational_buyer_never_does_worse_than_the_sequential_auction(seed):
     assert sequential.shortage_mw.any() or rational.cost <= sequential.cost + 1e-6
 
 
+@pytest.mark.parametrize("pay_as_bid", [False, True])
 @pytest.mark.parametrize("method", METHODS)
-def test_tied_offers_share_in_proportion(method):
+def test_tied_offers_share_in_proportion(method, pay_as_bid):
     book = book_of(
         ("a", "spinning", 30, 5, 99), ("b", "spinning", 90, 5, 99), ("c", "spinning", 10, 1, 99)
     )
-    assert clear_reserve(book, [0, 50, 0, 0], method).awards_mw == pytest.approx([10, 30, 10])
+    clearing = clear_reserve(book, [0, 50, 0, 0], method, pay_as_bid=pay_as_bid)
+    assert clearing.awards_mw == pytest.approx([10, 30, 10])
+
+
+def test_under_pay_as_bid_the_kernel_equals_a_linear_programme():
+    saves = 0
+    for seed in range(200):
+        book, requirement_mw = random_market(seed, most_suppliers=8, most_offers=40)
+        clearing = clear_reserve(book, requirement_mw, pay_as_bid=True)
+        assert_keeps_the_rules(book, requirement_mw, clearing)
+        uniform = clear_reserve(book, requirement_mw)
+        assert clearing.shortage_mw == pytest.approx(uniform.shortage_mw)
+        supplier, product, quantity_mw, price = book.offers
+        rows = [
+            *np.equal.outer(range(len(book.suppliers)), supplier),
+            *-1.0 * np.greater_equal.outer(range(4), product),
+        ]
+        limits = [*book.capacity_mw, *-np.cumsum(requirement_mw - clearing.shortage_mw)]
+        least = linprog(price, rows, limits, bounds=[(0, mw) for mw in quantity_mw]).fun
+        assert clearing.payment == pytest.approx(least, abs=1e-6) == price @ clearing.awards_mw, (
+            seed
+        )
+        saves += least < price @ uniform.awards_mw - 1e-6
+        if seed % 10 == 0:
+            by_cvxpy = clear_reserve(book, requirement_mw, solver="milp", pay_as_bid=True)
+            assert by_cvxpy.payment == pytest.approx(least, abs=1e-5)
+    assert saves > 20
+
+
+def test_under_pay_as_bid_suppliers_with_the_same_offers_are_paid_the_same():
+    rows = [
+        (name, *offer, 100)
+        for name in "ab"
+        for offer in [("regulation", 100, 5), ("spinning", 100, 3)]
+    ]
+    clearing = clear_reserve(book_of(*rows), [100, 100, 0, 0], pay_as_bid=True)
+    assert clearing.awards_mw == pytest.approx([50] * 4)
 
 
 def test_a_tied_supplier_keeps_back_what_only_it_can_provide():

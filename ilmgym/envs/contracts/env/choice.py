@@ -1,14 +1,16 @@
 """ContractChoice: which type a customer reports, and so which contract it signs."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from ilmgym.arrays import Array, Floats, Ints
+from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, Reference, unit_box
+from ilmgym.envs.common.columns import named, replaced
 from ilmgym.envs.common.contracts import eligible_types
 from ilmgym.envs.contracts.case import ChoiceParams, DispatchedOffers, Offers, PostedMenus
 from ilmgym.errors import InputError
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 _TIE = 1e-7
 _LEAST_SHARE = 0.01
+_LIES_PAY = "The rent is the one that the paper prints, under which a false report can pay."
 
 
 class Customer(NamedTuple):
@@ -38,12 +41,14 @@ class ContractChoice(Market[Customer]):
     and 1. It pays the cost of that type and a rent. The customer's own type is uniform from
     `marginal_type` to 1. The truth is the highest contract that is not above it, if there is one.
 
-    Under the default `rule` the rent is eq. 4.14 over the customer's own quantities for lower
-    reports, and no lie pays. Under `rule="published"` lying does.
+    Under the default `rule`, a report of $\theta_j$ earns the rent
+    $K_2 \sum_{m<j} (\theta_{m+1} - \theta_m) x_m$ (Wu, eq. 4.14), where $x_m$ is what the customer
+    itself would have been cut for the report $\theta_m$. No lie then pays. Under
+    `rule="published"` lying does.
 
     With `quantity="menu"` the operator posts its optimal menu, with the costs of Liao et al.
-    (2011), and the published rent is their eq. 2. The menu changes with what interruption is worth
-    to the operator and with its beliefs.
+    (2011), and the published rent is their eq. 2, which has $x_j$ in place of $x_m$. The menu
+    changes with what interruption is worth to the operator and with its beliefs.
 
     With `quantity="dispatch"` the MW are what congestion management curtails to withstand an outage
     on `network`, given all reports (Wu 5.3.4). The published rent then sums the quantities of
@@ -52,12 +57,13 @@ class ContractChoice(Market[Customer]):
 
     ## Action
 
-    0 signs nothing. From 1 up, the contracts in the order of their types.
+    The action 0 signs nothing. The actions from 1 up sign the contracts, in the order of their
+    types.
 
     ## Observation
 
-    From -1 to 1: the customer's type, then each contract's expected MW as a share of the largest,
-    then each contract's expected rent, and last the size of the largest contract.
+    All entries lie from -1 to 1. They are the customer's type, each contract's expected MW as a
+    share of the largest, each contract's expected rent, and the size of the largest contract.
 
     ## Reward
 
@@ -67,7 +73,7 @@ class ContractChoice(Market[Customer]):
 
     ## Episode
 
-    24 independent decisions.
+    An episode is 24 independent decisions.
 
     ## Benchmarks
 
@@ -97,6 +103,7 @@ class ContractChoice(Market[Customer]):
         else:
             self.offers, self.reference = DispatchedOffers(params, self.types), "local"
         self.model, self.days = self.offers.model, self.offers.days
+        self.remarks = [*self.offers.remarks, *[_LIES_PAY] * (params.rule == "published")]
         self.action_space = spaces.Discrete(1 + len(self.types))
         self.observation_space = unit_box(2 + 2 * len(self.types))
 
@@ -114,7 +121,7 @@ class ContractChoice(Market[Customer]):
             state.expected.rent / (state.expected.rent + self._step_worth(state)[:, None]),
             largest_mw / self.offers.most_mw,
         ]
-        return 2 * np.column_stack(shares) - 1
+        return np.clip(2 * np.column_stack(shares) - 1, -1, 1)
 
     def settle(self, state: Customer, action: Array) -> Outcome:
         rows, signed = np.arange(len(action)), action > 0
@@ -141,6 +148,61 @@ class ContractChoice(Market[Customer]):
     def benchmarks(self) -> dict[str, Callable[[Customer], Array]]:
         return {"truthful": _truthful}
 
+    @cached_property
+    def observation_names(self) -> Sequence[str]:
+        return [
+            "own type (scaled, from 0 to 1)",
+            *(
+                f"interruption at type {each:g} (scaled share of the largest)"
+                for each in self.types
+            ),
+            *(f"rent at type {each:g} (scaled $/h)" for each in self.types),
+            "largest interruption (scaled MW)",
+        ]
+
+    @cached_property
+    def action_names(self) -> Sequence[str]:
+        types = ", ".join(f"{each:g}" for each in self.types)
+        return [f"contract (0 for none, and from 1 up the types {types})"]
+
+    def values_in_force(self) -> dict[str, Any]:
+        costs = {"k1": self.model.k1, "k2": self.model.k2}
+        return super().values_in_force() | costs | self.offers.values_in_force
+
+    def read_scenario(self, state: Customer) -> dict[str, Array]:
+        tables = {"mw": state.expected.mw, "rent_per_h": state.expected.rent}
+        if self.params.quantity == "dispatch":
+            tables |= {"realised_mw": state.settled.mw, "realised_rent_per_h": state.settled.rent}
+        scenario = {"customer_type": state.load_type.copy()}
+        for quantity, table in tables.items():
+            scenario |= named(self._by_type(quantity), table)
+        return scenario
+
+    def with_scenario(self, state: Customer, values: Mapping[str, Array]) -> Customer:
+        """Unless given, rents follow new MW by the rule, and new contracts turn out as expected."""
+        load_type = replaced(["customer_type"], state.load_type[:, None], values, 0, 1)[:, 0]
+        expected = self._offers_in(values, "", state.expected)
+        is_new = (np.hstack(expected) != np.hstack(state.expected)).any(axis=1, keepdims=True)
+        settled = Offers(*np.where(is_new, expected, state.settled))
+        truth = np.searchsorted(self.types, load_type, side="right")
+        return Customer(load_type, truth, expected, self._offers_in(values, "realised_", settled))
+
+    def allowed_actions(self, state: Customer) -> Bools:
+        """A contract without MW or rent is the same as none. The truth may always be told."""
+        has_effect = (state.expected.mw > 0) | (state.expected.rent > 0)
+        allowed = np.column_stack([np.ones(len(has_effect), bool), has_effect])
+        allowed[np.arange(len(allowed)), state.truth] = True
+        return allowed
+
+    def itemise_action(self, state: Customer, action: Array) -> dict[str, Array]:
+        details = self.settle(state, action).details
+        return {
+            "contract": action,
+            "reported_type": np.r_[self.params.marginal_type, self.types][action],
+            "cut_mw": details["interrupted_mw"],
+            "payment_per_h": details["payment"],
+        }
+
     def describe_action(self, state: Customer, action: Array) -> dict[str, Array]:
         mw = self.settle(state, action).details["interrupted_mw"]
         return {"contracts above the truth": action - state.truth, "interrupted (MW)": mw}
@@ -157,6 +219,16 @@ class ContractChoice(Market[Customer]):
         profits.plot(state.truth, profit[state.truth], "*", color="0.2", markersize=13, label=label)
         profits.set(xlabel="Reported type", ylabel="Expected profit (\\$/h)")
         profits.legend()
+
+    def _by_type(self, quantity: str) -> list[str]:
+        return [f"{quantity}_type_{each:g}" for each in self.types]
+
+    def _offers_in(self, values: Mapping[str, Array], prefix: str, drawn: Offers) -> Offers:
+        mw = replaced(self._by_type(f"{prefix}mw"), drawn.mw, values, 0)
+        is_new = (mw != drawn.mw).any(axis=1, keepdims=True)
+        by_rule = self.offers.rents(mw)
+        rent = drawn.rent if by_rule is None else np.where(is_new, by_rule, drawn.rent)
+        return Offers(mw, replaced(self._by_type(f"{prefix}rent_per_h"), rent, values, 0))
 
     def _profits(self, state: Customer) -> Floats:
         """[row, action]: eq. 4.7, which is linear in the offers and so holds for their means."""

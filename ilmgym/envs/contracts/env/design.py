@@ -1,7 +1,8 @@
 """ContractDesign: the menu that an operator posts to customers of unknown type."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -9,6 +10,7 @@ from pydantic import model_validator
 from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.envs.common.columns import named, replaced
 from ilmgym.envs.common.contracts import (
     LIAO_COSTS,
     CostModel,
@@ -18,6 +20,7 @@ from ilmgym.envs.common.contracts import (
     unpooled_mw,
 )
 from ilmgym.envs.contracts.kernel import Terms, action_of, expected_results, posted, signed
+from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 
 if TYPE_CHECKING:
@@ -81,19 +84,20 @@ class ContractDesign(Market[Population]):
 
     ## Action
 
-    Two numbers for each contract, and as many contracts as types. The first half of the action is
-    the quantities, from 0 to `max_mw`. The second half adjusts the payments: by nothing between
-    -0.5 and 0.5, and at -1 and 1 by $K_2$ times the largest quantity. Any type may sign any
-    contract.
+    The action has two numbers for each contract, and there are as many contracts as types. The
+    first half gives the quantities, from 0 to `max_mw`. The second half adjusts the payments: by
+    nothing between -0.5 and 0.5, and at -1 and 1 by $K_2$ times the largest quantity. Any type may
+    sign any contract.
 
-    Unadjusted, contract $j$ pays type $j$'s cost and the rent of eq. 4.14, which sorts the types if
-    the quantities do not fall. With `pricing="cost"` it pays only the cost, and the agent must find
-    the rents too. That is much harder, since the best rents lie on the edge at which a type
-    changes its contract.
+    Before its adjustment, contract $j$ pays type $j$'s cost and the rent
+    $K_2 \sum_{m<j} (\theta_{m+1} - \theta_m) x_m$ (Wu, eq. 4.14). Each type then prefers its own
+    contract, if the quantities do not fall. With `pricing="cost"` a contract pays only the cost,
+    and the agent must find the rents too. That is much harder, since the best rents lie on the edge
+    at which a type changes its contract.
 
     ## Observation
 
-    From -1 to 1: $\lambda$, the types and their probabilities.
+    All entries lie from -1 to 1. They are $\lambda$, the types and their probabilities.
 
     ## Reward
 
@@ -103,7 +107,7 @@ class ContractDesign(Market[Population]):
 
     ## Episode
 
-    24 independent decisions.
+    An episode is 24 independent decisions.
 
     ## Benchmarks
 
@@ -145,7 +149,7 @@ class ContractDesign(Market[Population]):
         types = state.types
         if self.params.types is None:
             types = types * self.params.count - np.arange(self.params.count)
-        return 2 * np.column_stack([value, types, state.probability]) - 1
+        return np.clip(2 * np.column_stack([value, types, state.probability]) - 1, -1, 1)
 
     def settle(self, state: Population, action: Array) -> Outcome:
         gain, mw, payment, rent = expected_results(self._terms, *state, action)
@@ -164,6 +168,65 @@ class ContractDesign(Market[Population]):
 
     def benchmarks(self) -> dict[str, Callable[[Population], Array]]:
         return {"paper": self._printed_rule, "at_cost": self._at_cost}
+
+    @cached_property
+    def observation_names(self) -> Sequence[str]:
+        return [
+            "value of interruption (scaled $/MWh)",
+            *self._numbered("type {} (scaled, from 0 to 1)"),
+            *self._numbered("probability of type {} (scaled, from 0 to 1)"),
+        ]
+
+    @cached_property
+    def action_names(self) -> Sequence[str]:
+        return [
+            *self._numbered(
+                f"quantity of contract {{}} (-1 to 1 for 0 to {self.params.max_mw:g} MW)"
+            ),
+            *self._numbered("adjustment of payment {} (scaled $/h)"),
+        ]
+
+    def values_in_force(self) -> dict[str, Any]:
+        drawn = {
+            name: "drawn" for name in ("types", "probabilities") if not getattr(self.params, name)
+        }
+        return super().values_in_force() | drawn | {"type_count": self.params.count}
+
+    def read_scenario(self, state: Population) -> dict[str, Array]:
+        return {
+            "value_per_mwh": state.value_per_mwh.copy(),
+            **named(self._numbered("type_{}"), state.types),
+            **named(self._numbered("probability_{}"), state.probability),
+        }
+
+    def with_scenario(self, state: Population, values: Mapping[str, Array]) -> Population:
+        """Drawn types make way for given ones, and drawn probabilities share what is left of 1."""
+        value = replaced(["value_per_mwh"], state.value_per_mwh[:, None], values, 0)[:, 0]
+        names = self._numbered("type_{}")
+        types, is_given = replaced(names, state.types, values, 0, 1), np.isin(names, list(values))
+        anchors = np.r_[-1, np.flatnonzero(is_given), len(names)]
+        for row in np.flatnonzero((np.diff(types) <= 0).any(axis=1)):
+            types[row] = np.interp(range(len(names)), anchors, np.r_[0, types[row, is_given], 1])
+        if (np.diff(types) <= 0).any():
+            raise InputError(f"scenario: {', '.join(names)} must ascend, from 0 to 1")
+
+        names = self._numbered("probability_{}")
+        probability, is_free = (
+            replaced(names, state.probability, values, 0, 1),
+            ~np.isin(names, list(values)),
+        )
+        left = 1 - probability[:, ~is_free].sum(axis=1, keepdims=True)
+        if is_free.any() and not is_free.all():
+            weights = probability[:, is_free] + 1e-12
+            probability[:, is_free] = left.clip(0) * weights / weights.sum(axis=1, keepdims=True)
+        if (abs(probability.sum(axis=1) - 1) > 1e-6).any():
+            raise InputError(f"scenario: {', '.join(names)} must add up to 1")
+        return Population(types, probability, value)
+
+    def itemise_action(self, state: Population, action: Array) -> dict[str, Array]:
+        mw, payment = posted(self._terms, state.types, action)
+        quantities = named(self._numbered("mw_contract_{}"), mw)
+        return quantities | named(self._numbered("payment_per_h_contract_{}"), payment)
 
     def describe_action(self, state: Population, action: Array) -> dict[str, Array]:
         details = self.settle(state, action).details
@@ -185,6 +248,9 @@ class ContractDesign(Market[Population]):
         axes.plot(*menu, "o", color="#d7191c", label="posted")
         axes.set(xlabel="Interrupted (MW)", ylabel="Payment (\\$/h)")
         axes.legend(fontsize=8)
+
+    def _numbered(self, pattern: str) -> list[str]:
+        return [pattern.format(index + 1) for index in range(self.params.count)]
 
     def _known_types(self, state: Population) -> Menu:
         """Each type alone is a menu of one contract."""

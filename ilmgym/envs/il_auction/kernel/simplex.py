@@ -4,6 +4,8 @@
     subject to                effect @ x + shortfall - surplus = need
                               0 <= x <= quantity,  shortfall >= 0,  surplus >= 0
 
+With a finite `surcharge`, the second and third costs are (price + surcharge) @ x and sum(x).
+
 The shortfall makes every programme feasible. No cost is negative, so x = 0 is a dual feasible
 start, and withdrawing an offer keeps it so: the next optimum is a pivot or two away.
 """
@@ -13,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Floats, Ints
+from ilmgym.envs.il_auction.model import Auction
 from ilmgym.jit import kernel
 
 COSTS = 4
@@ -32,8 +35,9 @@ class Tableau(NamedTuple):
 
 
 @kernel
-def start(effect: Floats, need: Floats, price: Floats, quantity: Floats, lot: Floats) -> Tableau:
+def start(auction: Auction, surcharge: float) -> Tableau:
     """The tableau at x = 0, with every surplus basic."""
+    effect, need, price, quantity, lot = auction
     rows, offers = effect.shape
     columns = offers + rows
     slopes = np.zeros((rows + COSTS, columns))
@@ -46,8 +50,8 @@ def start(effect: Floats, need: Floats, price: Floats, quantity: Floats, lot: Fl
         slopes[rows, offers + row] = 1.0
         value[columns + row] = -need[row]
     for offer in range(offers):
-        slopes[rows + 1, offer] = 1.0
-        slopes[rows + 2, offer] = price[offer]
+        slopes[rows + 1, offer] = 1.0 if surcharge == np.inf else price[offer] + surcharge
+        slopes[rows + 2, offer] = price[offer] if surcharge == np.inf else 1.0
         slopes[rows + 3, offer] = lot[offer]
         upper[offer] = quantity[offer]
     return Tableau(slopes, np.arange(columns, columns + rows), np.arange(columns), value, upper)

@@ -21,8 +21,15 @@ _COMPROMISE = len(MEASURES)
 
 @kernel
 def clear_rows(
-    effects: Floats, rows: Auctions, goal: int, weights: Floats, work: float, awards: BatchAwards
+    effects: Floats,
+    rows: Auctions,
+    goal: int,
+    weights: Floats,
+    pay_as_bid: bool,
+    work: float,
+    awards: BatchAwards,
 ) -> Bools:
+    """Fill in `awards`, and say which rows are proved optimal. `goal` indexes `Objective`."""
     proved, alone = np.ones(rows.topology.size, np.bool_), np.eye(3)
     for row, topology in enumerate(rows.topology):
         auction = Auction(
@@ -32,15 +39,16 @@ def clear_rows(
             rows.quantity_mw[row],
             rows.lot[row],
         )
-        fewest, scales = 1, alone[goal % 3]
+        # Numba would compile the whole search a second time for a literal 1.
+        fewest, scales = round(1.0), alone[goal % 3]
         if goal == _COMPROMISE:
             ideals = np.empty(3)
             for each in range(3):
-                awarded_mw, unsearched = best_awards(auction, alone[each], fewest, work)
-                ideals[each] = objective(alone[each], *measure(auction, awarded_mw))
+                awarded_mw, unsearched = best_awards(auction, alone[each], pay_as_bid, fewest, work)
+                ideals[each] = objective(auction, alone[each], pay_as_bid, awarded_mw)
                 proved[row] &= unsearched == np.inf
             fewest, scales = round(ideals[0]), compromise_scales(weights, ideals)
-        awarded_mw, unsearched = best_awards(auction, scales, fewest, work)
+        awarded_mw, unsearched = best_awards(auction, scales, pay_as_bid, fewest, work)
         proved[row] &= unsearched == np.inf
         for offer in range(awarded_mw.size):
             awards.awarded_mw[row, offer] = awarded_mw[offer]

@@ -1,8 +1,9 @@
 """ReserveBidding: how much load to offer as a call option."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import SeriesParams
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.envs.common.columns import named, positions_of, replaced, require, unused_draws
 from ilmgym.envs.reserve import model
 from ilmgym.envs.reserve.case import SpotPrices
 from ilmgym.envs.reserve.model import CallOption, Parabola
@@ -19,18 +21,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WU = CallOption()
-_OBSERVED = (
-    "spot_per_mwh",
-    "spot_variance",
-    "strike_per_mwh",
-    "strike_variance",
-    "premium_per_mw",
-    "exercise_probability",
-    "load_mw",
-    "customer_type",
-    "risk_aversion",
-)
+# Each observed term's name in an observation, its unit, and its least and greatest value.
+_OBSERVED = {
+    "spot_per_mwh": ("spot price", "$/MWh", -np.inf, np.inf),
+    "spot_variance": ("variance of the spot price", "$²/MWh²", 0, np.inf),
+    "strike_per_mwh": ("strike price", "$/MWh", 0, np.inf),
+    "strike_variance": ("variance of the strike price", "$²/MWh²", 0, np.inf),
+    "premium_per_mw": ("premium", "$/MW", 0, np.inf),
+    "exercise_probability": ("chance of a call", "probability", 0, 1),
+    "load_mw": ("load", "MW", 0, np.inf),
+    "customer_type": ("customer type", "from 0 to 1", 0, 1),
+    "risk_aversion": ("risk aversion", "h/$", -np.inf, np.inf),
+}
+_COLUMNS = [CallOption._fields.index(name) for name in _OBSERVED]
 _SHARES = ("exercise_probability", "customer_type")
+_REALISED = (
+    "realised_premium_per_mw",
+    "realised_strike_per_mwh",
+    "realised_spot_per_mwh",
+    "called",
+)
 
 
 class BiddingParams(SeriesParams):
@@ -64,6 +74,9 @@ class Hour(NamedTuple):
     max_offer_mw: Floats
     expected: Parabola
     settled: Parabola
+    luck: Floats
+    """With sampled settlement, the random numbers behind `realised`. Otherwise both are empty."""
+    realised: Floats
 
 
 class ReserveBidding(Market[Hour]):
@@ -86,12 +99,14 @@ class ReserveBidding(Market[Hour]):
 
     ## Action
 
-    One number: -1 offers nothing and 1 offers `max_offer_mw`, or the whole load if that is less.
+    The action is one number: -1 offers nothing and 1 offers `max_offer_mw`, or the whole load if
+    that is less.
 
     ## Observation
 
-    From -1 to 1: the spot price and its variance, the strike and its variance, the premium, the
-    chance of a call, the load, the customer's type and its risk aversion.
+    All entries lie from -1 to 1. They are the spot price and its variance, the strike and its
+    variance, the premium, the chance of a call, the load, the customer's type and its risk
+    aversion.
 
     ## Reward
 
@@ -102,12 +117,13 @@ class ReserveBidding(Market[Hour]):
 
     ## Episode
 
-    A day of 24 independent decisions.
+    An episode is a day of 24 independent decisions.
 
     ## Benchmarks
 
     `optimal` is the closed form, which takes the better end where $U$ is not concave. `paper` is
-    eq. 3.14 as printed. `idle` offers nothing.
+    Wu's closed form (eq. 3.14) as printed, which has $p$ where $p^2$ belongs. `idle` offers
+    nothing.
     """
 
     Params = BiddingParams
@@ -120,43 +136,62 @@ class ReserveBidding(Market[Hour]):
         super().__init__(params)
         self.observation_space = unit_box(len(_OBSERVED))
         self.action_space = unit_box(1)
-        self._spot = None
+        self._middle = np.array([getattr(params, name) for name in _OBSERVED], float)
+        reach = [
+            min(m, 1 - m) if n in _SHARES else abs(m)
+            for n, m in zip(_OBSERVED, self._middle, strict=True)
+        ]
+        self._spread = params.spread * np.array(reach)
+        self._spot, self._variance_scale = None, 1.0
         if params.prices is not None:
             self._spot = SpotPrices(params.prices, params.price_column, params)
             self.days = self._spot.days
+            self._variance_scale = self._spot.typical_variance / params.spot_variance
+            self._middle[3] *= self._variance_scale  # the strike's variance
+            self._spread[3] *= self._variance_scale
+        if params.premium_variance is None:
+            self.remarks = ["Wu gives no variance of the premium, so it is that of the strike."]
 
     def draw(self, chance: Chance) -> Hour:
-        observation = chance.uniform(-1.0, 1.0, len(_OBSERVED)) * (self.params.spread > 0)
-        option = self._option(observation)
+        positions = chance.uniform(-1.0, 1.0, len(_OBSERVED)) * (self.params.spread > 0)
+        observed = self._middle + self._spread * positions
         if self._spot is not None:
             rows = self._spot.days.draw(chance)
-            observation[:, 0], observation[:, 1] = self._spot.observe(rows)
-            proportion = self._spot.typical_variance / self.params.spot_variance
-            option = option._replace(
-                spot_per_mwh=self._spot.mean_per_mwh[rows],
-                spot_variance=self._spot.variance[rows],
-                strike_variance=option.strike_variance * proportion,
-                premium_variance=option.premium_variance * proportion,
+            observed[:, 0], observed[:, 1] = (
+                self._spot.mean_per_mwh[rows],
+                self._spot.variance[rows],
             )
-        terms = np.empty((len(option), chance.size))
+        luck = np.empty((chance.size, 0))
+        if self.params.settlement == "sampled":
+            luck = np.column_stack([chance.normal(3), chance.random()])
+        return self._hour(observed, positions, luck, {})
+
+    def _hour(
+        self, observed: Floats, positions: Floats, luck: Floats, given: Mapping[str, Array]
+    ) -> Hour:
+        """`positions` say where the `observed` terms lie in their ranges, from -1 to 1."""
+        option = CallOption(**{name: getattr(self.params, name) for name in CallOption._fields})
+        option = option._replace(**dict(zip(_OBSERVED, observed.T, strict=True)))
+        own = option.premium_variance
+        option = option._replace(
+            premium_variance=option.strike_variance if own is None else own * self._variance_scale
+        )
+        if self._spot is not None:
+            positions[:, 0], positions[:, 1] = self._spot.observe(observed[:, 0], observed[:, 1])
+        terms = np.empty((len(option), len(observed)))
         for row, term in zip(terms, option, strict=True):
             row[:] = term
         settled = expected = model.utility_parabola(option)
-        if self.params.settlement == "sampled":
-            settled = _sampled_utility(option, chance)
+        realised = luck
+        if luck.shape[1]:
+            realised = replaced(_REALISED, _realised(option, luck), given)
+            premium, strike, spot, called = realised.T
+            drawn = option._replace(
+                premium_per_mw=premium, strike_per_mwh=strike, spot_per_mwh=spot
+            )
+            settled = model.utility_parabola(drawn, called)
         max_offer_mw = np.minimum(self.params.max_offer_mw, option.load_mw)
-        return Hour(terms.T, observation, max_offer_mw, expected, settled)
-
-    def _option(self, positions: Floats) -> CallOption:
-        """The terms, with each observed one at its position from -1 to 1 in its range."""
-        terms = {name: getattr(self.params, name) for name in CallOption._fields}
-        for name, position in zip(_OBSERVED, positions.T, strict=True):
-            middle = terms[name]
-            room = min(middle, 1 - middle) if name in _SHARES else abs(middle)
-            terms[name] = middle + self.params.spread * room * position
-        if terms["premium_variance"] is None:
-            terms["premium_variance"] = terms["strike_variance"]
-        return CallOption(**terms)
+        return Hour(terms.T, positions, max_offer_mw, expected, settled, luck, realised)
 
     def observe(self, state: Hour) -> Array:
         return state.observation
@@ -185,6 +220,42 @@ class ReserveBidding(Market[Hour]):
 
     def benchmarks(self) -> dict[str, Callable[[Hour], Array]]:
         return {"paper": _printed_rule}
+
+    @cached_property
+    def observation_names(self) -> Sequence[str]:
+        return [f"{name} (scaled {unit})" for name, unit, *_ in _OBSERVED.values()]
+
+    @cached_property
+    def action_names(self) -> Sequence[str]:
+        return [f"offer (-1 to 1 for 0 to {self.params.max_offer_mw:g} MW)"]
+
+    def values_in_force(self) -> dict[str, Any]:
+        own = self.params.premium_variance
+        variance = self.params.strike_variance if own is None else own
+        return super().values_in_force() | {"premium_variance": variance}
+
+    def read_scenario(self, state: Hour) -> dict[str, Array]:
+        unused = state.observation[:, self._spread == 0][:, : None if self.params.spread else 0]
+        return {
+            **named(list(_OBSERVED), state.terms[:, _COLUMNS]),
+            **named(_REALISED[: state.realised.shape[1]], state.realised),
+            **named(unused_draws(unused.shape[1]), unused),
+        }
+
+    def with_scenario(self, state: Hour, values: Mapping[str, Array]) -> Hour:
+        """Realised prices that are not given stay as many deviations from their means."""
+        observed = state.terms[:, _COLUMNS]
+        for column, (name, (_, _, least, most)) in enumerate(_OBSERVED.items()):
+            observed[:, [column]] = replaced([name], observed[:, [column]], values, least, most)
+        if "load_mw" in values:
+            require(values["load_mw"] > 0, "load_mw", values["load_mw"], "must be above 0")
+        if "called" in values:
+            require(np.isin(values["called"], (0, 1)), "called", values["called"], "must be 0 or 1")
+        positions = positions_of(observed, self._middle, self._spread, state.observation, values)
+        return self._hour(observed, positions, state.luck, values)
+
+    def itemise_action(self, state: Hour, action: Array) -> dict[str, Array]:
+        return {"bid_mw": _offer_mw(state, action)}
 
     def describe_action(self, state: Hour, action: Array) -> dict[str, Array]:
         return {"offer (MW)": _offer_mw(state, action)}
@@ -215,13 +286,14 @@ def _printed_rule(state: Hour) -> Array:
     return _action(state, offer_mw)
 
 
-def _sampled_utility(option: CallOption, chance: Chance) -> Parabola:
-    """The benefit at drawn prices and a drawn call, less the same risk term."""
-    premium, strike, other = chance.normal(3).T
+def _realised(option: CallOption, luck: Floats) -> Floats:
+    """The three prices and the call, from three normal numbers and a uniform one."""
+    premium, strike, other, for_call = luck.T
     spot = option.correlation * strike + (1 - option.correlation**2) ** 0.5 * other
-    drawn = option._replace(
-        premium_per_mw=option.premium_per_mw + premium * option.premium_variance**0.5,
-        strike_per_mwh=option.strike_per_mwh + strike * option.strike_variance**0.5,
-        spot_per_mwh=option.spot_per_mwh + spot * option.spot_variance**0.5,
-    )
-    return model.utility_parabola(drawn, chance.random() < option.exercise_probability)
+    columns = [
+        option.premium_per_mw + premium * option.premium_variance**0.5,
+        option.strike_per_mwh + strike * option.strike_variance**0.5,
+        option.spot_per_mwh + spot * option.spot_variance**0.5,
+        for_call < option.exercise_probability,
+    ]
+    return np.column_stack(columns)

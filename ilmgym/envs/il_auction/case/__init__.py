@@ -1,0 +1,1 @@
+"""The auction's inputs: offers and networks, ILAuction's hours, and their calibration."""
