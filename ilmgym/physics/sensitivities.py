@@ -7,12 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats, Ints
-from ilmgym.jit import kernel
+from ilmgym.jit import inner, inner_inlined, kernel
 from ilmgym.physics.flow.ac import PowerFlow
-from ilmgym.physics.flow.block_lu import BREAKDOWN, Pattern, factorise, pattern_of, solve
-from ilmgym.physics.flow.inputs import Grid, grid_of, row, schedule_of
-from ilmgym.physics.flow.jacobian import active_change, bus_powers, fill_admittances, fill_jacobian
+from ilmgym.physics.flow.block_lu import (
+    BREAKDOWN,
+    Pattern,
+    pattern_of,
+    solve,
+    solve_transposed,
+)
+from ilmgym.physics.flow.inputs import Grid, Scenarios, grid_of, row, schedule_of
+from ilmgym.physics.flow.jacobian import active_change, bus_powers
 from ilmgym.physics.flow.outputs import CURRENT, MVA, MW, RATED, SERIES_CURRENT, branch_currents
+from ilmgym.physics.flow.settle import Point, linearise, new_point, place
+
+_OF_BUS = -1  # in place of a measure of branches
 
 
 class Slopes(NamedTuple):
@@ -81,26 +90,54 @@ class Sensitivities:
         return Slopes(by_element[..., :count], by_element[..., count:])
 
 
+def loading_slopes(flow: PowerFlow, scenarios: Ints, branches: Ints) -> Slopes | None:
+    """(row, bus): the derivatives of `flow.loading[scenarios, branches]`, by the adjoint method.
+
+    They are zero where a scenario did not converge. With `slack_share`, or a Jacobian that needs
+    pivoting, there are none.
+    """
+    weights = flow.net.base_mva / flow.net.rating_mva[None, branches]
+    return _chosen_slopes(flow, scenarios, branches, RATED[flow.net.rating_kind], weights)
+
+
+def bus_slopes(
+    flow: PowerFlow, scenarios: Ints, buses: Ints, per_vm: Floats, per_gen_mvar: Floats
+) -> Slopes | None:
+    """The same for a weighted sum of a bus's voltage and the Mvar that its generators give."""
+    weights = np.array([per_vm, per_gen_mvar * flow.net.base_mva])
+    return _chosen_slopes(flow, scenarios, buses, _OF_BUS, weights)
+
+
+def _chosen_slopes(
+    flow: PowerFlow, scenarios: Ints, elements: Ints, what: int, weights: Floats
+) -> Slopes | None:
+    net, rows = flow.net, np.arange(len(flow))[scenarios]
+    if flow.scenarios.slack_share.any():
+        return None
+    slopes, weights = np.zeros((2, len(rows), net.n_bus)), np.ascontiguousarray(weights)
+    state = (grid_of(net), pattern_of(net), flow.scenarios, flow.at_q_limit, flow.voltage)
+    found = _adjoint(*state, rows, elements, what, weights / net.base_mva, slopes)
+    return Slopes(*slopes) if found else None
+
+
 def _response(flow: PowerFlow, s: int, buses: Ints) -> tuple[Floats, Floats]:
     """Eq. 5.9 and 5.8 for one scenario: the change of state and of slack power, by injection."""
     net, given = flow.net, flow.scenarios
-    schedule = schedule_of(net, given, s)
-    tcsc_x, out, svc_b, shares = (
-        each[min(s, len(each) - 1)]
-        for each in (given.tcsc_x, given.branch_out, given.svc_b, given.slack_share)
-    )
-    problem = (schedule, flow.at_q_limit[s], flow.voltage[s], buses, net.slack_bus)
-    steps, slack, free, growth = _solve(grid_of(net), pattern_of(net), tcsc_x, out, svc_b, *problem)
+    state = (given, flow.at_q_limit, flow.voltage, s)
+    steps, slack, free, growth = _solve(grid_of(net), pattern_of(net), *state, buses, net.slack_bus)
+    own = given.take(np.array([s]))
     if not growth < BREAKDOWN:
         from ilmgym.physics.flow.pivoting import respond_with_pivoting
 
-        y = net.admittance_matrix(tcsc_x, out, svc_b)
-        steps, slack = _injections(schedule, buses, net.slack_bus)
+        y = net.admittance_matrix(own.tcsc_x[0], own.branch_out[0], own.svc_b[0])
+        steps, slack = _injections(schedule_of(net, given, s), buses, net.slack_bus)
         slack += respond_with_pivoting(y, flow.voltage[s], free, net.slack_bus, steps)
     if not steps[-1].any() and slack[-1] == 0:
         return steps[:-1], slack[:-1]
     shared = -slack[:-1] / slack[-1]  # so much of the last column leaves the slack nothing to do
-    return steps[:-1] + shared[:, None, None] * steps[-1], shared * shares[net.slack_gen]
+    return steps[:-1] + shared[:, None, None] * steps[-1], shared * own.slack_share[
+        0, net.slack_gen
+    ]
 
 
 @kernel
@@ -117,40 +154,111 @@ def _injections(schedule: Array, buses: Ints, slack_bus: int) -> tuple[Floats, F
     return injected, at_slack
 
 
-@kernel
+@inner
+def _linearise_at(
+    grid: Grid,
+    pattern: Pattern,
+    scenarios: Scenarios,
+    at_q_limit: Array,
+    voltage: Complexes,
+    s: int,
+    point: Point,
+) -> float:
+    """Factorise the Jacobian of the solved scenario `s`, and return the growth."""
+    place(grid, pattern, scenarios, s, point)
+    for i in range(len(point.limit)):
+        point.limit[i], point.voltage[i] = at_q_limit[s, i], voltage[s, i]
+    bus_powers(pattern, point.y, point.voltage, point.power)
+    return linearise(pattern, point, 0.0)
+
+
+@kernel(no_cfunc_wrapper=True)
 def _solve(
     grid: Grid,
     pattern: Pattern,
-    tcsc_x: Floats,
-    branch_out: Bools,
-    svc_b: Floats,
-    schedule: Array,
+    scenarios: Scenarios,
     at_q_limit: Array,
     voltage: Complexes,
+    s: int,
     buses: Ints,
     slack_bus: int,
 ) -> tuple[Floats, Floats, Floats, float]:
-    n = len(schedule)
-    y, power = np.empty(n + 2 * len(pattern.links), np.complex128), np.empty(n, np.complex128)
-    free, blocks = np.empty((n, 2)), np.empty((n + 2 * len(pattern.neighbours), 4))
-    for i in range(n):
-        free[i, 0] = schedule[i].live and not schedule[i].slack
-        free[i, 1] = schedule[i].live and (at_q_limit[i] != 0 or not schedule[i].regulated)
-    fill_admittances(grid, pattern, tcsc_x, branch_out, svc_b, y)
-    bus_powers(pattern, y, voltage, power)
-    fill_jacobian(pattern, y, voltage, power, free, blocks)
-    growth = factorise(pattern, blocks)
-    steps, slack = _injections(schedule, buses, slack_bus)
+    point = new_point(pattern)
+    growth = _linearise_at(grid, pattern, scenarios, at_q_limit, voltage, s, point)
+    steps, slack = _injections(point.schedule, buses, slack_bus)
     for k in range(len(steps)):
-        for i in range(n):
-            steps[k, i, 0] *= free[i, 0]
-            steps[k, i, 1] *= free[i, 1]
-        solve(pattern, blocks, steps[k])
-        slack[k] += active_change(pattern, y, voltage, power, steps[k], slack_bus)
-    return steps, slack, free, growth
+        for i in range(len(point.free)):
+            steps[k, i, 0] *= point.free[i, 0]
+            steps[k, i, 1] *= point.free[i, 1]
+        solve(pattern, point.blocks, steps[k])
+        slack[k] += active_change(pattern, point.y, point.voltage, point.power, steps[k], slack_bus)
+    return steps, slack, point.free, growth
 
 
-@kernel
+@kernel(no_cfunc_wrapper=True)
+def _adjoint(
+    grid: Grid,
+    pattern: Pattern,
+    scenarios: Scenarios,
+    at_q_limit: Array,
+    voltage: Complexes,
+    rows: Ints,
+    elements: Ints,
+    what: int,
+    weights: Floats,
+    slopes: Floats,
+) -> bool:
+    """Fill `slopes`, (P or Q, row, bus), by one transposed solve a row. False if a pivot vanishes.
+
+    Each row is of a branch's measure `what`, or of a bus's voltage and reactive generation.
+    """
+    point, factorised = new_point(pattern), -1
+    gradient, free, v = point.step, point.free, point.voltage
+    for r in range(len(rows)):
+        s, k = rows[r], elements[r]
+        if np.isnan(voltage[s, 0].real):
+            continue
+        if s != factorised:
+            growth = _linearise_at(grid, pattern, scenarios, at_q_limit, voltage, s, point)
+            if not growth < BREAKDOWN:
+                return False
+            factorised = s
+        for i in range(len(v)):
+            gradient[i, 0] = gradient[i, 1] = 0.0
+        if what == _OF_BUS:
+            gradient[k, 1] = weights[0, r] * abs(v[k])
+            if weights[1, r]:
+                _add_reactive_gradient(pattern, point, k, weights[1, r])
+                slopes[1, r, k] = -weights[1, r]
+        else:
+            branch, x, out = grid.branches[k], scenarios.tcsc_x, scenarios.branch_out
+            i, j, scale = branch.start, branch.end, weights[0, r]
+            turn, at_from, at_to = _by_ends(branch, row(x, s)[k], row(out, s)[k], v[i], v[j], what)
+            gradient[i, 0], gradient[i, 1] = scale * turn, scale * at_from
+            gradient[j, 0], gradient[j, 1] = -scale * turn, scale * at_to
+        solve_transposed(pattern, point.blocks, gradient)
+        for i in range(len(v)):
+            slopes[0, r, i] += gradient[i, 0] * free[i, 0]
+            slopes[1, r, i] += gradient[i, 1] * free[i, 1]
+    return True
+
+
+@inner_inlined
+def _add_reactive_gradient(pattern: Pattern, point: Point, bus: int, weight: float) -> None:
+    """Add to `point.step` the derivatives of the Q that `bus` sends into the network."""
+    v, y, gradient, n = point.voltage, point.y, point.step, len(point.voltage)
+    own = v[bus] * (y[bus] * v[bus]).conjugate()
+    gradient[bus, 0] += weight * (point.power[bus] - own).real
+    gradient[bus, 1] += weight * (point.power[bus] + own).imag
+    for k, link in enumerate(pattern.links):
+        if link.start == bus or link.end == bus:
+            other = link.end if link.start == bus else link.start
+            term = v[bus] * (y[n + 2 * k + (link.end == bus)] * v[other]).conjugate()
+            gradient[other, 0] -= weight * term.real
+            gradient[other, 1] += weight * term.imag
+
+
+@kernel(no_cfunc_wrapper=True)
 def _branch_changes(
     branches: Array,
     tcsc_x: Floats,
@@ -165,12 +273,10 @@ def _branch_changes(
     for s in range(len(steps)):
         for k in range(len(branches)):
             i, j = branches[k].start, branches[k].end
-            v_from, v_to = voltage[s, i], voltage[s, j]
-            state = (branches[k], row(tcsc_x, s)[k], row(branch_out, s)[k], v_from, v_to, what)
+            x, out = row(tcsc_x, s)[k], row(branch_out, s)[k]
+            turn, at_from, at_to = _by_ends(branches[k], x, out, voltage[s, i], voltage[s, j], what)
             factor = row(scale, s)[k]
-            by_from_angle = factor * _change(*state, 1j * v_from, 0j)
-            by_from_vm = factor * _change(*state, v_from, 0j)
-            by_to_vm = factor * _change(*state, 0j, v_to)
+            by_from_angle, by_from_vm, by_to_vm = factor * turn, factor * at_from, factor * at_to
             for column in range(steps.shape[1]):
                 result[s, column, k] = (
                     by_from_angle * (steps[s, column, i, 0] - steps[s, column, j, 0])
@@ -180,7 +286,19 @@ def _branch_changes(
     return result
 
 
-@kernel
+@inner
+def _by_ends(
+    branch: Any, tcsc_x: float, out: bool, v_from: complex, v_to: complex, what: int
+) -> tuple[float, float, float]:
+    """The derivatives of a branch's measure by the angle across it and by each end's log vm."""
+    return (
+        _change(branch, tcsc_x, out, v_from, v_to, what, 1j * v_from, 0j),
+        _change(branch, tcsc_x, out, v_from, v_to, what, v_from, 0j),
+        _change(branch, tcsc_x, out, v_from, v_to, what, 0j, v_to),
+    )
+
+
+@inner
 def _change(
     branch: Any,
     tcsc_x: float,

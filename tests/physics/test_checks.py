@@ -121,3 +121,28 @@ def test_a_voltage_past_a_fixed_set_point_is_fined_from_there():
     spare, edge, past = check.assess(flow).margins[:, check.labels.index("bus 36 high")]
     assert spare > 1e-3 > edge > 0 > past
     assert past == pytest.approx((net.gen_vm[gen] - flow.vm[2, bus]) / net.vm_max[bus])
+
+
+@pytest.mark.parametrize("kind", ["mva", "mw", "current", "series_current", "voltage", "shared"])
+def test_slopes_of_chosen_margins_match_finite_differences(kind):
+    net = NET if kind in ("voltage", "shared") else NET.replace(rating_kind=kind)
+    net = net.replace(gen_min_mvar=FLOW.gen_mvar[0] - 30, gen_max_mvar=FLOW.gen_mvar[0] + 40)
+    check = Voltage(net).with_fixed_set_points() if kind == "voltage" else Thermal(net)
+    intact = power_flow(net, q_limits=True, slack_share=np.full(net.n_gen, kind == "shared"))
+    flow = after_outages(intact, [net.branch_index(each) for each in ("3-4", "2-30", "15-16")], [7])
+    assert flow.at_q_limit.any() and flow.solved.tolist() == [True, False, True, True]
+    scenarios, margins = np.nonzero(check.assess(flow).margins < 0.999)  # no flow has no slope
+    for ours, theirs in zip(
+        check.slopes(flow, scenarios, margins), check.sensitivity(flow), strict=True
+    ):
+        assert abs(ours - theirs[scenarios, margins]).max() < 1e-4 * abs(theirs).max()
+
+
+def test_the_voltage_check_judges_the_flow_in_which_limits_settle():
+    net = load_network("cigre32")
+    level = np.array([[0.8], [1.0]])
+    given = {"load_mw": net.load_mw * level, "load_mvar": net.load_mvar * level}
+    held = power_flow(net, q_limits=True, gen_mw=net.gen_mw * level, **given)
+    assert held.solved.all() and held.vm.min(axis=1) == pytest.approx([0.669, 0.876], abs=1e-3)
+    verdict = Voltage(net, {"min_voltage_pu": 0.88, "max_voltage_pu": 1.15}).assess(held)
+    assert verdict.solved.tolist() == verdict.secure.tolist() == [False, True]

@@ -194,18 +194,6 @@ def test_limits_that_cannot_settle_end_unconverged_in_both_solvers():
         assert not result.at_q_limit.any()
 
 
-def test_limits_that_cycle_on_cigre32_spoil_their_own_scenarios_alone():
-    net = BUNDLED["cigre32"]()
-    level = np.array([[0.9], [1.0], [0.99], [1.02], [0.98], [1.05]])
-    held = power_flow(
-        net, net.load_mw * level, net.load_mvar * level, True, gen_mw=net.gen_mw * level
-    )
-    released = held.resolve(release_q_limits=True)
-    assert held.solved.all() and all(wrong_sides(held[s]) for s in (0, 2, 4))
-    assert released.converged.tolist() == [False, True] * 3 and wrong_sides(released) == 0
-    assert_identical(released[1::2], released[1::2].resolve())
-
-
 def test_the_slack_is_limited_only_on_request():
     net = BUNDLED["ieee14_liao"]().replace(gen_min_mvar=20, gen_max_mvar=200)
     flow = power_flow(net, q_limits=True)

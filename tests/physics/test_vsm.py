@@ -196,3 +196,30 @@ def test_results_do_not_depend_on_the_threads(monkeypatch, params):
 def test_a_bad_direction_is_explained(direction, message):
     with pytest.raises(InputError, match=message):
         Vsm(NET, {"vsm_direction": direction})
+
+
+def at_levels(net, levels):
+    level = np.reshape(levels, (-1, 1))
+    return power_flow(net, net.load_mw * level, net.load_mvar * level, gen_mw=net.gen_mw * level)
+
+
+def test_too_little_load_is_unsolved_and_not_a_margin_to_shed():
+    net = load_network("case39")
+    flow = at_levels(net, np.arange(0.4, 0.8, 0.01))
+    verdict = Vsm(net, PROPORTIONAL).assess(flow)
+    settled = flow.resolve(q_limits=True, slack_q_limits=True, release_q_limits=True)
+    assert verdict.solved.tolist() == settled.solved.tolist()
+    assert verdict.solved.any() and not verdict.solved.all()
+    assert np.all(verdict.value[verdict.solved] > 10)
+
+
+@pytest.mark.parametrize("name", ["cigre32", "case39"])
+def test_the_margin_ends_where_the_limits_stop_settling(name):
+    net = load_network(name)
+    flow = at_levels(net, np.linspace(0.55, 1.3, 76))
+    verdict = Vsm(net, PROPORTIONAL).assess(flow)
+    flow, growth = flow[verdict.solved], 1 + verdict.value[verdict.solved, None] / 100
+    for beyond, solved in ((-1e-3, True), (2e-3, False)):
+        loads = {name: flow.given(name) * (growth + beyond) for name in ("load_mw", "load_mvar")}
+        found = flow.resolve(**loads, q_limits=True, slack_q_limits=True, release_q_limits=True)
+        assert len(found) > 10 and np.all(found.solved == solved)

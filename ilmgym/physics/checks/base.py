@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ilmgym import params
-from ilmgym.arrays import Bools, Floats
+from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
+from ilmgym.physics.sensitivities import Slopes
 
 UNSOLVED_MARGIN = -1.0
 """An unsolved scenario is fined as if it missed each requirement in full."""
@@ -57,7 +58,7 @@ class Check:
     post_outage: ClassVar[bool] = True
     """Whether it applies after an outage too, and not only to the intact network."""
     needs_q_limits: ClassVar[bool] = False
-    """Whether the flows that it is given should be solved with `q_limits=True`."""
+    """Whether the flows that it is given should have reactive limits, which it then lets settle."""
 
     labels: tuple[str, ...] = ()
     """A name for each margin. If there are none, the margins are numbered."""
@@ -110,6 +111,7 @@ class Check:
 
         A solved scenario can have margins of -1 too, so only the flag tells which are unsolved.
         """
+        flow = flow.settled() if self.needs_q_limits else flow
         solved = flow.solved
         if 0 < (count := np.count_nonzero(solved)) == len(flow):
             margins = self._margin_table(flow, only_broken)
@@ -132,7 +134,22 @@ class Check:
             return np.where(solved[:, None], margins, np.nan)
 
         self._require_own_network(flow)
+        flow = flow.settled() if self.needs_q_limits else flow
         return central_differences(flow, margins_or_nan, self._count(flow))
+
+    def slopes(self, flow: PowerFlow, scenarios: Ints, margins: Ints) -> Sensitivity:
+        """`sensitivity` of chosen margins: row r is that of `margins[r]` in `scenarios[r]`.
+
+        The arrays are (row, element). Rows of one scenario are quickest if they stand together.
+        """
+        chosen, rows = np.unique(scenarios, return_inverse=True)
+        return Sensitivity._make(each[rows, margins] for each in self.sensitivity(flow[chosen]))
+
+    def _by_controls(self, flow: PowerFlow, scenarios: Ints, slopes: Slopes) -> Sensitivity:
+        """Derivatives by injections as those by loads and generators, and zero where unsolved."""
+        per_mw, per_mvar = (each * flow.solved[scenarios, None] for each in slopes)
+        running = ~flow.given("gen_out")[scenarios]
+        return Sensitivity(-per_mw, -per_mvar, per_mw[:, self.network.gen_bus] * running)
 
     def _margin_table(self, flow: PowerFlow, only_broken: bool = False) -> Floats:
         measure = self.broken_margins if only_broken else self.margins

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ilmgym.arrays import Floats
+from ilmgym.arrays import Floats, Ints
 from ilmgym.params import Params, param
-from ilmgym.physics.checks.base import Check
+from ilmgym.physics.checks.base import Check, Sensitivity
 from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network
+from ilmgym.physics.sensitivities import Slopes, loading_slopes
 
 
 class ThermalParams(Params):
@@ -35,6 +36,13 @@ class Thermal(Check):
 
     def margins(self, flow: PowerFlow) -> Floats:
         return 1 - flow.loading[:, self.branches] * (100 / self.params.max_loading_percent)
+
+    def slopes(self, flow: PowerFlow, scenarios: Ints, margins: Ints) -> Sensitivity:
+        slopes = loading_slopes(flow, scenarios, self.branches[margins])
+        if slopes is None:
+            return super().slopes(flow, scenarios, margins)
+        scale = -100 / self.params.max_loading_percent
+        return self._by_controls(flow, scenarios, Slopes._make(scale * each for each in slopes))
 
     def value(self, margins: Floats) -> Floats:
         return (1 - margins.min(axis=1, initial=1.0)) * self.params.max_loading_percent

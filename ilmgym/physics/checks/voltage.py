@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ilmgym.arrays import Floats
+from ilmgym.arrays import Floats, Ints
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
-from ilmgym.physics.checks.base import Check
+from ilmgym.physics.checks.base import Check, Sensitivity
 from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.network import Network
+from ilmgym.physics.sensitivities import bus_slopes
 
 _ROUNDING = 1e-12  # so that a generator set exactly at a limit is secure
 _PU_PER_MVAR = 5e-4  # puts reactive headroom on the scale of a margin: 100 Mvar count as 5 %
@@ -88,23 +89,35 @@ class Voltage(Check):
         The voltage passes the set-point only when the generators reach a reactive limit. Their
         headroom is added, so that the margin falls steadily to zero and an optimiser can follow it.
         """
-        net, columns = self.network, self._excused
-        buses, signs = self.buses[columns], self._signs[columns]
-        running = net.gen_regulates & ~flow.scenarios.gen_out
-        at_bus = net.gen_bus[:, None] == buses
+        excess = abs(self._set_points_pu / self.limits_pu[self._excused] - 1)
+        return np.nan_to_num(excess + _PU_PER_MVAR * self._headroom_mvar(flow))
+
+    def _headroom_mvar(self, flow: PowerFlow) -> Floats:
+        """(scenario, excused limit), up to `_AMPLE_MVAR`. NaN where no generator regulates."""
+        net, given, options = self.network, flow.scenarios, flow.options
+        buses, at_bus = self.buses[self._excused], net.gen_bus[:, None] == self.buses[self._excused]
+        running = net.gen_regulates & ~given.gen_out
         up, down = (
-            np.clip(running * each.clip(0, _AMPLE_MVAR) @ at_bus, 0, _AMPLE_MVAR)
-            for each in (
-                flow.scenarios.gen_max_mvar - flow.gen_mvar,
-                flow.gen_mvar - flow.scenarios.gen_min_mvar,
-            )
+            (running * each.clip(0, _AMPLE_MVAR)) @ at_bus
+            for each in (given.gen_max_mvar - flow.gen_mvar, flow.gen_mvar - given.gen_min_mvar)
         )
-        limited = flow.options.q_limits & (
-            flow.options.slack_q_limits | ~np.isin(buses, net.slack_buses)
-        )
-        headroom_mvar = np.where(limited, np.where(signs > 0, up, down), _AMPLE_MVAR)
-        excess = abs(self._set_points_pu / self.limits_pu[columns] - 1)
-        return (running @ at_bus) * (excess + _PU_PER_MVAR * headroom_mvar)
+        limited = options.q_limits & (options.slack_q_limits | ~np.isin(buses, net.slack_buses))
+        headroom = np.where(limited, np.where(self._signs[self._excused] > 0, up, down), np.inf)
+        return np.where(running @ at_bus, np.minimum(headroom, _AMPLE_MVAR), np.nan)
+
+    def slopes(self, flow: PowerFlow, scenarios: Ints, margins: Ints) -> Sensitivity:
+        flow, buses, signs = flow.settled(), self.buses[margins], self._signs[margins]
+        scale, by_headroom = signs / self.limits_pu[margins], np.zeros(len(buses))
+        if (excused := np.isin(margins, self._excused)).any():
+            headroom = self._headroom_mvar(flow)
+            headroom = headroom[
+                scenarios[excused], np.searchsorted(self._excused, margins[excused])
+            ]
+            by_headroom[excused] = (headroom > 0) & (headroom < _AMPLE_MVAR)
+        slopes = bus_slopes(flow, scenarios, buses, scale, -signs * _PU_PER_MVAR * by_headroom)
+        if slopes is None:
+            return super().slopes(flow, scenarios, margins)
+        return self._by_controls(flow, scenarios, slopes)
 
     def value(self, margins: Floats) -> Floats:
         return super().value(margins * self.limits_pu)

@@ -66,8 +66,9 @@ def power_flow(
             also be a name or list of names, such as "2-5", for all scenarios.
         start: complex voltages to start from, such as another result's `voltage`.
         slack_q_limits: with `q_limits`, limit the slack's reactive power too.
-        release_q_limits: with `q_limits`, let a generator at a limit regulate again if its voltage
-            passes its set-point. A scenario whose generators never settle has not converged.
+        release_q_limits: with `q_limits`, let the limits settle, so that no generator ends at a
+            limit with its voltage on the wrong side of its set-point. A scenario whose voltages
+            collapse or run away instead has not converged.
         tolerance: the largest mismatch of power at any bus, in p.u.
         max_iterations: of Newton's method, between one switch of limits and the next.
         threads: by default, as many as the batch can keep busy.
@@ -167,6 +168,19 @@ class PowerFlow:
         inputs = self._scenarios._asdict() | self._options._asdict()
         inputs |= self._asked | {"load_mw": self.load_mw}
         return power_flow(self._net, **inputs | changes)
+
+    def settled(self) -> "PowerFlow":
+        """This flow with `release_q_limits`, if it has reactive limits at all.
+
+        A scenario in which they had settled anyway stays the same to the last bit.
+        """
+        if not self._options.q_limits or self._options.release_q_limits:
+            return self
+        buses = self._net.gen_bus
+        past = self.at_q_limit[:, buses] * (self.vm[:, buses] - self._scenarios.gen_vm)
+        if self.converged.all() and not (past > self._options.tolerance).any():
+            return self
+        return self.resolve(release_q_limits=True)
 
     def __len__(self) -> int:
         return len(self._solution.vm)

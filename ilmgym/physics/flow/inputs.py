@@ -12,7 +12,9 @@ from ilmgym.physics.network import Network, once_per_network
 
 LOWEST_VM = 0.01
 """Below this a voltage has collapsed. Zero solves the equations of any bus without load."""
-MOST_SWITCHING_ROUNDS = 50
+BROKE_DOWN = -1
+"""Stands in `Solution.iterations` for a scenario that needs a solver with pivoting."""
+
 
 SCHEDULE = np.dtype(
     [
@@ -290,9 +292,9 @@ def schedule_of(net: Network, scenarios: Scenarios, scenario: int) -> Array:
 
 
 @inlined
-def next_q_limit(bus: Any, limit: int, q: float, vm: float, release: bool, margin: float) -> int:
+def next_q_limit(bus: Any, limit: int, q: float, vm: float, margin: float) -> int:
     """The limit that a regulated bus should be at: +1 upper, -1 lower, or 0 for neither."""
     if limit == 0:
         return int(q > bus.q_max + margin) - int(q < bus.q_min - margin)
     # At its upper limit but above its set-point, a generator could regulate again.
-    return 0 if release and limit * (vm - bus.vm) > margin and bus.q_min < bus.q_max else limit
+    return 0 if limit * (vm - bus.vm) > margin and bus.q_min < bus.q_max else limit

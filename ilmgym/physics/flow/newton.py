@@ -13,8 +13,8 @@ from ilmgym.arrays import Array, Complexes, Floats, Ints
 from ilmgym.jit import inner_inlined, kernel
 from ilmgym.physics.flow.block_lu import BREAKDOWN, Pattern, factorise, solve
 from ilmgym.physics.flow.inputs import (
+    BROKE_DOWN,
     LOWEST_VM,
-    MOST_SWITCHING_ROUNDS,
     SCHEDULE,
     Grid,
     Options,
@@ -33,9 +33,6 @@ from ilmgym.physics.flow.jacobian import (
     take_step,
 )
 from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs
-
-BROKE_DOWN = -1
-"""Stands in `Solution.iterations` for a scenario that needs a solver with pivoting."""
 
 _IDLE = -1
 MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED = range(5)
@@ -81,7 +78,7 @@ def solve_scenarios(
     solution: Solution,
 ) -> int:
     """Fill in the rows `begin:end` of `solution`. Returns how many of them broke down."""
-    work, counts = new_work(pattern), np.empty((3, LANES), np.int64)
+    work, counts = new_work(pattern), np.empty((2, LANES), np.int64)
     return _iterate(
         grid, pattern, scenarios, options, start, slack, begin, end, solution, work, counts
     )
@@ -101,7 +98,7 @@ def _iterate(
     work: Work,
     counts: Ints,
 ) -> int:
-    held, tries, rounds, totals = counts[0], counts[1], counts[2], work.totals
+    held, tries, totals = counts[0], counts[1], work.totals
     for lane in range(LANES):
         held[lane] = _IDLE
     following, busy, broken = begin, 0, 0
@@ -113,7 +110,7 @@ def _iterate(
         for lane in range(LANES if at_start or not alike else 0):
             if held[lane] == _IDLE and following < end:
                 load(grid, pattern, scenarios, start, following, following - begin, lane, work)
-                held[lane], tries[lane], rounds[lane] = following, 0, 0
+                held[lane], tries[lane] = following, 0
                 following, busy = following + 1, busy + 1
 
         _find_mismatch(pattern, slack, work)
@@ -125,11 +122,12 @@ def _iterate(
             if s == _IDLE or (sound and not converged and tries[lane] < options.max_iterations):
                 continue
             limits = solution.at_q_limit[s]
-            if converged and options.q_limits and switch_limits(work, lane, options, limits):
-                tries[lane], converged, changed = 0, False, True
-                rounds[lane] += 1
-                if rounds[lane] < MOST_SWITCHING_ROUNDS:
+            if converged and options.q_limits:
+                switched, settled = hold_limits(work, lane, options, limits)
+                if switched:
+                    tries[lane], changed = 0, True
                     continue
+                converged = settled or not options.release_q_limits
             store(work, lane, converged, s, solution)
             if not converged and not totals[GROWTH, lane] < BREAKDOWN:
                 solution.iterations[s], broken = BROKE_DOWN, broken + 1
@@ -262,24 +260,24 @@ def load(
 
 
 @inner_inlined
-def switch_limits(work: Work, lane: int, options: Options, at_q_limit: Array) -> bool:
-    """Move a converged lane's buses between holding a voltage and holding a reactive limit."""
-    switched = False
+def hold_limits(work: Work, lane: int, options: Options, at_q_limit: Array) -> tuple[bool, bool]:
+    """Hold each bus of a converged lane at the reactive limit that it has passed.
+
+    Returns whether any has, and whether those already held are on the proper side of the set-point.
+    """
+    switched, settled = False, True
     for i in range(len(at_q_limit)):
         bus = work.schedules[lane, i]
         if not (bus.live and bus.regulated) or (bus.slack and not options.slack_q_limits):
             continue
-        q, vm, release = work.power[i, 1, lane], work.vm[i, lane], options.release_q_limits
-        limit = next_q_limit(bus, at_q_limit[i], q, vm, release, options.tolerance)
-        if limit != at_q_limit[i]:
-            switched, at_q_limit[i], work.free[i, 1, lane] = True, limit, limit != 0
-            if limit:
-                work.wanted[i, 1, lane] = bus.q_max if limit > 0 else bus.q_min
-            else:
-                work.voltage[i, 0, lane] *= bus.vm / vm
-                work.voltage[i, 1, lane] *= bus.vm / vm
-                work.vm[i, lane] = bus.vm
-    return switched
+        q, vm = work.power[i, 1, lane], work.vm[i, lane]
+        limit = next_q_limit(bus, at_q_limit[i], q, vm, options.tolerance)
+        if at_q_limit[i]:
+            settled &= limit != 0
+        elif limit:
+            switched, at_q_limit[i], work.free[i, 1, lane] = True, limit, 1.0
+            work.wanted[i, 1, lane] = bus.q_max if limit > 0 else bus.q_min
+    return switched, settled
 
 
 @inner_inlined

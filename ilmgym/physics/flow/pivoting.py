@@ -7,7 +7,6 @@ from scipy.sparse.linalg import splu
 from ilmgym.arrays import Array, Complexes, Floats
 from ilmgym.physics.flow.inputs import (
     LOWEST_VM,
-    MOST_SWITCHING_ROUNDS,
     Options,
     Scenarios,
     Solution,
@@ -15,6 +14,8 @@ from ilmgym.physics.flow.inputs import (
     schedule_of,
 )
 from ilmgym.physics.network import Network
+
+_MOST_SWITCHING_ROUNDS = 50
 
 
 def power_derivatives(y: sparse.csr_array, voltage: Complexes) -> sparse.csr_array:
@@ -87,7 +88,7 @@ class _Newton:
         return self.voltage * (self.y @ self.voltage).conj()
 
     def solve(self) -> bool:
-        for _ in range(MOST_SWITCHING_ROUNDS):
+        for _ in range(_MOST_SWITCHING_ROUNDS):
             if not self._converge():
                 return False
             if not (self.options.q_limits and self._switch()):
@@ -133,9 +134,10 @@ class _Newton:
         before = self.at_q_limit.copy()
         limited = buses["live"] & buses["regulated"] & (~buses["slack"] | options.slack_q_limits)
         for i in np.flatnonzero(limited):
-            self.at_q_limit[i] = next_q_limit(
-                buses[i], before[i], q[i], self.vm[i], options.release_q_limits, options.tolerance
-            )
+            if options.release_q_limits or not before[i]:
+                self.at_q_limit[i] = next_q_limit(
+                    buses[i], before[i], q[i], self.vm[i], options.tolerance
+                )
             if not self.at_q_limit[i]:
                 self.vm[i] = buses["vm"][i]
         return bool(np.any(self.at_q_limit != before))

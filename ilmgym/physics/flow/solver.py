@@ -14,8 +14,17 @@ from ilmgym.arrays import Complexes
 from ilmgym.errors import InputError
 from ilmgym.jit import with_fixed_types
 from ilmgym.physics.flow.block_lu import pattern_of
-from ilmgym.physics.flow.inputs import Options, Scenarios, Solution, frozen, grid_of, own_scenario
-from ilmgym.physics.flow.newton import BROKE_DOWN, solve_scenarios
+from ilmgym.physics.flow.inputs import (
+    BROKE_DOWN,
+    Options,
+    Scenarios,
+    Solution,
+    frozen,
+    grid_of,
+    own_scenario,
+)
+from ilmgym.physics.flow.newton import solve_scenarios
+from ilmgym.physics.flow.settle import settle_scenarios
 from ilmgym.physics.network import Network, once_per_network
 
 T = TypeVar("T")
@@ -24,6 +33,7 @@ _BUSES_IN_A_MILLISECOND = 30_000
 _LOOSEST = 1e-6  # the most, in p.u., to which rounding may widen the tolerance
 
 _solve_scenarios = with_fixed_types(solve_scenarios)
+_settle_scenarios = with_fixed_types(settle_scenarios)
 
 
 class Solver:
@@ -61,13 +71,19 @@ class Solver:
     ) -> Solution:
         solution = Solution.empty(batch, self.n_bus)
         problem = (self.grid, self.pattern, scenarios, options, start, self.slack)
+
+        def solve_rows(begin: int, end: int) -> int:
+            broken = _solve_scenarios(*problem, begin, end, solution)
+            settling = options.release_q_limits and options.q_limits
+            if settling and not solution.converged[begin:end].all():
+                return _settle_scenarios(*problem, begin, end, solution)
+            return broken
+
         if batch == 1:  # a single environment's step, where every call counts
-            broken = _solve_scenarios(*problem, 0, 1, solution)
+            broken = solve_rows(0, 1)
         else:
             threads = threads or useful_threads(batch * self.n_bus // _BUSES_IN_A_MILLISECOND)
-            broken = sum(
-                in_parts(lambda *part: _solve_scenarios(*problem, *part, solution), batch, threads)
-            )
+            broken = sum(in_parts(solve_rows, batch, threads))
         if broken:
             from ilmgym.physics.flow.pivoting import solve_with_pivoting
 

@@ -24,6 +24,7 @@ from ilmgym.physics.flow import outputs
 from ilmgym.physics.flow.block_lu import Pattern
 from ilmgym.physics.flow.inputs import Grid, Options, Scenarios, Solution, frozen, own_scenario
 from ilmgym.physics.flow.newton import solve_scenarios
+from ilmgym.physics.flow.settle import settle_scenarios
 from ilmgym.physics.flow.solver import solver_of
 from ilmgym.physics.network import Network
 
@@ -130,12 +131,22 @@ def solve_flows(solver: StepSolver, scenarios: Scenarios) -> tuple[Solution, boo
     """The flows, and whether they are complete.
 
     They are not in the rare case that a scenario needs the solver with pivoting. The step must
-    then be taken again with `power_flow`.
+    then be taken again with `power_flow`. With `release_q_limits`, use `solve_settled_flows`.
     """
     flows = _empty_solution(scenarios)
     first, end = np.int64(0), len(flows.vm)  # a literal 0 would compile the solver a second time
     grid, pattern, _, options, start, slack, _, _ = solver
     broken = solve_scenarios(grid, pattern, scenarios, options, start, slack, first, end, flows)
+    return flows, broken == 0
+
+
+@kernel(inline="always")
+def solve_settled_flows(solver: StepSolver, scenarios: Scenarios) -> tuple[Solution, bool]:
+    """`solve_flows` for a solver with `q_limits` and `release_q_limits`. It compiles more code."""
+    flows = solve_flows(solver, scenarios)[0]
+    first, end = np.int64(0), len(flows.vm)
+    grid, pattern, _, options, start, slack, _, _ = solver
+    broken = settle_scenarios(grid, pattern, scenarios, options, start, slack, first, end, flows)
     return flows, broken == 0
 
 

@@ -12,27 +12,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import inner, kernel
-from ilmgym.physics.flow.block_lu import Pattern, factorise, solve, solve_transposed
+from ilmgym.arrays import Complexes, Floats
+from ilmgym.jit import inner, inner_inlined, kernel
+from ilmgym.physics.flow.block_lu import Pattern, solve, solve_transposed
 from ilmgym.physics.flow.inputs import (
-    LOWEST_VM,
-    MOST_SWITCHING_ROUNDS,
-    SCHEDULE,
     Grid,
     Scenarios,
-    label_islands,
-    next_q_limit,
-    row,
-    schedule_buses,
 )
-from ilmgym.physics.flow.jacobian import bus_powers, fill_admittances, fill_jacobian, take_step
+from ilmgym.physics.flow.jacobian import bus_powers, take_step
+from ilmgym.physics.flow.settle import (
+    NO_BUS,
+    RAN_AWAY,
+    SETTLED,
+    Point,
+    fill_mismatch,
+    linearise,
+    new_point,
+    place,
+    settle,
+    solve_tangent,
+    start_from,
+)
 
 _NONE: Any = np.int64(-2)  # in place of a gap or a coordinate
 _FAILED: Any = np.int64(-3)
 _CLOSED = 1e-7  # a gap this small is zero
 _NOSE_TOLERANCE = 1e-9
 _RETREATS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7)  # shares of the load, to find a first solution
+_HALVINGS = 4  # of the range between too much load and too little, at least
+_HOP = 1e-3  # the share of the load by which to look beyond the end of a curve
 
 
 LEVEL: Any = np.int64(-1)  # numba would compile a callee again for a plain int
@@ -41,26 +49,6 @@ LEVEL: Any = np.int64(-1)  # numba would compile a callee again for a plain int
 _TOLERANCE_PU = 1e-9
 _STALE_BELOW_PU = 1e-4  # this close, the last Jacobian serves as well as a new one
 _MOST_ITERATIONS = 12
-
-
-class Point(NamedTuple):
-    """A scenario, where it is on its curve, and room to work."""
-
-    y: Complexes
-    schedule: Array
-    growth: Complexes
-    limit: Ints
-    """+1 or -1 where a bus is held at its upper or lower reactive limit."""
-    level: Floats
-    """One number."""
-    voltage: Complexes
-    vm: Floats
-    power: Complexes
-    tangent: Floats
-    """(bus, 2): the derivative of each coordinate by the level."""
-    free: Floats
-    step: Floats
-    blocks: Floats
 
 
 class Noses(NamedTuple):
@@ -82,7 +70,7 @@ class Path(NamedTuple):
     whole_load: Floats
     """For each scenario, the level that adds as much load as it has."""
     trace: Floats
-    """Receives the level, then every voltage, at as many points as it has rows."""
+    """Receives the level, then every voltage, at as many points as it has rows of NaN."""
 
 
 @kernel
@@ -93,65 +81,60 @@ def find_noses(
     start: Complexes,
     growth: Complexes,
     path: Path,
-    point: Point,
     first: int,
     end: int,
     noses: Noses,
 ) -> None:
     """Fill rows `first` to `end` of `noses`. Each has no islands, and voltages near `start`."""
-    islands = np.empty(len(grid.buses), np.int64)
+    point = new_point(pattern)
     for s in range(first, end):
-        out, tcsc_x = row(scenarios.branch_out, s), row(scenarios.tcsc_x, s)
-        fill_admittances(grid, pattern, tcsc_x, out, row(scenarios.svc_b, s), point.y)
-        label_islands(grid.branches, out, islands)
-        schedule_buses(grid, scenarios, s, islands, point.schedule)
-        for i in range(len(islands)):
-            point.growth[i] = growth[s, i]
-        pinned = _FAILED
-        for attempt in range(2 * len(_RETREATS)):
-            level = -_RETREATS[attempt // 2] * path.whole_load[s]
-            if _settle(pattern, point, start[s], level, attempt % 2 == 1):
-                pinned = _follow(pattern, point, path.reach, path.highest_level[s], path.trace)
+        place(grid, pattern, scenarios, s, point)
+        noses.level[s], highest = np.nan, path.highest_level[s]
+        for i in range(len(point.vm)):
+            point.growth[i], noses.vm[s, i], noses.gradient[s, i] = growth[s, i], np.nan, 0j
+        on_curve = _find_curve(pattern, point, start[s], path.whole_load[s])
+        while on_curve:
+            pinned = _follow(pattern, point, path.reach, highest, path.trace)
+            if pinned == _FAILED:
                 break
-        noses.level[s] = np.nan if pinned == _FAILED else min(point.level[0], path.highest_level[s])
-        for i in range(len(islands)):
-            noses.vm[s, i], noses.gradient[s, i] = point.vm[i], 0j
-        if pinned >= 0:
+            noses.level[s], absorbing = min(point.level[0], highest), False
+            for i in range(len(point.vm)):
+                noses.vm[s, i], noses.gradient[s, i] = point.vm[i], 0j
+                absorbing |= (
+                    point.limit[i] < 0 and point.schedule[i].q_min < point.schedule[i].q_max
+                )
+            if pinned == _NONE:
+                break
             _fill_gradient(pattern, point, pinned, noses.gradient[s])
+            # With generators at their lower limits, a curve of high voltages may end by falling
+            # onto one on which they regulate again. That is no collapse.
+            beyond = point.level[0] + _HOP * path.whole_load[s]
+            on_curve = absorbing and _settle_at(pattern, point, point.voltage, beyond) == SETTLED
 
 
-@inner
-def _settle(pattern: Pattern, point: Point, start: Complexes, level: float, singly: bool) -> bool:
-    """Solve the power flow at `level` with every generator within its limits.
+@inner_inlined
+def _find_curve(pattern: Pattern, point: Point, start: Complexes, whole_load: float) -> bool:
+    """Settle at the scenario's own load, or at a lower one if voltages collapse there.
 
-    To switch every bus that should is quick, but may leave too few to hold the voltage. `singly`,
-    only the one furthest beyond its limit switches in a round.
+    If they run away there, the load is too little already, and shedding is no cure.
     """
-    schedule, limit = point.schedule, point.limit
-    point.level[0] = level
-    for i in range(len(start)):
-        limit[i], point.voltage[i] = 0, start[i]
-        point.vm[i] = np.sqrt(start[i].real ** 2 + start[i].imag ** 2)
-    for _ in range(MOST_SWITCHING_ROUNDS + singly * len(start)):
-        for i in range(len(start)):
-            if schedule[i].regulated and not limit[i]:
-                hold_set_point(point, i)
-        if not correct(pattern, point, LEVEL):
-            return False
-        worst, worst_limit, worst_excess = _NONE, 0, 0.0
-        for i in range(len(start)):
-            bus, q = schedule[i], point.power[i].imag - level * point.growth[i].imag
-            wanted = next_q_limit(bus, limit[i], q, point.vm[i], True, _CLOSED)
-            if bus.regulated and wanted != limit[i]:
-                excess = max(q - bus.q_max, bus.q_min - q) if wanted else np.inf
-                if excess > worst_excess:
-                    worst, worst_limit, worst_excess = i, wanted, excess
-                if not singly:
-                    limit[i] = wanted
-        if worst == _NONE:
-            return True
-        limit[worst] = worst_limit
+    collapsed, ran_away = 0.0, np.inf
+    for attempt in range(len(_RETREATS) + _HALVINGS):
+        if ran_away == np.inf and attempt == len(_RETREATS):
+            break
+        shed = _RETREATS[attempt] if ran_away == np.inf else (collapsed + ran_away) / 2
+        ending = _settle_at(pattern, point, start, -shed * whole_load)
+        if ending == SETTLED or (ending == RAN_AWAY and attempt == 0):
+            return ending == SETTLED
+        collapsed, ran_away = (collapsed, shed) if ending == RAN_AWAY else (shed, ran_away)
     return False
+
+
+@inner_inlined
+def _settle_at(pattern: Pattern, point: Point, start: Complexes, level: float) -> int:
+    point.level[0] = level
+    start_from(point, start)
+    return settle(pattern, point, _TOLERANCE_PU, NO_BUS)[0]
 
 
 @kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -162,7 +145,10 @@ def _follow(pattern: Pattern, point: Point, reach: float, highest: float, trace:
     voltage, vm, tangent = np.empty(n, np.complex128), np.empty(n), np.empty((n, 2))
     find_tangent(pattern, point)
     fill_gap_rates(pattern, point, rates)
-    for count in range(len(trace) + 1000 + 4 * n):
+    drawn = 0
+    while drawn < len(trace) and not np.isnan(trace[drawn, 0]):
+        drawn += 1
+    for count in range(drawn, len(trace) + 1000 + 4 * n):
         level = point.level[0]
         if count < len(trace):
             trace[count, 0] = level
@@ -319,31 +305,13 @@ def _copy(
         to[i, 0], to[i, 1] = tangent[i, 0], tangent[i, 1]
 
 
-def empty_point(pattern: Pattern) -> Point:
-    n = len(pattern.order)
-    return Point(
-        y=np.empty(pattern.n_admittances, complex),
-        schedule=np.zeros(n, SCHEDULE),
-        growth=np.empty(n, complex),
-        limit=np.zeros(n, np.int64),
-        level=np.zeros(1),
-        voltage=np.empty(n, complex),
-        vm=np.empty(n),
-        power=np.empty(n, complex),
-        tangent=np.empty((n, 2)),
-        free=np.empty((n, 2)),
-        step=np.empty((n, 2)),
-        blocks=np.empty((pattern.n_blocks, 4)),
-    )
-
-
 @inner
 def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     """Newton's method with one coordinate pinned. Returns whether it converged."""
     step, tangent = point.step, point.tangent
     for iteration in range(_MOST_ITERATIONS):
         bus_powers(pattern, point.y, point.voltage, point.power)
-        mismatch = _fill_mismatch(point)
+        mismatch = fill_mismatch(point)
         if not _TOLERANCE_PU <= mismatch < np.inf:
             return mismatch < _TOLERANCE_PU
         if iteration % 3 == 0 or mismatch > _STALE_BELOW_PU:
@@ -360,33 +328,10 @@ def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
 
 
 @inner
-def _fill_mismatch(point: Point) -> float:
-    """Fill `step` with the mismatch and return its largest, or infinity after a collapse."""
-    schedule, limit, step, vm = point.schedule, point.limit, point.step, point.vm
-    growth, power, level = point.growth, point.power, point.level[0]
-    largest = 0.0
-    for i in range(len(schedule)):
-        bus, left = schedule[i], level * growth[i] - power[i]
-        q = bus.q_max if limit[i] > 0 else bus.q_min if limit[i] < 0 else bus.q
-        step[i, 0] = 0.0 if bus.slack else bus.p + left.real
-        step[i, 1] = 0.0 if bus.regulated and not limit[i] else q + left.imag
-        size = abs(step[i, 0]) + abs(step[i, 1])
-        largest = max(largest, size if vm[i] > LOWEST_VM and size < np.inf else np.inf)
-    return largest
-
-
-@inner
 def find_tangent(pattern: Pattern, point: Point) -> None:
     """Factorise the Jacobian into `blocks` and fill `tangent`, given `power`."""
-    schedule, limit, growth = point.schedule, point.limit, point.growth
-    free, tangent = point.free, point.tangent
-    for i in range(len(schedule)):
-        free[i, 0] = not schedule[i].slack
-        free[i, 1] = limit[i] != 0 or not schedule[i].regulated
-        tangent[i, 0], tangent[i, 1] = free[i, 0] * growth[i].real, free[i, 1] * growth[i].imag
-    fill_jacobian(pattern, point.y, point.voltage, point.power, free, point.blocks)
-    factorise(pattern, point.blocks)
-    solve(pattern, point.blocks, tangent)
+    linearise(pattern, point, 0.0)
+    solve_tangent(pattern, point)
 
 
 @inner

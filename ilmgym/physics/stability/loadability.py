@@ -10,7 +10,7 @@ from ilmgym.physics.flow.block_lu import pattern_of
 from ilmgym.physics.flow.inputs import Scenarios, frozen, grid_of
 from ilmgym.physics.flow.solver import in_parts, useful_threads
 from ilmgym.physics.network import Network
-from ilmgym.physics.stability.continuation import Noses, Path, empty_point, find_noses
+from ilmgym.physics.stability.continuation import Noses, Path, find_noses
 
 MOST_GROWTH = 100.0
 """A curve with no nose is followed until the load has grown by this many times itself."""
@@ -121,7 +121,7 @@ def _continue(
     noses = Noses(np.empty(len(growth)), np.empty(growth.shape), np.empty(growth.shape, complex))
     problem = (grid_of(net), pattern, case.scenarios, case.voltage, growth, path)
     in_parts(
-        lambda first, end: find_noses(*problem, empty_point(pattern), first, end, noses),
+        lambda first, end: find_noses(*problem, first, end, noses),
         len(growth),
         useful_threads(growth.size // _BUSES_IN_A_MILLISECOND),
     )
