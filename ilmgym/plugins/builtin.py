@@ -22,6 +22,7 @@ def ilmgym_markets() -> Mapping[str, str]:
         "TransientStability": "ilmgym.envs.congestion.env.stability:TransientStability",
         "PeakDispatch": "ilmgym.envs.peak.env:PeakDispatch",
         "FactsDispatch": "ilmgym.envs.facts.env:FactsDispatch",
+        "ContractPortfolio": "ilmgym.envs.portfolio.env.market:ContractPortfolio",
         "ReactiveBidding": "ilmgym.envs.reactive.env.bidding:ReactiveBidding",
         "ReactiveDispatch": "ilmgym.envs.reactive.env.dispatch:ReactiveDispatch",
     }
@@ -59,6 +60,7 @@ def ilmgym_clearings() -> Mapping[str, str]:
         "il-auction": "ilmgym.envs.il_auction.clear:clear_il_auction",
         "congestion": "ilmgym.envs.congestion.clear:clear_congestion",
         "peak": "ilmgym.envs.peak.clear:run",
+        "portfolio": "ilmgym.envs.portfolio.clear:clear_portfolio",
         "facts": "ilmgym.envs.facts.clear:run",
         "reactive-procurement": "ilmgym.envs.reactive.clear:clear_procurement",
         "reactive-dispatch": "ilmgym.envs.reactive.clear:clear_dispatch",

@@ -1,0 +1,1 @@
+"""ContractPortfolio, its references, and a policy class for it."""
