@@ -5,7 +5,7 @@ from typing import Any
 
 from ilmgym.plugins.hooks import hookimpl
 
-CORRECTED_MARKETS: dict[str, str] = {}
+CORRECTED_MARKETS = {"TransientStability": "TransientStability-v1"}
 """Bare names that have left their -v0, because its results were wrong."""
 
 
@@ -19,12 +19,14 @@ def ilmgym_markets() -> Mapping[str, str]:
         "ILAuction": "ilmgym.envs.il_auction.env:ILAuction",
         "CongestionRelief": "ilmgym.envs.congestion.env.relief:CongestionRelief",
         "VoltageStability": "ilmgym.envs.congestion.env.stability:VoltageStability",
-        "TransientStability": "ilmgym.envs.congestion.env.stability:TransientStability",
+        "TransientStability-v0": "ilmgym.envs.congestion.env.stability:TransientStabilityV0",
+        "TransientStability-v1": "ilmgym.envs.congestion.env.stability:TransientStability",
         "PeakDispatch": "ilmgym.envs.peak.env:PeakDispatch",
         "FactsDispatch": "ilmgym.envs.facts.env:FactsDispatch",
-        "ContractPortfolio": "ilmgym.envs.portfolio.env.market:ContractPortfolio",
         "ReactiveBidding": "ilmgym.envs.reactive.env.bidding:ReactiveBidding",
         "ReactiveDispatch": "ilmgym.envs.reactive.env.dispatch:ReactiveDispatch",
+        "ContractPortfolio": "ilmgym.envs.portfolio.env.market:ContractPortfolio",
+        "FlexiblePlant": "ilmgym.envs.plant.env:FlexiblePlant",
     }
 
 
