@@ -15,6 +15,8 @@ from ilmgym.cli import main
 
 PINNED = Path(__file__).with_name("0.1.0")
 SEED = 7
+# The released `cct` check called states secure that lose synchronism. These bring it back.
+RELEASED_CCT = {"damping_per_s": 0, "horizon_s": 1.5}
 
 
 def read(name):

@@ -10,6 +10,8 @@ MAXIMISED = ("reactive-procurement",)
 @pytest.mark.parametrize("case", cases.marked(cases.CLEARINGS))
 def test_clear(case):
     name, settings = cases.CLEARINGS[case]
+    if settings.get("checks") == "cct":
+        settings = settings | pins.RELEASED_CCT
     found, pinned = pins.cleared(name, settings), dict(CLEARINGS[case])
     assert pinned.keys() <= found.keys()
     pinned.pop("solves", None)  # a measure of effort, like a time
