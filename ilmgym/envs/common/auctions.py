@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -92,6 +92,8 @@ class AuctionMarket(Game[State]):
                 "not call; override payments instead"
             )
         given = {"pricing": settings.pricing} if "pricing" in settings.model_fields_set else {}
+        if variant is cls:
+            return _built_in(cls, settings.pricing)
         return make_market(variant, given)  # type: ignore[return-value]
 
     def remarks_on_payments(self) -> list[str]:
@@ -139,6 +141,12 @@ class AuctionMarket(Game[State]):
             distance = np.abs(options - truthful[rows, None]).sum(axis=2)
             best[rows] = options[np.where(is_best, distance, np.inf).argmin(axis=1)]
         return best
+
+
+@cache
+def _built_in(market: Any, pricing: Pricing) -> Any:
+    """Making a market takes longer than a clearing, so these are kept."""
+    return make_market(market, {"pricing": pricing})
 
 
 def _overridden(market: type) -> set[str]:

@@ -29,6 +29,7 @@ from ilmgym.envs.il_auction.model import Auction, Auctions, BatchAwards
 from ilmgym.envs.il_auction.solve import clear, clear_batch
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
+from ilmgym.plugins.networks import load_network
 from ilmgym.progress import track
 
 Settings = dict[str, Any]
@@ -36,6 +37,7 @@ Settings = dict[str, Any]
 _HOURS = 1000
 _SEED = 2**61 + 7
 _LEVELS = np.arange(30, 151, 2) / 100
+_RIVALS = 3  # bidders that several agents should have, if any settings give them
 _WIDEST_RANGE = 0.3
 _HEADROOM = 1.02  # on a raised rating, and between the peak load and the generators' capacity
 _NOT_IN_THE_TASK = {
@@ -71,13 +73,17 @@ def open_congestion(params: ILAuctionParams, load: LoadLevel) -> tuple[Congestio
         known = load.positions[load.days.training_rows] if load.days else np.linspace(0, 1, _HOURS)
         positions = np.quantile(known, np.linspace(0, 1, _HOURS))
         task = {name: value for name, value in params if name not in _NOT_IN_THE_TASK}
-        inputs = net.fingerprint, task, positions
-        chosen, shares = cached("il-auction", inputs, lambda: _calibrate(params, net, positions))
+        # On the network's own dispatch, a task that is only just real stays as it always was.
+        enough = _REAL if net == load_network(params.network) else _AIM
+        inputs = net.fingerprint, task, positions, enough
+        chosen, shares = cached(
+            "il-auction", inputs, lambda: _calibrate(params, net, positions, enough)
+        )
         if not shares.reach(_REAL):
             raise InputError(f"{net.name}{_refusal(params, shares)}")
         if chosen:
             remarks.append(
-                f"The defaults gave no real task on this network, so they were calibrated: the "
+                f"The defaults gave too weak a task on this network, so they were calibrated: the "
                 f"agent can now profit in {shares.profitable:.0%} of the hours, and the offers "
                 f"relieve all congestion in {shares.relieved:.1%}. calibrate=false keeps them."
             )
@@ -102,12 +108,12 @@ def settings_of(congestion: Congestion) -> Settings:
 
 
 def _calibrate(
-    params: ILAuctionParams, net: Network, positions: Floats
+    params: ILAuctionParams, net: Network, positions: Floats, enough: _Shares
 ) -> tuple[Settings, _Shares]:
-    """No settings if the task is real as it is; otherwise the least change that makes it so."""
+    """No settings if the task is real `enough`; otherwise the least change that makes it so."""
     given = Congestion(params, net)
     best: tuple[Settings, _Shares] = {}, _measure(given, positions)
-    if best[1].reach(_REAL):
+    if best[1].reach(enough):
         return best
     for change in track([_as_given, _fit_load, _fit_ratings], "Calibrating the auction"):
         if (settings := change(params, given)) is None:
@@ -116,7 +122,8 @@ def _calibrate(
             params, Congestion(params.model_copy(update=settings), net), positions
         ):
             found = settings_of(tried), _measure(tried, positions)
-            if found[1].reach(_AIM):
+            has_rivals = params.bidders or len(tried.bidders) >= min(_RIVALS, len(tried.sellers))
+            if found[1].reach(_AIM) and has_rivals:
                 return found
             best = max(best, found, key=lambda each: _merit(each[1]))
     return best
