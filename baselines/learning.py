@@ -1,88 +1,153 @@
-"""Train every environment with its default recipe on three seeds, and write results/learning.md.
+"""Train every task of both suites on its seeds, and write results/learning.md.
 
-    python baselines/learning.py                      all twelve
+    python baselines/learning.py                      all tasks
     python baselines/learning.py ILAuction ...        train only these, and tabulate all there are
+    python baselines/learning.py --tabulate           train nothing
 
-The runs are kept in runs/benchmark, and a second call goes on where the first stopped. Delete that
-folder to measure again.
+The raw result of each run is kept as results/runs/METHOD/RUN.json, and a run that is there is not
+trained again. The models are in runs/benchmark. To measure a run anew, delete it from both.
 """
 
+import json
 import os
 import sys
+from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from results_page import RESULTS, write_results
 
+import ilmgym
 from ilmgym.data.tables.export import write_csv
-from ilmgym.experiments.reports.formatting import dollars_text, markdown_table
-from ilmgym.experiments.training.sweep import plan_runs, run_sweep
-from ilmgym.plugins import builtin
+from ilmgym.errors import unknown
+from ilmgym.experiments.reports.formatting import (
+    MEASURES,
+    markdown_table,
+    percent_text,
+    with_interval,
+)
+from ilmgym.experiments.reports.sweep import interquartile_mean
+from ilmgym.experiments.runs import RunFolder
+from ilmgym.experiments.training.sweep import plan_suite, run_sweep
 
-RUNS = Path("runs/benchmark")
-SEEDS = (0, 1, 2)
-ENVS = list(builtin.ilmgym_markets())
-AUCTIONS = ("ReserveAuction", "ILAuction", "ReactiveBidding")
-LEAST_SECURE = 0.99
-MOST_SECONDS = 300
-# Optimal decisions to imitate first, in a second set of runs, where they are cheap enough.
-PRETRAIN = {
-    "ReserveAuction": 10_000,
-    "ContractDesign": 20_000,
-    "ILAuction": 50_000,
-    "VoltageStability": 2_000,
-}
+MODELS = Path("runs/benchmark")
+RAW = RESULTS / "runs"
+SUITES = {name: [task.name for task in ilmgym.suite(name)] for name in ("entry", "open")}
+METHODS: dict[str, dict[str, Any]] = {"plain": {}}
+"""What each method changes in a run."""
+GENERIC = ("agent", "optimal", "constant", "idle", "random")
+KEPT = ("format_version", "id", "spec", "recipe", "versions", "training", "results", "curve")
 
-
-def trained(envs: list[str], folder: str, pretrain: dict[str, int]) -> pd.DataFrame:
-    plan = {}
-    for env in envs:
-        plan |= plan_runs([env], [], SEEDS, {}, {}, pretrain=pretrain.get(env, 0))
-    if not plan and not (RUNS / folder).exists():
-        return pd.DataFrame()
-    rows = run_sweep(plan, RUNS / folder, True, os.cpu_count() or 1, None)
-    if failed := [f"{row['run']}: {row['error']}" for row in rows if row["error"]]:
-        sys.exit("\n".join(failed))
-    return pd.DataFrame(rows).drop(columns=["run", "params", "status", "error"])
+Record = dict[str, Any]
 
 
-def cells(env: str, runs: pd.DataFrame) -> dict[str, str]:
-    def missed(value: float, least: float) -> str:
-        return "" if value >= least else " **missed**"
+def train(suite: str, task: str, method: str) -> None:
+    plan = plan_suite(suite, [task], **METHODS[method])
+    plan = {
+        name: spec for name, spec in plan.items() if not (RAW / method / f"{name}.json").exists()
+    }
+    if not plan:
+        return
+    out = MODELS / method / task
+    (RAW / method).mkdir(parents=True, exist_ok=True)
+    for row in run_sweep(plan, out, True, os.cpu_count() or 1, None):
+        if row["error"]:
+            print(f"failed: {row['run']}: {row['error']}", file=sys.stderr)
+            continue
+        record = RunFolder(out / "runs" / row["run"]).record()
+        text = json.dumps({key: record[key] for key in KEPT}, separators=(",", ":"))
+        (RAW / method / f"{row['run']}.json").write_text(text + "\n")
 
-    median = runs.median(numeric_only=True)
-    target = 0.85 if env in AUCTIONS else 0.95
-    secure = median.get("secure_where_optimum_is")
-    seconds = median["train_cpu_seconds"]
-    row = {"Environment": env}
-    if median["pretrain"]:
-        row["Optima"] = f"{median['pretrain']:,.0f}"
-        row["Imitation alone"] = f"{median['score_before_rl']:.3f}"
-    return row | {
-        "Score": f"{median['score']:.3f}{missed(median['score'], target)}",
-        "Worst to best seed": f"{runs['score'].min():.3f} to {runs['score'].max():.3f}",
-        "Regret ($)": dollars_text(median["regret"]),
-        "Secure": "" if pd.isna(secure) else f"{secure:.2%}{missed(secure, LEAST_SECURE)}",
-        "Steps": f"{median['steps'] / 1e6:.1f} M",
-        "CPU seconds": f"{seconds:.0f}{missed(MOST_SECONDS, seconds)}",
+
+def stored() -> dict[tuple[str, str], list[Record]]:
+    """The raw results, by task and method."""
+    runs = defaultdict(list)
+    for file in sorted(RAW.glob("*/*.json")):
+        record = json.loads(file.read_text())
+        runs[record["spec"]["task"], file.parent.name].append(record)
+    return runs
+
+
+def cells(task: str, policy: str, results: list[Record], seconds: list[float]) -> dict[str, str]:
+    """Medians over the seeds."""
+
+    def median(name: str) -> str:
+        values = [each[name] for each in results if each[name] is not None]
+        return MEASURES[name][1](float(np.median(values))) if values else ""
+
+    gaps = [each["gap"] for each in results if each["gap"] is not None]
+    secure = [each["secure_where_optimum_is"] for each in results]
+    return {
+        "Task": task,
+        "Policy": policy,
+        "Gap": median("gap"),
+        "Best to worst seed": " to ".join(map(percent_text, (min(gaps), max(gaps))))
+        if len(gaps) > 1
+        else "",
+        "Gap to bound": median("gap_to_bound"),
+        "Insecure": median("insecure"),
+        "Secure where the optimum is": "" if None in secure else f"{np.median(secure):.2%}",
+        "Time (ms)": median("decision_seconds"),
+        "Score": median("score"),
+        "Training (CPU s)": f"{np.median(seconds):.0f}" if seconds else "",
     }
 
 
-def table(runs: pd.DataFrame) -> str:
-    rows = [cells(env, runs[runs["env"] == env]) for env in ENVS if env in set(runs["env"])]
-    return markdown_table(list(rows[0]), [list(row.values()) for row in rows])
+def suite_text(name: str, runs: dict[tuple[str, str], list[Record]]) -> str:
+    rows, gaps = [], defaultdict(list)
+    for task in SUITES[name]:
+        trained = {method: runs[task, method] for method in METHODS if (task, method) in runs}
+        for method, records in trained.items():
+            results = [record["results"] for record in records]
+            seconds = [record["training"]["train_cpu_seconds"] for record in records]
+            rows.append(cells(task, method, results, seconds))
+            gaps[method].append([each["gap"] for each in results])
+        # The market's own rules and its optimum, which are the same in every run.
+        policies = next(iter(trained.values()))[0]["results"]["policies"] if trained else []
+        shown = [each for each in policies if each["policy"] not in GENERIC] + policies[1:2]
+        rows += [cells(task, f"`{each['policy']}`", [each], []) for each in shown]
+    if not rows:
+        return ""
+    columns = [column for column in rows[0] if any(row[column] for row in rows)]
+    table = markdown_table(columns, [[row[column] for column in columns] for row in rows])
+    means = [
+        f"{with_interval(*interquartile_mean(tasks), percent_text)} for {method} "
+        f"({len(tasks)} of {len(SUITES[name])} tasks)"
+        for method, tasks in gaps.items()
+    ]
+    overall = f"The interquartile mean of the gap is {', and '.join(means)}."
+    return f"**The suite `{name}`.** {overall}\n\n{table}\n"
 
 
-def main(envs: list[str]) -> None:
-    plain = trained(envs, "plain", {})
-    imitating = trained([env for env in envs if env in PRETRAIN], "pretrained", PRETRAIN)
-    text = f"**Reinforcement learning alone.**\n\n{table(plain)}"
-    if len(imitating):
-        text += f"\n**Imitation, then reinforcement learning.**\n\n{table(imitating)}"
+def main(arguments: list[str]) -> None:
+    tasks = {task: suite for suite, names in SUITES.items() for task in names}
+    chosen = [] if arguments == ["--tabulate"] else arguments or list(tasks)
+    for task in set(chosen) - tasks.keys():
+        sys.exit(str(unknown("task", task, tasks)))
+    for task in chosen:
+        for method in METHODS:
+            train(tasks[task], task, method)
+    if not (runs := stored()):
+        sys.exit(f"{RAW} holds no results yet")
+    text = "".join(suite_text(name, runs) for name in SUITES)
     print(text)
     write_results("learning.md", text)
-    write_csv(pd.concat([plain, imitating.dropna(axis=1, how="all")]), RESULTS / "learning.csv")
+    rows = [
+        {
+            "task": task,
+            "method": method,
+            "algorithm": r["spec"]["algorithm"],
+            "seed": r["spec"]["seed"],
+        }
+        | {name: r["results"][name] for name in (*MEASURES, "payoff", "secure_where_optimum_is")}
+        | r["training"]
+        for (task, method), records in runs.items()
+        for r in records
+    ]
+    write_csv(pd.DataFrame(rows), RESULTS / "learning.csv")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ENVS)
+    main(sys.argv[1:])

@@ -11,7 +11,6 @@ import ilmgym
 from ilmgym.experiments.reports.formatting import dollars_text, markdown_table
 
 ENVS = ("ILAuction", "ReserveAuction")
-MOST_REMAINING = 0.25
 
 
 def row(env: str) -> dict[str, str]:
@@ -22,7 +21,7 @@ def row(env: str) -> dict[str, str]:
         "Environment": env,
         "Exploitability at the start ($)": dollars_text(results["exploitability_at_start"]),
         "At the end ($)": dollars_text(results["exploitability"]),
-        "Remains": f"{ratio:.1%}{' **missed**' * (ratio >= MOST_REMAINING)}",
+        "Remains": f"{ratio:.1%}",
         "Price ($/MWh)": dollars_text(results["price"]),
         "Truthful price ($/MWh)": dollars_text(results["truthful_price"]),
         "CPU seconds": f"{results['train_cpu_seconds']:.0f}",

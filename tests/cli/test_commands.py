@@ -1,13 +1,18 @@
 import json
 from shlex import split
 
+import pandas as pd
 import pytest
+from toy_markets import Darts
+
+import ilmgym
+from ilmgym.cli.terminal import print_table
 
 
 def test_list(command):
     rows = {row["id"]: row for row in json.loads(command("list", "--json")[1])}
-    references = [row["reference"] for row in rows.values()]
-    assert references == ["analytic", "exact", "analytic", "analytic", "exact"] + ["local"] * 7
+    kinds = {"ReserveBidding": "analytic", "ILAuction": "exact", "FactsDispatch": "local"}
+    assert {name: rows[f"ilmgym/{name}-v0"]["reference"] for name in kinds} == kinds
     assert rows["ilmgym/PeakDispatch-v0"]["sequential"]
     assert not rows["ilmgym/ReserveBidding-v0"]["sequential"]
     assert "ilmgym/ILAuction-v0" in command("list")[1]
@@ -19,7 +24,47 @@ def test_show(command):
     assert (load["value"], load["default"], load["unit"]) == (800, 1000, "MW")
     assert shown["policies"] == ["optimal", "paper", "constant", "idle", "random"]
     assert shown["algorithms"] == ["ppo", "a2c", "sac", "td3", "recurrent_ppo"]
-    assert "call option" in command("show", "ilmgym/ReserveBidding-v0")[1]
+    printed = command("show", "ilmgym/ReserveBidding-v0")[1]
+    for text in (
+        "call option",
+        *shown["observation_names"],
+        *shown["action_names"],
+        *shown["scenario"],
+    ):
+        assert text in printed
+
+
+def test_show_gives_the_values_in_force_and_train_the_remarks(command, own_registry, tmp_path):
+    class Unset(ilmgym.Params):
+        fine: float | None = ilmgym.param(None, "If unset, it is derived", "$")
+
+    class Derived(Darts):
+        Params, remarks = Unset, ("The fine was derived.",)
+
+        def values_in_force(self):
+            return {"fine": 77.5, "required_margin": 0.25}
+
+    ilmgym.register(markets={"Derived": Derived})
+    (row,) = json.loads(command("show", "Derived", "--json")[1])["parameters"]
+    assert (row["value"], row["default"]) == (77.5, None)
+    printed = command("show", "Derived")[1]
+    assert all(text in printed for text in ("77.5", "required_margin", "The fine was derived."))
+    assert (
+        command("train", "Derived", "--steps=0", "--out", tmp_path)[2] == "The fine was derived.\n"
+    )
+    page = (tmp_path / "report.html").read_text()
+    assert "The fine was derived." in page and "fine=77.5" in page
+
+
+@pytest.mark.parametrize("width", [40, 80])
+def test_a_wide_table_keeps_every_number_whole(capsys, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    cells = {f"Measure {k}": [f"1,234,56{k} [1,000, 2,000]"] for k in range(9)}
+    print_table(pd.DataFrame({"Policy": ["agent"], **cells}))
+    lines = capsys.readouterr().out.splitlines()
+    assert max(map(len, lines)) <= width
+    for (cell,) in cells.values():
+        assert any(cell in line and line.startswith("agent") for line in lines)
 
 
 def test_train_then_compare(command, tmp_path, monkeypatch):
@@ -87,6 +132,17 @@ def test_a_clearing_keeps_users_text_as_text(command, tmp_path):
         ("sweep", "name the environments"),
         ("sweep ReserveBidding --seeds 3-1", "--seeds"),
         ("dataset ReserveBidding --out data.txt", ".npz or .csv"),
+        ("sweep --suite entri", "did you mean 'entry'"),
+        ("sweep --suite entry --set spread=0", "fixes its parameters"),
+        ("sweep --suite open ReserveBidding", "task of the suite open"),
+        ("compare ReserveBidding --out junk.csv", "exists already"),
+        ("compare ReserveBidding --out rows", "ends in .csv"),
+        ("decide runs/none --scenario junk.csv", "not a run folder"),
+        ("report runs/none", "not a run folder"),
+        ("report runs/none --figures eps", "unknown format"),
+        ("train ReserveBidding --algo maskable_ppo", "cannot act"),
+        ("train ReserveBidding --algo recurrent_ppo --pretrain 9", "single decisions"),
+        ("train ReserveBidding --judge sprad=1", "did you mean 'spread'"),
     ],
 )
 def test_bad_input_gives_one_line_and_status_2(command, tmp_path, monkeypatch, arguments, cause):

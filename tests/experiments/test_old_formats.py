@@ -1,6 +1,7 @@
 """A stored run keeps its task when a market's defaults, names and version move on."""
 
 import json
+import shutil
 from pathlib import Path
 from typing import ClassVar
 
@@ -45,7 +46,7 @@ def two_versions(own_registry, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(CORRECTED_MARKETS, "Staked", "Staked-v1")
     monkeypatch.setattr(sweep, "run_tasks", in_this_process)
-    monkeypatch.setattr("ilmgym.experiments.reports.page.Page.write", lambda *_, **__: None)
+    monkeypatch.setattr("ilmgym.experiments.reports.page.Page.write", lambda *_, **__: [])
     ilmgym.register(markets={"Staked-v0": Staked, "Staked-v1": Corrected})
 
 
@@ -73,6 +74,17 @@ def test_an_old_run_is_judged_and_resumed_on_its_own_task():
     resumed = ilmgym.train("Staked", "run", resume=True)
     assert (resumed["id"], resumed["payoff"]) == ("ilmgym/Staked-v0", pytest.approx(3 * today))
     assert ilmgym.evaluate("Staked", "run", 2).payoff == resumed["payoff"]
+
+
+@pytest.mark.slow
+def test_a_released_run_gains_the_gap_that_evaluation_gives(command):
+    stored = Path(__file__).parents[1] / "release/0.1.0/runs/ReserveBidding-finished"
+    shutil.copytree(stored, "run")
+    results = json.loads(command("train", "ReserveBidding", "--out=run", "--resume", "--json")[1])
+    again = ilmgym.evaluate("ReserveBidding", "run", results["episodes"])
+    assert (results["gap"], results["gain"]) == pytest.approx((again.gap, again.gain), rel=1e-4)
+    assert "Gap" in command("train", "ReserveBidding", "--out=run", "--resume")[1]
+    assert command("report", "run")[0] == 0
 
 
 def test_seeds_that_join_an_old_sweep_share_its_task(command):

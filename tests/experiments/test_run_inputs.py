@@ -55,6 +55,7 @@ def start_only(monkeypatch, *arguments):
         ilmgym.train(*arguments, **UNTRAINED)
 
 
+@pytest.mark.slow
 def test_a_pandapower_net_stays_with_its_run(monkeypatch):
     import pandapower
 

@@ -10,6 +10,7 @@ from ilmgym.core.make import make_market
 from ilmgym.experiments.training.tasks import SelfPlayVecEnv
 
 
+@pytest.mark.slow
 def test_self_play_finds_cournots_equilibrium(tmp_path, own_registry):
     ilmgym.register(markets={"Cournot": Cournot})
     results = ilmgym.train("Cournot", tmp_path, self_play=True)
@@ -22,6 +23,7 @@ def test_self_play_finds_cournots_equilibrium(tmp_path, own_registry):
     assert "&lt;south&gt;" in report and "<south>" not in report
 
 
+@pytest.mark.slow
 def test_self_play_lowers_exploitability_in_the_load_auction(tmp_path):
     results = ilmgym.train("ILAuction", tmp_path, self_play=True, steps=24_000, episodes=24)
     assert results["exploitability_ratio"] < 0.6

@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from shlex import split
 
+import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +17,8 @@ from scipy import stats
 from toy_markets import write_prices
 
 import ilmgym
-from ilmgym.core.single import MarketEnv
+from ilmgym.core.make import market_class
+from ilmgym.experiments import workers as farm
 from ilmgym.experiments.evaluation.dataset import write_dataset
 from ilmgym.experiments.reports.sweep import mean_interval
 from ilmgym.experiments.training import sweep
@@ -62,6 +65,7 @@ def cluster(tmp_path):
         yield client, workers
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeypatch, cluster):
     client, workers = cluster
     monkeypatch.chdir(tmp_path)
@@ -86,7 +90,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeyp
     with np.load("local.npz") as local, np.load("remote.npz") as far:
         assert all(np.array_equal(local[name], far[name]) for name in local)
 
+    client.run(exec, "import ilmgym; ilmgym.__version__ = '9.9'")
+    with pytest.raises(ilmgym.InputError, match=r"the worker tcp://.* has ilmgym 9\.9"):
+        sweep.run_sweep(plan, Path("refused"), False, 1, address)
+    assert not Path("refused/runs").exists()
 
+
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_without_repeating_a_run(tmp_path, command):
     arguments = split("sweep ReserveBidding --seeds 0-2 --steps 8192 --episodes 4 --workers 1")
     with subprocess.Popen(
@@ -114,6 +124,7 @@ def test_a_killed_sweep_resumes_without_repeating_a_run(tmp_path, command):
     assert f"{table['score'].mean():.4f} [" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_failed_run_is_recorded_and_the_rest_go_on(tmp_path):
     plan = sweep.plan_runs(["ReserveBidding"], [], [0], {}, {}, steps=0, episodes=2)
     broken = sweep.RunSpec("ReserveBidding", algorithm="ppo", settings={"batch_size": 1})
@@ -123,6 +134,7 @@ def test_a_failed_run_is_recorded_and_the_rest_go_on(tmp_path):
     assert "ppo refuses its settings" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_dies_is_replaced(tmp_path):
     die = f"import os; os.kill(os.getpid(), {signal.SIGKILL.value})"
     mark = repr(str(tmp_path / "died"))
@@ -132,9 +144,54 @@ def test_a_local_worker_that_dies_is_replaced(tmp_path):
     assert isinstance(results["always"], RuntimeError)
 
 
+def test_a_worker_that_joins_with_other_source_refuses_its_task(tmp_path, monkeypatch):
+    call = farm._Call(abs, (-1,), farm._identifier()())
+    assert farm._alone(call) == 1
+    copy = shutil.copytree(
+        Path(ilmgym.__file__).parent, tmp_path / "ilmgym", ignore=lambda *_: ["__pycache__"]
+    )
+    monkeypatch.setattr(ilmgym, "__file__", str(copy / "__init__.py"))
+    assert farm._alone(call) == 1
+    (copy / "limits.py").write_text("BATCH = 1")
+    with pytest.raises(ilmgym.InputError, match="install the same on every machine"):
+        farm._alone(call)
+
+
 def test_bad_parameters_are_refused_before_any_run():
     with pytest.raises(ilmgym.InputError, match="spread='7'"):
         sweep.plan_runs(["ReserveBidding"], [], [0], {}, {"spread": ["0.1", "7"]})
+
+
+@pytest.mark.parametrize("name", ["entry", "open"])
+def test_a_suites_tasks_name_environments_and_their_parameters(name):
+    tasks = ilmgym.suite(name)
+    assert len({task.name for task in tasks}) == {"entry": 12, "open": 6}[name]
+    for task in tasks:
+        assert gymnasium.spec(task.env).id == task.env
+        for params in (task.params, task.training_params):
+            market_class(task.env).Params.parse(params)
+    tasks[0].params["changed"] = True
+    assert "changed" not in ilmgym.suite(name)[0].params
+
+
+@pytest.mark.slow
+def test_a_suites_sweep_gives_what_a_users_own_evaluation_does(tmp_path, command, monkeypatch):
+    def in_this_process(function, tasks, *_):
+        return [(name, function(*arguments)) for name, arguments in tasks.items()]
+
+    monkeypatch.setattr(sweep, "run_tasks", in_this_process)
+    task = ilmgym.suite("entry")[0]
+    arguments = ["sweep", "--suite=entry", task.name, "--steps=0", "--out", tmp_path]
+    assert "Interquartile mean of the gap" in command(*arguments)[1]
+    rows = json.loads(command(*arguments, "--resume", "--json")[1])
+    assert tuple(row["seed"] for row in rows) == task.seeds
+    run = tmp_path / "runs" / rows[1]["run"]
+    own = ilmgym.evaluate(task.env, run, task.episodes, task.evaluation_seed, **task.params)
+    assert own.gap == rows[1]["gap"]
+    (overall,) = json.loads((tmp_path / "summary.json").read_text())["gaps"]
+    assert overall["iqm_gap"] == pytest.approx(np.mean([row["gap"] for row in rows]))
+    assert command("report", tmp_path, "--figures=pdf")[0] == 0
+    assert (tmp_path / "figures/learning-curves.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_interval_over_seeds_is_students():
@@ -142,21 +199,3 @@ def test_the_interval_over_seeds_is_students():
     assert mean_interval(values) == pytest.approx(
         stats.ttest_1samp(values, 0).confidence_interval()
     )
-
-
-def test_a_dataset_holds_what_optimal_play_meets(tmp_path, command):
-    for name in ("data.npz", "data.csv"):
-        assert command("dataset", "ReserveBidding", "--size", 30, "--out", tmp_path / name)[0] == 0
-    data, table = np.load(tmp_path / "data.npz"), pd.read_csv(tmp_path / "data.csv")
-    assert len(table) == len(data["action"]) == 30
-    env = MarketEnv("ReserveBidding")
-    observation, _ = env.reset(seed=1)
-    for row in range(30):
-        np.testing.assert_array_equal(data["observation"][row], observation)
-        np.testing.assert_array_equal(data["action"][row], env.optimal_action())
-        observation, _, _, truncated, info = env.step(data["action"][row])
-        np.testing.assert_array_equal(data["next_observation"][row], observation)
-        assert table["payoff"][row] == pytest.approx(info["payoff"])
-        assert data["truncated"][row] == truncated
-        if truncated:
-            observation, _ = env.reset()

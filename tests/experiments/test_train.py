@@ -4,15 +4,22 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 from shlex import split
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from toy_markets import write_prices
 
 import ilmgym
 from ilmgym.experiments.reports.formatting import percent_text
+from ilmgym.experiments.reports.page import CURVE_LABELS, fit_curve_axes
 from ilmgym.experiments.runs import RunFolder, claimed
 from ilmgym.experiments.training.tasks import Solo
 
@@ -55,6 +62,52 @@ def test_the_report_is_self_contained(run):
     assert f"{run[1]['score']:.4f} [" in page
 
 
+def test_each_figure_is_saved_with_the_data_that_it_shows(run, tmp_path, command):
+    out = shutil.copytree(run[0], tmp_path / "run")
+    files = json.loads(command("report", out, "--figures=svg", "--json")[1])["figures"]
+    assert [Path(file).name for file in files] == ["learning-curve.svg", "actions.svg"]
+    assert all("<svg" in Path(file).read_text() for file in files)
+    drawn = pd.read_csv(out / "figures/learning-curve.csv").query("series == 'agent'")
+    gaps = [100 * point["gap"] for point in RunFolder(out).record()["curve"]]
+    assert list(drawn[drawn["y_label"] == "Gap (%)"]["y"]) == pytest.approx(gaps)
+
+
+@given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=4), st.sampled_from(list(CURVE_LABELS)))
+@hypothesis_settings(max_examples=20)
+def test_a_curves_axes_include_it(values, measure):
+    axes = Figure().subplots()
+    axes.plot([*values, 0.0])
+    fit_curve_axes(axes, measure, np.array([*values, np.nan]), [0.0], "$")
+    low, high = axes.get_ylim()
+    assert low <= min(values) <= max(values) <= high
+
+
+@pytest.mark.slow
+def test_tensorboard_gets_the_curve_and_changes_nothing(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    ilmgym.train("Darts", tmp_path / "logged", tensorboard=True, **QUICK)
+    ilmgym.train("Darts", tmp_path / "plain", **QUICK)
+    assert torch.equal(weights(tmp_path / "logged"), weights(tmp_path / "plain"))
+    events = EventAccumulator(str(tmp_path / "logged/tensorboard")).Reload()
+    curve = {p["steps"]: p["gap"] for p in RunFolder(tmp_path / "logged").record()["curve"]}
+    assert {each.step: each.value for each in events.Scalars("eval/gap")} == pytest.approx(curve)
+    assert {"train/loss", "rollout/ep_rew_mean"} <= set(events.Tags()["scalars"])
+
+
+def test_a_failed_write_names_its_path_and_the_command_that_resumes(tmp_path, command):
+    (tmp_path / "model.zip").mkdir()
+    folder = RunFolder(tmp_path)
+    with pytest.MonkeyPatch.context() as patch:  # so that the obstacle is met only when writing
+        patch.setattr(RunFolder, "files", lambda _: [])
+        status, _, errors = command("train", "Darts", "--out", tmp_path)
+    assert (status, errors.count("\n")) == (2, 1)
+    assert errors.startswith(f"error: {folder.model_file}: ")
+    folder.model_file.rmdir()
+    assert command(*split(errors.rpartition("mended: ilmgym ")[2]))[0] == 0
+    assert folder.record()["status"] == "complete"
+
+
 def test_a_run_is_never_overwritten_unasked(run, tmp_path):
     out = shutil.copytree(run[0], tmp_path / "run")
     before = (out / "model.zip").read_bytes()
@@ -94,6 +147,7 @@ def test_a_run_of_another_market_is_refused(run):
         ilmgym.evaluate("Darts", RunFolder(run[0]).load_model())
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(run, tmp_path):
     arguments = split("train ReserveBidding --steps 50000 --episodes 20 --seed 3 --set spread=0.4")
     with subprocess.Popen(
@@ -126,6 +180,7 @@ def interrupted(monkeypatch, *arguments, **options):
 @pytest.mark.parametrize(
     ("env", "algorithm"), [("Darts", "a2c"), ("Darts", "sac"), ("Darts", "td3"), ("Voucher", "dqn")]
 )
+@pytest.mark.slow
 def test_every_algorithm_resumes_after_ctrl_c(tmp_path, monkeypatch, env, algorithm):
     options = QUICK | {"algorithm": algorithm}
     ilmgym.train(env, tmp_path / "whole", **options)
@@ -155,11 +210,13 @@ def test_a_changed_series_stops_a_resume(tmp_path, monkeypatch):
     ("env", "algorithm"),
     [("Darts", "ppo"), ("Darts", "td3"), ("Voucher", "ppo"), ("Voucher", "dqn")],
 )
+@pytest.mark.slow
 def test_imitation_alone_comes_close(tmp_path, env, algorithm):
     results = ilmgym.train(env, tmp_path, algorithm=algorithm, pretrain=512, steps=0, episodes=100)
     assert results["score"] == results["score_before_rl"] > 0.9
 
 
+@pytest.mark.slow
 def test_a_short_run_keeps_what_imitation_has_taught(tmp_path):
     results = ilmgym.train("Darts", tmp_path, pretrain=512, **QUICK | {"episodes": 100})
     assert results["score"] > results["score_before_rl"] - 0.01 > 0.9
@@ -171,6 +228,7 @@ def test_exploration_keeps_to_its_bound(tmp_path, setting, bound):
     assert RunFolder(tmp_path).load_model().policy.log_std.item() == pytest.approx(bound, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_critic_learns_scaled_rewards_and_the_payoff_stays_in_dollars(tmp_path):
     # With a deviation of 1, the darts miss by about 0.5 in the mean square, wherever they aim.
     settings = {"least_log_std": 0, "reward_scale": 20, "learning_rate": 0.01}

@@ -1,6 +1,7 @@
 """A policy's decisions as a file, for imitation and offline reinforcement learning."""
 
 import io
+import os
 import re
 import shutil
 import warnings
@@ -162,6 +163,8 @@ def _minari_place(name: str) -> tuple[str, Path]:
             f"--out {name}: with --minari this is a dataset's id, such as ilmgym/optima-v0, and "
             "not a path; MINARI_DATASETS_PATH chooses the folder"
         )
+    if root := os.environ.get("MINARI_DATASETS_PATH"):  # Minari fails to write under a relative one
+        os.environ["MINARI_DATASETS_PATH"] = str(Path(root).absolute())
     name = name if re.search(r"-v\d+$", name) else f"{name}-v0"
     return name, get_dataset_path(name)
 

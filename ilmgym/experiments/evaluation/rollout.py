@@ -163,5 +163,11 @@ def _read_scenarios(path: str | Path, drawn: Mapping[str, Array]) -> Any:
             if header not in drawn and folded(header) not in by_folded:
                 raise unknown("name", header, drawn, f"{path}, line {grid.header_line}")
         names = [each if each in drawn else by_folded[folded(each)] for each in grid.header if each]
-    kinds = {name: text if drawn[name].dtype.kind in "OU" else number for name in names}
-    return read_table(path, [kind(name) for name, kind in kinds.items()]).columns
+    kinds = {name: text if drawn[name].dtype.kind in "OUb" else number for name in names}
+    table = read_table(path, [kind(name) for name, kind in kinds.items()])
+    columns = dict(table.columns)
+    for name in (name for name in names if drawn[name].dtype.kind == "b"):
+        words = np.array([cell.lower() for cell in table[name]])
+        table.require(np.isin(words, ("0", "1", "false", "true")), name, "must be 0 or 1")
+        columns[name] = np.isin(words, ("1", "true"))
+    return columns
