@@ -50,6 +50,7 @@ class NetworkParams(Params):
 
     @classmethod
     def upgraded(cls, values: Mapping[str, Any], format_version: int) -> dict[str, Any]:
+        values = super().upgraded(values, format_version)
         if format_version > 1 or "network" not in values:
             return dict(values)
         source = values["network"]
@@ -162,10 +163,10 @@ class BeyondLimits(NamedTuple):
 def beyond_limits(flow: "PowerFlow") -> list[BeyondLimits]:
     """Those of a solved flow's first scenario: in MW and then in Mvar, the furthest first.
 
-    Generators count as one where the flow decides only the total at their bus.
+    Those at a slack bus count as one, and for Mvar so do those that regulate one bus.
     """
     net = flow.net
-    balancing = np.isin(net.gen_bus, net.slack_buses) & net.gen_regulates
+    balancing = np.isin(net.gen_bus, net.slack_buses)
     found = []
     for unit, pooled, *columns in (
         ("MW", balancing, flow.gen_mw[0], net.gen_min_mw, net.gen_max_mw),

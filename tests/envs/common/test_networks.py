@@ -92,8 +92,9 @@ def test_the_optimal_dispatch_is_solved_once(monkeypatch):
     assert again == first and again.name == "other"
 
 
-def test_generators_at_the_slack_bus_count_as_one():
-    limits = {"gen_max_mw": [150, 600, 150], "gen_cost": 0}
+@pytest.mark.parametrize("regulates", [True, [True, True, False]])
+def test_generators_at_the_slack_bus_count_as_one(regulates):
+    limits = {"gen_max_mw": [150, 600, 150], "gen_cost": 0, "gen_regulates": regulates}
     net = triangle(gen_bus=[0, 1, 0], gen_mw=[0, 300, 0], **limits)
     assert power_flow(net).gen_mw[0, 0] > 250 and not beyond_limits(power_flow(net))
 
