@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ilmgym.cli.terminal import Json, Set, parse_pairs, print_json, print_table, split_commas
-from ilmgym.errors import InputError
+from ilmgym.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from ilmgym.experiments.security import Security
@@ -31,6 +31,10 @@ def check(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write an HTML report with pictures.")
     ] = None,
+    figures: Annotated[
+        str | None,
+        typer.Option(metavar="svg|pdf|png", help="Also write the report's figures and their data."),
+    ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
     parameters: Annotated[
         bool, typer.Option("--parameters", help="Only list the checks' parameters.")
@@ -44,22 +48,33 @@ def check(
     names = _DEFAULT_CHECKS if checks is None else split_commas(checks)
     if parameters:
         return _print_parameters(names, as_json)
-    if report is not None and report.is_dir():
-        raise InputError(f"{report}: is a folder; give --report a file, such as report.html")
-    if report is not None and report.exists() and not overwrite:
-        raise InputError(f"{report}: exists already; add --overwrite, or change --report")
-    branches = split_commas(outages)
-    chosen = None if branches in ([], ["all"]) else [] if branches == ["none"] else branches
+    _check_report_options(report, figures, overwrite)
+    chosen = split_commas(outages) or None
     security = check_network(load_network(network), names, parse_pairs(settings), chosen)
+    files = []
     if report is not None:
         from ilmgym.experiments.reports.security import write_report
 
         report.parent.mkdir(parents=True, exist_ok=True)
-        write_report(security, report)
-    return print_json(security.to_json()) if as_json else _print(security, report)
+        files = write_report(security, report, figures)
+    return print_json(security.to_json()) if as_json else _print(security, report, files)
 
 
-def _print(security: "Security", report: Path | None) -> None:
+def _check_report_options(report: Path | None, figures: str | None, overwrite: bool) -> None:
+    if report is not None and report.is_dir():
+        raise InputError(f"{report}: is a folder; give --report a file, such as report.html")
+    if report is not None and report.exists() and not overwrite:
+        raise InputError(f"{report}: exists already; add --overwrite, or change --report")
+    if figures is not None:
+        from ilmgym.core.figure_files import FORMATS
+
+        if figures not in FORMATS:
+            raise unknown("format", figures, FORMATS, "--figures")
+        if report is None:
+            raise InputError("--figures writes the figures of a report; add --report report.html")
+
+
+def _print(security: "Security", report: Path | None, figures: list[Path]) -> None:
     for title, table, most in [
         ("N-1", security.outage_table(), _MOST_OUTAGES_PRINTED),
         ("Faults", security.fault_table(), _MOST_FAULTS_PRINTED),
@@ -71,6 +86,8 @@ def _print(security: "Security", report: Path | None) -> None:
     print_table(security.summary_table(), security.network.name)
     for remark in security.remarks:
         print(remark)
+    for file in figures:
+        print(f"Figure: {file}, with its data in {file.with_suffix('.csv').name}")
     if report is not None:
         print(f"Report: {report}")
 

@@ -15,7 +15,7 @@ from ilmgym.physics.checks.base import Assessment, Check
 from ilmgym.physics.checks.cct import CriticalClearingTime
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
-from ilmgym.physics.outages import after_outages
+from ilmgym.physics.outages import after_outages, parse_outages
 from ilmgym.physics.stability.clearing_time import LONGEST_CLEARING_S
 from ilmgym.plugins.checks import make_checks
 from ilmgym.progress import track
@@ -130,16 +130,16 @@ def check_network(
     own = {name: value for name, value in settings.items() if name in SecurityParams.model_fields}
     network = dispatched(network, SecurityParams.parse(own).dispatch)
     checks = make_checks(names, network, {n: v for n, v in settings.items() if n not in own})
-    branches = np.arange(network.n_branch)
-    if outages is not None:
-        branches = np.unique([network.branch_index(each, "--outages") for each in outages])
+    named = "all" if outages is None else outages
+    chosen = parse_outages(network, named, "--outages", generators=False, islanding=True)
+    branches = np.sort(chosen.branches).astype(np.int64)
     flows = {
         name: power_flow(network, q_limits=c.needs_q_limits, release_q_limits=True)
         for name, c in checks.items()
     }
     intact = {name: check.assess(flows[name]) for name, check in checks.items()}
     later = {n: check for n, check in checks.items() if check.post_outage and flows[n].solved[0]}
-    rows = _outage_rows(network, later, flows, branches.astype(np.int64))
+    rows = _outage_rows(network, later, flows, branches)
     verdicts = {}
     for name, check in checks.items():
         counted = [

@@ -146,7 +146,7 @@ class Network:
         for name in changes.keys() - self._fields().keys():
             raise unknown("field of a network", name, self._fields())
         # These are left to their defaults, so that elements can be added without naming them.
-        unused = dict.fromkeys(self._unused_fields())
+        unused: dict[str, Any] = dict.fromkeys(self._unused_fields())
         changed = dataclasses.replace(self, **unused | changes)
         if "gen_cost" not in changes or "gen_cost_points" in unused | changes:
             return changed
@@ -177,7 +177,7 @@ class Network:
 
     @property
     def gen_is_piecewise(self) -> Bools:
-        return np.isfinite(self.gen_cost_points).any(axis=(1, 2))
+        return np.isfinite(self.gen_cost_points).sum(axis=(1, 2)) > 0
 
     @property
     def gen_mvar_per_mw(self) -> Floats:

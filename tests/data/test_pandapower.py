@@ -60,7 +60,10 @@ def substation():
     return copy.deepcopy(_substation())
 
 
-@pytest.mark.parametrize("case", ["case14", "case118", "case1888rte", "case9241pegase"])
+LARGE = [pytest.param(case, marks=pytest.mark.slow) for case in ("case1888rte", "case9241pegase")]
+
+
+@pytest.mark.parametrize("case", ["case14", "case118", *LARGE])
 def test_standard_cases_agree_with_pandapower(case):
     source = getattr(pn, case)()
     net = read_network(source)
@@ -69,6 +72,7 @@ def test_standard_cases_agree_with_pandapower(case):
     assert limited.at_q_limit.any() or case == "case14"
 
 
+@pytest.mark.slow
 def test_standard_cases_load_by_name():
     assert all(hasattr(pn, name) for name in standard_cases())
     net = standard_cases()["case14"]()

@@ -14,9 +14,8 @@ ALL = ["thermal", "voltage", "vsm", "cct"]
 
 
 def test_json_has_each_check_and_its_outages(command):
-    status, out, _ = command(
-        "check", "ne39_wu", "--checks", "vsm,cct", "--set", "horizon_s=3", "--json"
-    )
+    undamped = ["--set", "horizon_s=3", "--set", "damping_per_s=0"]
+    status, out, _ = command("check", "ne39_wu", "--checks", "vsm,cct", *undamped, "--json")
     result = json.loads(out)
     assert status == 0
     assert result["vsm"]["value"] == pytest.approx(9.91, abs=0.01) and result["vsm"]["secure"]
@@ -34,10 +33,12 @@ def test_the_table_puts_the_worst_outage_first(command):
     assert "branch 5-7" in out and "islanded" in out
 
 
+@pytest.mark.slow
 def test_the_report_has_its_pictures_and_is_not_overwritten(command, tmp_path):
     arguments = ["ne39_wu", "--checks", ",".join(ALL), "--report", tmp_path / "new" / "r.html"]
-    status, out, _ = command("check", *arguments)
-    assert status == 0 and "longer than 0.138 s" in out
+    status, out, _ = command("check", *arguments, "--figures", "svg")
+    assert status == 0 and "voltage-stability.csv" in out
+    assert len(list(tmp_path.glob("new/r-figures/*.svg"))) == 3
     assert arguments[-1].read_text().count("data:image/png") == 3
     assert "--overwrite" in command("check", *arguments)[2]
 
@@ -62,6 +63,12 @@ def test_a_generator_beyond_its_limits_is_named_and_dispatch_mends_it(command, t
     assert not json.loads(out)["generators_beyond_limits"] and "optimal power flow" in out
 
 
+def test_a_slip_after_a_short_horizon_is_remarked_on():
+    settings = {"horizon_s": 1.5, "damping_per_s": 0}
+    remarks = check_network(load_network("ne39_wu"), ["cct"], settings, []).remarks
+    assert any("longer than 0.138 s" in remark for remark in remarks)
+
+
 def test_a_clearing_time_that_is_cut_off_says_so():
     net = load_network("ne39_wu")
     for frequency_hz, cut_off in ((60, False), (1, True)):
@@ -77,6 +84,8 @@ def test_a_clearing_time_that_is_cut_off_says_so():
         (["--set", "falt=3"], "unknown parameter 'falt'"),
         (["--set", "fault=3"], "add cct to the checks"),
         (["--set", "dispatch=best"], "'auto', 'file' or 'optimal'"),
+        (["--figures", "svg"], "add --report"),
+        (["--figures", "sgv"], "did you mean 'svg'"),
         (["--outages", "1-9"], "no branch 1-9"),
         (["--checks", "cct", "--set", "machines=absent.csv"], "absent.csv"),
     ],

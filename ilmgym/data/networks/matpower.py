@@ -205,8 +205,8 @@ def _network(fields: Fields, rating_kind: RatingKind) -> Network:
     parts = keep_only(parts, _live_buses(bus, parts, gen_on, branch_on), gen_on, branch_on)
     if "baseMVA" not in fields.found or (base := fields.table("baseMVA").values).size != 1:
         raise InputError(f"{fields.file}: mpc.baseMVA must be given, as one number")
-    about = {"name": fields.file, "remarks": tuple(remarks)}
-    return Network(base_mva=base.item(), rating_kind=rating_kind, **about, **parts)
+    parts |= {"base_mva": base.item(), "rating_kind": rating_kind, "remarks": tuple(remarks)}
+    return Network(name=fields.file, **parts)
 
 
 def _buses(bus: _Columns) -> dict[str, Any]:

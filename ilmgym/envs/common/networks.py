@@ -176,7 +176,9 @@ def beyond_limits(flow: "PowerFlow") -> list[BeyondLimits]:
         _, first, group = np.unique(labels, return_index=True, return_inverse=True)
         totals = (np.bincount(group, each).tolist() for each in columns)
         buses, slack = net.bus_ids[net.gen_bus[first]].tolist(), balancing[first].tolist()
-        found += [BeyondLimits(*row, unit) for row in zip(buses, slack, *totals, strict=True)]
+        found += [
+            BeyondLimits._make((*row, unit)) for row in zip(buses, slack, *totals, strict=True)
+        ]
     beyond = [each for each in found if each.excess > _ROUNDING_PU * net.base_mva]
     return sorted(beyond, key=lambda each: (each.unit != "MW", -each.excess))
 

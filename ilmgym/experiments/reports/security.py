@@ -22,7 +22,8 @@ _AROUND_S = 0.005
 _DRAWN_S = (2, 5)
 
 
-def write_report(security: Security, path: Path) -> None:
+def write_report(security: Security, path: Path, figures: str | None = None) -> list[Path]:
+    """With `figures`, a format such as "pdf", also write each figure, and return their paths."""
     page = Page(f"Security of {security.network.name}")
     page.table(
         security.summary_table(), "The intact network. Outages that island a bus are not counted."
@@ -45,7 +46,7 @@ def write_report(security: Security, path: Path) -> None:
             page.heading(title)
             shown = f"The worst {_MOST_ROWS} of {len(table)}." if len(table) > _MOST_ROWS else ""
             page.table(table.head(_MOST_ROWS), shown or "The worst first.")
-    page.write(path)
+    return page.write(path, figures)
 
 
 def _add_pv_curves(

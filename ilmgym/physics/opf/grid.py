@@ -158,7 +158,7 @@ def generation_cost(
     polynomial = (c2 * gen_mw + c1) * gen_mw + c0
     if model is None or not len(kinked):
         return polynomial
-    lines = [cost_envelope(net, gen) for gen in kinked]
+    lines = [_envelope(net, gen) for gen in kinked.tolist()]
     owner = np.repeat(np.arange(len(kinked)), [len(each) for each in lines])
     slope, intercept = np.concatenate(lines).T
     scale = net.base_mva * max(np.median(abs(slope)), 1.0)
@@ -169,7 +169,7 @@ def generation_cost(
     return polynomial + scatter(cost, kinked, net.n_gen)
 
 
-def cost_envelope(net: Network, gen: int) -> Floats:
+def _envelope(net: Network, gen: int) -> Floats:
     """(line, 2): slopes and intercepts of the greatest convex curve under a generator's points."""
     mw = net.cost_curve(gen)[0]
     least, most = net.gen_min_mw[gen], net.gen_max_mw[gen]
@@ -223,12 +223,12 @@ def _generator_ranges(
 ) -> tuple[Any, Any]:
     free = (-np.inf, np.inf)
     p_range = (net.gen_min_mw, net.gen_max_mw) if p_limits else free
-    q_range = (net.gen_min_mvar, net.gen_max_mvar) if q_limits else free
+    q_range: Any = (net.gen_min_mvar, net.gen_max_mvar) if q_limits else free
     if not free_mvar:
         return p_range, [np.where(net.gen_regulates, side, net.gen_mvar) for side in q_range]
     # A load's power factor implies its reactive limits, and stating them twice stalls Ipopt.
     is_load = np.isfinite(net.gen_mvar_per_mw)
-    return p_range, [np.where(is_load, *sides) for sides in zip(free, q_range, strict=True)]
+    return p_range, [np.where(is_load, free[side], q_range[side]) for side in (0, 1)]
 
 
 def _keep_power_factors(

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ilmgym.physics.opf.problem import Layout, Problem, Solution
+from ilmgym.physics.opf.problem import Layout, Problem, Solution, bar_if_long
 
 Expression = Any
 """A casadi column of symbols. Numbers and numpy arrays do wherever one is asked for."""
@@ -90,14 +90,19 @@ class Model:
         x, p, g = self._stacked("x"), self._stacked("p"), self._stacked("g")
         objective = ca.SX(sum(self._costs))
         limits = ["x_lower", "x_upper", "g_lower", "g_upper", "x_start"]
-        return Problem(
-            deepcopy(self._layout),
-            nlp=ca.Function("nlp", [x, p], [objective, g], ["x", "p"], ["f", "g"], {"cse": True}),
-            limits=ca.Function("limits", [p], [self._stacked(name) for name in limits]),
-            reports=ca.Function("reports", [x, p], [self._stacked("reports"), g], {"cse": True}),
-            verifiers=tuple(self._verifiers),
-            ipopt_options=ipopt_options,
-        )
+        with bar_if_long("Building the AC model", x.numel()):
+            return Problem(
+                deepcopy(self._layout),
+                nlp=ca.Function(
+                    "nlp", [x, p], [objective, g], ["x", "p"], ["f", "g"], {"cse": True}
+                ),
+                limits=ca.Function("limits", [p], [self._stacked(name) for name in limits]),
+                reports=ca.Function(
+                    "reports", [x, p], [self._stacked("reports"), g], {"cse": True}
+                ),
+                verifiers=tuple(self._verifiers),
+                ipopt_options=ipopt_options,
+            )
 
     def _append(self, size: int, **expressions: Expression) -> None:
         for role, expression in expressions.items():

@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -155,10 +155,7 @@ class Problem:
         """
         guesses = start if isinstance(start, Mapping) else {}
         instance = self._instance(parameters or {}, bounds or {}, guesses)
-        is_long = instance.x0.size * starts > _LONG_SOLVE
-        # A single try has no known length, so its bar only pulses.
-        bar = progress_bar("Optimising the AC network", starts if starts > 1 else None)
-        with bar if is_long else nullcontext(lambda done: None) as show:
+        with bar_if_long("Optimising the AC network", instance.x0.size, starts) as show:
             best = self._run(instance, start) if isinstance(start, Solution) else None
             if best is None or not best.ok:
                 best = self._run(instance)
@@ -247,6 +244,15 @@ class Problem:
                 options |= {key: other.get_function(name) for key, name in names.items()}
             self._solvers[warm] = ca.nlpsol("opf", "ipopt", self.nlp, options)
         return self._solvers[warm]
+
+
+def bar_if_long(
+    label: str, variables: int, tries: int = 1
+) -> AbstractContextManager[Callable[[float], None]]:
+    """A progress bar over the tries. A single one has no known length, so its bar only pulses."""
+    if variables * tries < _LONG_SOLVE:
+        return nullcontext(lambda done: None)
+    return progress_bar(label, tries if tries > 1 else None)
 
 
 @contextmanager
