@@ -1,7 +1,6 @@
 """The critical clearing time of a fault (Wu 2008, 7.2 and 7.3)."""
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -30,6 +29,7 @@ from ilmgym.physics.topology import islands
 
 _MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once
 _SURVIVAL_S = 5.0
+_SLOW_FAULT_S = 0.5  # beyond this, a small error in energy is a large one in clearing time
 _MOST_BRANCHES_TRIED, _QUICKEST_BREAKER_S = 50, 0.05
 _SETTLING = 4.0  # damping times horizon: the energy of a swing falls to 2 % in that time
 
@@ -171,20 +171,19 @@ class CriticalClearingTime(Check):
     def sensitivity(self, flow: PowerFlow) -> Sensitivity:
         """The slopes of 7.13, by `bisection` whatever the method, since only it is smooth."""
         self._require_own_network(flow)
-        required_s = self.params.required_cct_s
+        return central_differences(flow, lambda nudged, k: self.margins_near(flow[k], nudged), 1)
 
-        @cache
-        def near(scenario: int) -> Callable[[Swings], Floats]:
-            one = self._swings(flow[scenario])
-            return clearing_time.nearby_s(one, self.params.horizon_s, required_s)
+    def margins_near(self, one: PowerFlow, nudged: PowerFlow) -> Floats:
+        """(copies, 1): up to a constant, the margins of copies of the solved scenario `one`.
 
-        def margins(nudged: PowerFlow, scenario: int) -> Floats:
-            time_s, solved = np.full(len(nudged), np.nan), nudged.solved
-            if solved.any():
-                time_s[solved] = near(scenario)(self._swings(nudged[solved]))
-            return time_s[:, None] / required_s
-
-        return central_differences(flow, margins, 1)
+        They must differ from it by about 1e-4 p.u. A margin is NaN where a copy is unsolved.
+        """
+        time_s, solved = np.full(len(nudged), np.nan), nudged.solved
+        limits = self.params.horizon_s, self.params.required_cct_s
+        if solved.any():
+            swings = self._swings(nudged[solved])
+            time_s[solved] = clearing_time.nearby_s(self._swings(one), swings, *limits)
+        return time_s[:, None] / self.params.required_cct_s
 
     def _swings(
         self, flow: PowerFlow, faults: Ints | None = None, trips: Ints | None = None
@@ -192,7 +191,10 @@ class CriticalClearingTime(Check):
         faults = np.full(len(flow), self.fault) if faults is None else faults
         trips = np.full(len(flow), self.trip) if trips is None else trips
         model = self.machines, self.params.frequency_hz, self.params.damping_per_s
-        return swing_equations(flow, *model, faults, trips)
+        swings = swing_equations(flow, *model, faults, trips)
+        if self.params.damping_per_s and self.params.required_cct_s > _SLOW_FAULT_S:
+            return swings._replace(step_s=swings.step_s / 2)
+        return swings
 
     def _disturbance(self) -> tuple[int, int]:
         net, fault, name = self.network, self.params.fault, self.params.trip

@@ -1,6 +1,5 @@
 """The critical clearing time: by simulation alone, or by the hybrid method (Wu 2008, 7.2.2)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -156,8 +155,8 @@ def _extrapolated_s(lost_s: Floats, slip_s: Floats) -> float:
     return lost_s[0] - (lost_s[1] - lost_s[0]) / np.expm1(fast * near_s)
 
 
-def nearby_s(one: Swings, horizon_s: float, required_s: float) -> Callable[[Swings], Floats]:
-    """A quick way to the critical times, up to a constant, of scenarios very near `one`.
+def nearby_s(one: Swings, near: Swings, horizon_s: float, required_s: float) -> Floats:
+    """The critical times, up to a constant, of scenarios that are very `near` to `one`.
 
     Take a fault that just loses step, and the moment at which it does. The rotors' spread at that
     moment is smooth in the scenario, so one simulation shows how far the critical time has moved.
@@ -169,21 +168,18 @@ def nearby_s(one: Swings, horizon_s: float, required_s: float) -> Callable[[Swin
         rows = np.arange(len(swings.angle))
         return simulate(swings, rows, np.full(len(rows), clearing_s), until_s).spread - OUT_OF_STEP
 
-    def times_s(swings: Swings) -> Floats:
-        # The later the clearing, the more linear the spread, but the less like the critical fault.
-        for late_s in _JUST_LATE_S if one.damping_per_s else (0.0,):
-            clearing_s, slip_s = base_s + late_s, horizon_s
-            if late_s:
-                trial = simulate(one, np.zeros(1, np.int64), np.full(1, clearing_s), horizon_s)
-                slip_s = trial.ended_s[0]
-            early, late = (excess(one, clearing_s + way * _NUDGE_S, slip_s)[0] for way in (-1, 1))
-            if -linear_radians < early < late < linear_radians:
-                beyond = excess(swings, clearing_s, slip_s)
-                if abs(beyond).max() < linear_radians:
-                    return clearing_s - beyond * (2 * _NUDGE_S) / (late - early)
-        return critical_s(swings, horizon_s, required_s, within_s=_FINEST_S)
-
-    return times_s
+    # The later the clearing, the more linear the spread, but the less like the critical fault.
+    for late_s in _JUST_LATE_S if one.damping_per_s else (0.0,):
+        clearing_s, slip_s = base_s + late_s, horizon_s
+        if late_s:
+            trial = simulate(one, np.zeros(1, np.int64), np.full(1, clearing_s), horizon_s)
+            slip_s = trial.ended_s[0]
+        early, late = (excess(one, clearing_s + way * _NUDGE_S, slip_s)[0] for way in (-1, 1))
+        if -linear_radians < early < late < linear_radians:
+            beyond = excess(near, clearing_s, slip_s)
+            if abs(beyond).max() < linear_radians:
+                return clearing_s - beyond * (2 * _NUDGE_S) / (late - early)
+    return critical_s(near, horizon_s, required_s, within_s=_FINEST_S)
 
 
 def _bisected_s(swings: Swings, horizon_s: float, enough_s: float) -> Floats:

@@ -86,6 +86,19 @@ def test_a_trial_that_ends_for_lack_of_energy_would_never_have_slipped(name, dam
     assert np.median(quick.ended_s[held]) < 1 + 3 / damping_per_s
 
 
+def test_the_allowance_covers_the_error_of_a_slow_fault_too():
+    check = Cct(load_network("ieee30_wu"), {"required_cct_s": 0.9})
+    faults, trips = check.line_faults(np.arange(check.network.n_branch))
+    flow = power_flow(check.network)[0 * faults]
+    times_s, swings = (
+        check.clearing_times_s(flow, faults, trips),
+        check._swings(flow, faults, trips),
+    )
+    fine, rows = swings._replace(step_s=swings.step_s / 4), np.flatnonzero(times_s < 1)
+    assert times_s[rows].max() > 0.9
+    assert swing.simulate(fine, rows, times_s[rows], 20).spread.max() < swing.OUT_OF_STEP
+
+
 def test_the_damped_time_does_not_depend_on_the_horizon():
     times_s = [Cct(NET, {"horizon_s": each}).assess(FLOW).value[0] for each in (10, 20, 200)]
     assert np.ptp(times_s) < 1e-9 and times_s[0] == pytest.approx(0.162, abs=1e-3)
