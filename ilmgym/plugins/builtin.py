@@ -61,7 +61,7 @@ def ilmgym_clearings() -> Mapping[str, str]:
         "reserve": "ilmgym.envs.reserve.clear:clear_reserve_market",
         "il-auction": "ilmgym.envs.il_auction.clear:clear_il_auction",
         "congestion": "ilmgym.envs.congestion.clear:clear_congestion",
-        "peak": "ilmgym.envs.peak.clear:run",
+        "peak": "ilmgym.envs.peak.clear:clear_peak",
         "portfolio": "ilmgym.envs.portfolio.clear:clear_portfolio",
         "facts": "ilmgym.envs.facts.clear:run",
         "reactive-procurement": "ilmgym.envs.reactive.clear:clear_procurement",

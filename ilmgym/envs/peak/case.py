@@ -1,8 +1,11 @@
 """The parameters, customers and periods of a peak, and the forecasts that PeakDispatch shows."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.core.days import Days, LoadParams, read_known_values
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
+from ilmgym.envs.common.calibration import NotReal, OptionalLoadLevels, calibrated
 from ilmgym.envs.common.contracts import (
     LIAO_COSTS,
     CostModel,
@@ -19,11 +23,14 @@ from ilmgym.envs.common.contracts import (
     optimal_menu,
     own_rents,
 )
-from ilmgym.envs.peak.model import Customers, PeakProblem
-from ilmgym.errors import InputError
-from ilmgym.params import Params, param
+from ilmgym.envs.common.networks import NetworkParams, Opened, network_param
+from ilmgym.envs.peak.model import DEFAULT_GEN_COST, Customers, PeakProblem
+from ilmgym.envs.peak.solve import Supply
+from ilmgym.errors import InputError, error_at
+from ilmgym.params import param
 from ilmgym.physics.network import Network
 
+PAPER_NETWORK = "ieee14_liao"
 LIAO_CUSTOMERS = bundled("liao_yousefi/liao_customers.csv")
 LIAO_MENUS = bundled("liao_yousefi/liao_menus.csv")
 ERRORS = np.array([-1.0, 0.0, 1.0])
@@ -33,6 +40,10 @@ ERRORS = np.array([-1.0, 0.0, 1.0])
 # the shortage ends where the load scale is this far below that peak.
 _PEAK_SHORTAGE = 0.6
 _SHORTAGE_BAND = 0.04
+
+_SERIES_LEVELS = (0.7, 1.02)
+_LOAD_SHARES = (0.96, 0.92, 0.85, 0.75, 0.65, 0.5, 0.35, 0.2, 1.1, 1.25)
+_INSECURE_LOADS = 0.03  # of the periods; with uncovered shortages, 5 % may be insecure
 _LARGEST_DEFAULT_SHARE = 0.5
 _LOAD_TYPE = {"aliases": ["type", "theta"], "ge": 0, "le": 1}
 _CUSTOMER_COLUMNS = [
@@ -59,8 +70,8 @@ _PERIOD_COLUMNS = [
 ]
 
 
-class PeakParams(Params):
-    network: Any = param("ieee14_liao", "A network's name or file, or a pandapower net")
+class PeakParams(NetworkParams):
+    network: Any = network_param(PAPER_NETWORK)
     customers: str | Path | None = param(None, "File of customers. If unset, Liao's five")
     menus: str | Path | None = param(None, "File of the menus from which the customers signed")
     periods: str | Path | None = param(None, "File of periods. If unset, twelve bundled ones")
@@ -78,21 +89,46 @@ class PeakDispatchParams(PeakParams, LoadParams):
     load_error: float = param(0.01, "How far the load scale may be off its forecast", ge=0, lt=0.5)
     shortage_error: float = param(0.1, "The same for the shortage, over the contracted MW", ge=0)
     persistence: float = param(0.6, "The chance that an error lasts another period", ge=0, le=1)
-    load_levels: int = param(10, "The most rungs on the ladder of load scales", ge=2, le=200)
-    least_load_scale: float = param(0.7, "The load scale at the least value of `loads`", gt=0)
-    greatest_load_scale: float = param(1.02, "The load scale at its greatest value", gt=0)
+    load_levels: OptionalLoadLevels = param(
+        None,
+        "The least and greatest load of the forecasts, over the network's. If unset, those of "
+        "`periods`, or 0.7 and 1.02 for `loads`",
+    )
+    load_rungs: int = param(10, "The most rungs on the ladder of load scales", ge=2, le=200)
     firm_supply_mw: float | None = param(None, "Load of `loads` above this is short", "MW", ge=0)
 
+    aliases: ClassVar = {
+        "least_load_scale": ("load_levels", 0),
+        "greatest_load_scale": ("load_levels", 1),
+    }
 
-def peak_problem(net: Network, params: PeakParams) -> PeakProblem:
+    @classmethod
+    def renamed(cls, values: Mapping[str, Any], place: str = "") -> dict[str, Any]:
+        """One whole number for `load_levels` is the former way to give `load_rungs`."""
+        # The former names of the ends applied to a series alone.
+        has_series = str(values.get("loads")).lower() != "none"
+        values = {name: it for name, it in values.items() if has_series or name not in cls.aliases}
+        if re.fullmatch(r"\d+(\.0*)?", str(values.get("load_levels")).strip()):
+            if "load_rungs" in values:
+                raise error_at(place, "load_levels takes the least and greatest load, as 0.7,1")
+            values["load_rungs"] = values.pop("load_levels")
+        present = super().renamed(values, place)
+        if values.keys() & cls.aliases.keys():  # a former name may give only one end
+            ends = zip(present["load_levels"], _SERIES_LEVELS, strict=True)
+            present["load_levels"] = tuple(usual if end is None else end for end, usual in ends)
+        return present
+
+
+def peak_problem(opened: Opened, params: PeakParams) -> PeakProblem:
     """Read the files that `params` name. Default shortages grow with the contracted MW."""
-    model = CostModel(params.k1, params.k2)
+    net, model = opened.net, CostModel(params.k1, params.k2)
     if params.customers is not None:
         customers = read_customers(net, params.customers, params.menus, model, params.rule)
+    elif opened.preset == PAPER_NETWORK:
+        menus = params.menus or LIAO_MENUS
+        customers = read_customers(net, LIAO_CUSTOMERS, menus, model, params.rule)
     elif params.menus is None:
-        customers = default_customers(net, model, params.rule)
-    elif net == BUNDLED["ieee14_liao"]():
-        customers = read_customers(net, LIAO_CUSTOMERS, params.menus, model, params.rule)
+        customers = _customers_at_largest_loads(net, _liaos_customers(model, params.rule))
     else:
         raise InputError(f"menus={params.menus}: also give `customers`, to say who has signed what")
 
@@ -105,12 +141,69 @@ def peak_problem(net: Network, params: PeakParams) -> PeakProblem:
         )
     shortage_mw = table["shortage_mw"]
     if params.periods is None:
-        liao_mw = default_customers(BUNDLED["ieee14_liao"]()).mw.sum()
-        shortage_mw = shortage_mw * (customers.mw.sum() / liao_mw)
+        shortage_mw = shortage_mw * (customers.mw.sum() / _liaos_customers().mw.sum())
     names = tuple(name or str(row + 1) for row, name in enumerate(table["period"]))
     prices = (params.loss_price_per_mwh, params.penalty_per_mwh)
     periods = names, table["load_scale"], shortage_mw, params.period_hours
     return PeakProblem(net, customers, *periods, *prices)
+
+
+def assumptions(opened: Opened, params: PeakParams) -> list[str]:
+    """What stands in for data that the user has not given."""
+    net, (c2, c1, _) = opened.net, DEFAULT_GEN_COST
+    remarks = list(net.remarks)
+    if unpriced := np.isnan(net.gen_cost).any(axis=1).sum():
+        remarks.append(f"{unpriced} generator(s) have no cost, so it is {c2:g} P^2 + {c1:g} P.")
+    slopes = np.divide(*np.diff(net.gen_cost_points, axis=1).T[::-1]).T
+    if concave := (np.diff(slopes, axis=1) < -1e-9).any(axis=1).sum():
+        remarks.append(f"{concave} piecewise linear cost(s) are replaced by their convex envelope.")
+    if params.customers is None and opened.preset != PAPER_NETWORK:
+        remarks.append("Liao's customers sit at the largest loads; set customers=FILE for yours.")
+    return remarks
+
+
+def at_levels(problem: PeakProblem, load_levels: tuple[float, float] | None) -> PeakProblem:
+    """The periods with their loads stretched or shifted onto that range."""
+    own = problem.load_scale.min(), problem.load_scale.max()
+    if load_levels is None or load_levels == own:
+        return problem
+    return replace(problem, load_scale=np.interp(problem.load_scale, own, load_levels))
+
+
+def calibrated_params(
+    opened: Opened, problem: PeakProblem, params: PeakDispatchParams
+) -> tuple[PeakDispatchParams, list[str]]:
+    """`params` with a range of load that the network can carry, unless the user has set one."""
+    own = float(problem.load_scale.min()), float(problem.load_scale.max())
+    low, high = _SERIES_LEVELS if params.loads else own
+    if params.load_levels is None:
+        params = params.model_copy(update={"load_levels": (low, high)})
+        params.model_fields_set.discard("load_levels")
+    # A file of periods states its loads, just as `load_levels` does.
+    if opened.preset == PAPER_NETWORK or (params.periods is not None and not params.loads):
+        return params, []
+    alternatives = [(round(share * low, 3), round(share * high, 3)) for share in _LOAD_SHARES]
+    if low < high:  # where light load is the trouble
+        alternatives += [(round(high - share * (high - low), 3), high) for share in (0.6, 0.3)]
+    supply = Supply(problem, params.starts)
+    can_keep_limits = cache(supply.can_keep_limits)
+
+    def trial(candidate: PeakDispatchParams, is_default: bool) -> dict[str, Any]:
+        periods = at_levels(problem, candidate.load_levels)
+        forecasts = Forecasts(periods, candidate.model_copy(update={"days": "all"}))
+        shares = np.bincount(forecasts.level.ravel()) / forecasts.level.size
+        allowed = _INSECURE_LOADS * is_default
+        for rung in np.flatnonzero(shares)[::-1]:
+            allowed -= shares[rung] * (not can_keep_limits(float(forecasts.ladder[rung])))
+            if allowed < 0:
+                raise NotReal(
+                    f"no dispatch keeps the network's limits at {forecasts.ladder[rung]:.3g} "
+                    "times its load"
+                )
+        return {}
+
+    changes = [{"load_levels": levels} for levels in alternatives]
+    return calibrated(params, opened.net, ["load_levels"], changes, trial)
 
 
 def read_customers(
@@ -140,25 +233,22 @@ def read_menus(menus: str | Path) -> Table:
     return table
 
 
-def default_customers(
-    net: Network, model: CostModel = LIAO_COSTS, rule: Rule = "incentive_compatible"
+def _liaos_customers(
+    model: CostModel = LIAO_COSTS, rule: Rule = "incentive_compatible"
 ) -> Customers:
-    """Liao's five customers. On another network they sit at its largest loads.
+    return read_customers(BUNDLED[PAPER_NETWORK](), LIAO_CUSTOMERS, LIAO_MENUS, model, rule)
 
-    There they keep their prices a MWh, and their MW grow with the total load, as far as half of
-    the load of any of their buses.
-    """
-    home = BUNDLED["ieee14_liao"]()
-    liao = read_customers(home, LIAO_CUSTOMERS, LIAO_MENUS, model, rule)
-    if net == home:
-        return liao
+
+def _customers_at_largest_loads(net: Network, liao: Customers) -> Customers:
+    """They keep their prices a MWh. Their MW grow with the total load, up to half of a bus's."""
+    home = BUNDLED[PAPER_NETWORK]()
     count = min(len(liao), int((net.load_mw > 0).sum()))
     if not count:
         raise InputError(f"{net.name} has no load to interrupt; give a network with loads")
     chosen = np.argsort(-liao.mw, kind="stable")[:count]
     bus = np.argsort(-net.load_mw, kind="stable")[:count]
-    room = (_LARGEST_DEFAULT_SHARE * net.load_mw[bus] / liao.mw[chosen]).min()
-    growth = min(net.load_mw.clip(0).sum() / home.load_mw.sum(), room)
+    most = (_LARGEST_DEFAULT_SHARE * net.load_mw[bus] / liao.mw[chosen]).min()
+    growth = min(net.load_mw.clip(0).sum() / home.load_mw.sum(), most)
     return replace(
         liao,
         names=tuple(f"bus {bus_id}" for bus_id in net.bus_ids[bus]),
@@ -225,7 +315,7 @@ class Forecasts:
         if params.loads is not None:
             load_scale = self._peak_windows(params, len(problem.load_scale))
             shortage_mw = _shortage_of_series(problem, params, load_scale)
-            span = np.array([params.least_load_scale, params.greatest_load_scale])
+            span = np.array(params.load_levels)
             worst_mw = _shortage_of_series(problem, params, span).max()
         elif params.firm_supply_mw is not None:
             raise InputError(
@@ -254,20 +344,22 @@ class Forecasts:
         """Shares from 0 to 1. One more period follows the last, for the final observation."""
         periods = load_scale.shape[1]
         number = np.arange(periods + 1)
-        level = self.level[:, np.minimum(number, periods - 1)] / max(len(self.ladder) - 1, 1)
-        now = np.stack(np.broadcast_arrays(number[:, None] / periods, (ERRORS + 1) / 2, level), -1)
+        load_now = np.zeros((len(load_scale), 1, 1))  # `observations` takes it from the state
+        now = np.broadcast_arrays(number[:, None] / periods, (ERRORS + 1) / 2, load_now)
         shortage = _later(shortage_mw / self.largest_shortage_mw)
         load = _later((load_scale - self.ladder[0]) / (np.ptp(self.ladder) or 1))
         later = np.concatenate([shortage.mean(-1, keepdims=True), shortage, load], -1)
-        return np.concatenate([now, later[:, :, None].repeat(len(ERRORS), 2)], -1).clip(0, 1)
+        later = later[:, :, None].repeat(len(ERRORS), 2)
+        return np.concatenate([np.stack(now, -1), later], -1).clip(0, 1)
 
     def _peak_windows(self, params: PeakDispatchParams, periods: int) -> Floats:
         """[day, period]: the load scales of the periods centred on each day's peak."""
         import pandas as pd
 
-        assert params.loads is not None
-        if params.least_load_scale >= params.greatest_load_scale:
-            raise InputError("least_load_scale must be less than greatest_load_scale")
+        assert params.loads is not None and params.load_levels is not None
+        low, high = params.load_levels
+        if low == high:
+            raise InputError("load_levels: a series needs a least load below the greatest")
         series = read_known_values(params.loads, params.load_column, params)
         zone = series.attrs.get("tz") or "UTC"
         series = series.resample(pd.Timedelta(hours=params.period_hours), origin="start").mean()
@@ -282,7 +374,6 @@ class Forecasts:
         peaks = chosen.reset_index(drop=True).groupby(dates).idxmax().to_numpy()
         first = np.clip(peaks - periods // 2, 0, max(len(chosen) - periods, 0))
         position = chosen.to_numpy()[(first[:, None] + np.arange(periods)) % len(chosen)]
-        low, high = params.least_load_scale, params.greatest_load_scale
         return low + (high - low) * position
 
 
@@ -307,6 +398,6 @@ def _ladder(span: Floats, params: PeakDispatchParams) -> Floats:
     scales = np.unique((span[:, None] + params.load_error * ERRORS).round(12))
     if scales[0] <= 0:
         raise InputError(f"load_error={params.load_error:g} would leave no load; make it smaller")
-    if params.loads is None and len(scales) <= params.load_levels:
+    if params.loads is None and len(scales) <= params.load_rungs:
         return scales
-    return np.linspace(scales[0], scales[-1], params.load_levels)
+    return np.linspace(scales[0], scales[-1], params.load_rungs)

@@ -9,23 +9,23 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ilmgym.data.networks.sources import BUNDLED
+from ilmgym.envs.common.networks import open_network
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.peak.case import PeakParams, peak_problem
-from ilmgym.envs.peak.model import DEFAULT_GEN_COST, PeakProblem
+from ilmgym.envs.peak.case import PeakParams, assumptions, peak_problem
+from ilmgym.envs.peak.model import PeakProblem
 from ilmgym.envs.peak.solve import Plan, Supply, best_plan, choose_method
 from ilmgym.params import param
-from ilmgym.plugins.networks import load_network
 
 
-class Settings(PeakParams):
+class PeakSettings(PeakParams):
     policy: Literal["optimal", "myopic"] = param(
         "optimal", "Plan all periods together, or each in turn as the paper does"
     )
 
 
-def run(settings: Settings) -> Cleared:
-    problem = peak_problem(load_network(settings.network), settings)
+def clear_peak(settings: PeakSettings) -> Cleared:
+    opened = open_network(settings)
+    problem = peak_problem(opened, settings)
     plan = best_plan(Supply(problem, settings.starts), myopic=settings.policy == "myopic")
     periods = _periods(problem, plan)
     totals = ("purchase_cost", "loss_cost", "payments", "penalties")
@@ -33,10 +33,11 @@ def run(settings: Settings) -> Cleared:
         "policy": settings.policy,
         "method": choose_method(problem),
         "gap": plan.gap,
+        "relative_gap": plan.gap / max(abs(plan.total), 1e-9),
         "secure": bool(periods["secure"].all()),
         "uncovered_mwh": problem.period_hours * float(plan.uncovered_mw.sum()),
         **{name: float(periods[name].sum()) for name in totals},
-        "remarks": _remarks(settings, problem),
+        "remarks": " ".join(assumptions(opened, settings)),
     }
     tables = {
         "awards": _awards(problem, plan),
@@ -46,16 +47,6 @@ def run(settings: Settings) -> Cleared:
         "generators": _generators(problem, plan),
     }
     return Cleared(plan.total, "$", "local", tables, facts)
-
-
-def _remarks(settings: Settings, problem: PeakProblem) -> str:
-    """What stands in for data that the user has not given."""
-    net, (c2, c1, _), remarks = problem.net, DEFAULT_GEN_COST, []
-    if unpriced := np.isnan(net.gen_cost).any(axis=1).sum():
-        remarks.append(f"{unpriced} generator(s) have no cost, so it is {c2:g} P^2 + {c1:g} P.")
-    if settings.customers is None and net != BUNDLED["ieee14_liao"]():
-        remarks.append("Liao's customers sit at the largest loads; set customers=FILE for yours.")
-    return " ".join(remarks)
 
 
 def _awards(problem: PeakProblem, plan: Plan) -> pd.DataFrame:

@@ -1,7 +1,8 @@
 """PeakDispatch: whom to interrupt now, and whom to save for later."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,22 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, unit_box
-from ilmgym.envs.peak.case import ERRORS, Forecasts, PeakDispatchParams, peak_problem
-from ilmgym.envs.peak.kernel import FAULTS, next_periods, observations, settlements
+from ilmgym.envs.common.columns import distinct, named, replaced, require
+from ilmgym.envs.common.networks import open_network
+from ilmgym.envs.peak.case import (
+    ERRORS,
+    Forecasts,
+    PeakDispatchParams,
+    assumptions,
+    at_levels,
+    calibrated_params,
+    peak_problem,
+)
+from ilmgym.envs.peak.kernel import FAULTS, SETTLED, next_periods, observations, settlements
+from ilmgym.envs.peak.model import COVERED_MW
 from ilmgym.envs.peak.solve import Budgets, Supply, later_costs
 from ilmgym.physics.flow.ac import power_flow
-from ilmgym.plugins.networks import load_network
+from ilmgym.physics.flow.result import PowerFlow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +40,7 @@ _KEPT_BYTES = 2**30
 class Period(NamedTuple):
     day: Ints
     number: Ints
+    """From 0. An episode that a scenario starts late goes on past the last, with nothing to do."""
     error: Ints
     """Position in `ERRORS`."""
     level: Ints
@@ -92,30 +105,39 @@ class PeakDispatch(Market[Period]):
     recipe = Recipe(steps=1_200_000, settings={"gamma": 1.0, "gae_lambda": 0.8, "ent_coef": 0.003})
 
     def __init__(self, params: PeakDispatchParams) -> None:
-        super().__init__(params)
-        problem = peak_problem(load_network(params.network), params)
-        all_payments = float(problem.customers.payment_per_hour.sum())
-        self.problem = replace(problem, shortfall_charge=all_payments)
-        self.customers, self.budgets = self.problem.customers, Budgets(problem.max_calls)
-        self.horizon = len(self.problem.load_scale)
+        opened = open_network(params)
+        problem = peak_problem(opened, params)
+        self.customers, self.budgets = problem.customers, Budgets(problem.max_calls)
+        self.horizon = len(problem.load_scale)
         place = "PeakDispatch (`ilmgym clear peak` takes more)"
         limits.require_at_most(len(self.customers), _MOST_CUSTOMERS, "customers", place)
         states = self.horizon * len(ERRORS) * self.budgets.count
         limits.require_at_most(states, _MOST_STATES, "states of period and calls left", place)
+        params, chosen = calibrated_params(opened, problem, params)
+        super().__init__(params)
+        self.remarks = (*assumptions(opened, params), *chosen)
+        all_payments = float(problem.customers.payment_per_hour.sum())
+        self.problem = replace(
+            at_levels(problem, params.load_levels), shortfall_charge=all_payments
+        )
         self.forecasts = Forecasts(self.problem, params)
         self.days = self.forecasts.days
         self.table = Supply(problem, params.starts).table(self.forecasts.ladder)
 
         self._supply_cost = self.table.cost
-        self._mean_price = self.table.price_per_mwh.mean(-1)
         self._called_mw = self.budgets.subsets @ self.customers.mw
-        self._covered_cost = self._costs(np.arange(len(self._supply_cost)), np.zeros(1))
-        self._payoff_without_calls = -self._covered_cost[:, 0]
+        covered_cost = self._costs(np.arange(len(self._supply_cost)), np.zeros(1))
+        self._payoff_without_calls = -covered_cost[:, 0]
+        breach_mw = (self.table.violation_cost - problem.insecurity_cost) / params.penalty_per_mwh
+        breach_mw = np.maximum(breach_mw, COVERED_MW) * ~self.table.within_limits
+        prices = self.table.price_per_mwh.mean(-1)
+        self._outcomes = np.stack([covered_cost, breach_mw, self.table.loss_mw, prices], -1)
         self._fines = (
             params.period_hours * params.penalty_per_mwh,
             params.period_hours * all_payments,
         )
         self._scale = 0.1 * self._fines[0] * (float(self.customers.mw.sum()) or 1.0)
+        self._labels = distinct(name.replace(" ", "_") for name in self.customers.names)
         self._later: dict[int, Floats] = {}
         self.action_space = spaces.MultiBinary(len(self.customers))
         self.observation_space = unit_box(self.observe(self.draw(Chance.of_seed(0, 1))).shape[1])
@@ -141,24 +163,17 @@ class PeakDispatch(Market[Period]):
         return Period(day, number, *next_periods(day, number, error, *odds, *forecast), left)
 
     def observe(self, state: Period) -> Array:
-        day, number, error, _, shortage_mw, calls_left = state
-        forecast = self.forecasts.outlook, self.forecasts.largest_shortage_mw
-        contracts = self.budgets.max_calls, self.customers.mw
-        return observations(day, number, error, shortage_mw, calls_left, *forecast, *contracts)
+        forecasts = self.forecasts
+        forecast = forecasts.outlook, len(forecasts.ladder), forecasts.largest_shortage_mw
+        return observations(*state, *forecast, self.budgets.max_calls, self.customers.mw)
 
     def settle(self, state: Period, action: Array) -> Outcome:
-        prices = self._covered_cost, self.table.within_limits, *self._fines
-        subset, payoff, called_mw, uncovered_mw, refused, fault = settlements(
-            state.level, state.shortage_mw, state.calls_left, action, self.customers.mw, *prices
+        now = state.number, self.horizon, state.level, state.shortage_mw, state.calls_left
+        settled, refused, fault = settlements(
+            *now, action, self.customers.mw, self._outcomes, *self._fines
         )
-        details = {
-            "interrupted_mw": called_mw,
-            "uncovered_mw": uncovered_mw,
-            "refused_calls": refused,
-            "loss_mw": self.table.loss_mw[state.level, subset],
-            "mean_price_per_mwh": self._mean_price[state.level, subset],
-        }
-        return Outcome(payoff, fault == 0, FAULTS[fault], details)
+        details = dict(zip(SETTLED, settled, strict=True), refused_calls=refused)
+        return Outcome(details.pop("payoff"), fault == 0, FAULTS[fault], details)
 
     def value(self, state: Period, action: Array) -> Floats:
         subset = self._called(state, action) @ self.budgets.bits
@@ -176,6 +191,93 @@ class PeakDispatch(Market[Period]):
     def benchmarks(self) -> dict[str, Callable[[Period], Array]]:
         return {"myopic": self._myopic, "smallest_cover": self._smallest_cover}
 
+    @cached_property
+    def observation_names(self) -> Sequence[str]:
+        ahead = [f"{count} period(s) ahead" for count in range(1, max(self.horizon, 2))]
+        return [
+            "shortage (MW, scaled)",
+            "energy left to call (MWh, scaled)",
+            *(f"calls left for {label} (count, scaled)" for label in self._labels),
+            *(f"any call left for {label} (1 or -1)" for label in self._labels),
+            "period (count, scaled)",
+            "error of the forecast (-1, 0 or 1)",
+            "load (MW, scaled)",
+            "forecast shortage of all later periods (MW, scaled)",
+            *(f"forecast shortage {when} (MW, scaled)" for when in ahead),
+            *(f"forecast load {when} (MW, scaled)" for when in ahead),
+        ]
+
+    @cached_property
+    def action_names(self) -> Sequence[str]:
+        return [f"call {label} (1 or 0)" for label in self._labels]
+
+    def allowed_actions(self, state: Period) -> Bools:
+        callable_now = self._usable_calls(state) > 0
+        return np.stack([callable_now | True, callable_now], -1).reshape(len(callable_now), -1)
+
+    def read_scenario(self, state: Period) -> dict[str, Array]:
+        return ({"day": state.day + 1} if self.days else {}) | {
+            "period": state.number + 1,
+            "forecast_error": state.error - 1,
+            "load_mw": self._ladder_mw[state.level],
+            "shortage_mw": state.shortage_mw.copy(),
+            **named(self._named("calls_left"), state.calls_left),
+        }
+
+    def with_scenario(self, state: Period, values: Mapping[str, Array]) -> Period:
+        """A load and a shortage that are not given follow the forecast of the period that is."""
+        given, forecasts = self.read_scenario(state) | dict(values), self.forecasts
+        day = given.setdefault("day", state.day + 1) - 1
+        number, error = given["period"] - 1, given["forecast_error"] + 1
+        calls_left = replaced(self._named("calls_left"), state.calls_left, values)
+        self._require_sense(given, calls_left)
+
+        levels = forecasts.level[day, number]
+        if "load_mw" in values:
+            level = abs(given["load_mw"][:, None] - self._ladder_mw).argmin(axis=1)
+            if "forecast_error" not in values:
+                error = (abs(levels - level[:, None]) + abs(ERRORS) / 2).argmin(axis=1)
+        else:
+            level = levels[np.arange(len(day)), error]
+        drawn = state.day, np.minimum(state.number, self.horizon - 1), state.error
+        strikes = state.shortage_mw >= forecasts.shortage_mw[drawn]
+        shortage_mw = values.get("shortage_mw", strikes * forecasts.shortage_mw[day, number, error])
+        return Period(day, number, error, level, np.array(shortage_mw, float), calls_left)
+
+    def _require_sense(self, given: Mapping[str, Array], calls_left: Ints) -> None:
+        rungs_mw = self._ladder_mw
+        reach_mw = max(np.diff(rungs_mw).max(initial=0.0) / 2, 1e-6)
+        ranges = {
+            "day": (1, len(self.forecasts.level), ""),
+            "period": (1, self.horizon, ""),
+            "forecast_error": (-1, 1, ""),
+            "shortage_mw": (0, np.inf, ""),
+            "load_mw": (rungs_mw[0] - reach_mw, rungs_mw[-1] + reach_mw, ", or widen load_levels"),
+        }
+        for name, (least, greatest, advice) in ranges.items():
+            holds = (given[name] >= least) & (given[name] <= greatest)
+            require([name], given[name], holds, f"give from {least:.5g} to {greatest:.5g}{advice}")
+        holds = (calls_left >= 0) & (calls_left <= self.budgets.max_calls)
+        require(self._named("calls_left"), calls_left, holds, "give from 0 to its max_calls")
+
+    def itemise_action(self, state: Period, action: Array) -> dict[str, Array]:
+        return named(self._named("cut_mw"), self._called(state, action) * self.customers.mw)
+
+    def flow_after(self, state: Period, action: Array) -> PowerFlow:
+        net, called = self.problem.net, self._called(state, action)
+        dispatch = self.table.at(state.level, called @ self.budgets.bits)
+        rows = list(map(self.problem.loads, self.forecasts.ladder[state.level], called))
+        load_mw, load_mvar = ([row[name] for row in rows] for name in ("load_mw", "load_mvar"))
+        outputs = {"gen_mw": dispatch.gen_mw, "gen_mvar": dispatch.gen_mvar}
+        return power_flow(net, load_mw, load_mvar, gen_vm=dispatch.vm[:, net.gen_bus], **outputs)
+
+    def _named(self, quantity: str) -> list[str]:
+        return [f"{quantity}_{label}" for label in self._labels]
+
+    @property
+    def _ladder_mw(self) -> Floats:
+        return self.forecasts.ladder * self.problem.net.load_mw.sum()
+
     def describe_action(self, state: Period, action: Array) -> dict[str, Array]:
         called = self._called(state, action)
         return {"interrupted (MW)": called @ self.customers.mw, "calls": called.sum(-1)}
@@ -186,13 +288,11 @@ class PeakDispatch(Market[Period]):
         grid, calls = figure.subplots(1, 2, width_ratios=[3, 2])
         called, bus = self._called(state, action)[0], self.customers.bus
         dispatch = self.table.at(state.level[0], called @ self.budgets.bits)
-        load_scale, called_mw = self.forecasts.ladder[state.level[0]], called @ self.customers.mw
-        net, loads = self.problem.net, self.problem.loads(load_scale, called)
-        flow = power_flow(net, **loads, gen_mw=dispatch.gen_mw, gen_vm=dispatch.vm[net.gen_bus])
+        called_mw = called @ self.customers.mw
         draw_network(
             grid,
-            net,
-            flow.loading[0],
+            self.problem.net,
+            self.flow_after(state, action).loading[0],
             marks={"interrupted": bus[called], "not called": bus[~called]},
             labels={at: f"{dispatch.price_per_mwh[at]:.1f} $/MWh" for at in bus.tolist()},
             title=f"Short {state.shortage_mw[0]:.1f} MW, interrupted {called_mw:.1f} MW",
@@ -204,10 +304,14 @@ class PeakDispatch(Market[Period]):
         calls.set_yticks(rows, self.customers.names, parse_math=False)
         number = min(state.number[0] + 1, self.horizon)
         calls.set(xlabel="Calls", title=f"Period {number} of {self.horizon}")
-        calls.legend(fontsize=7)
+        calls.set_ylim(-0.6, len(bus) + 0.1)  # leaves the legend a row of its own
+        calls.legend(fontsize=7, ncols=3, loc="upper center", frameon=False)
 
     def _called(self, state: Period, action: Array) -> Bools:
-        return (action > 0) & (state.calls_left > 0)
+        return (action > 0) & (self._usable_calls(state) > 0)
+
+    def _usable_calls(self, state: Period) -> Ints:
+        return state.calls_left * (state.number < self.horizon)[:, None]
 
     def _myopic(self, state: Period) -> Array:
         return self._cheapest(state, self._costs(state.level, state.shortage_mw))
@@ -217,7 +321,7 @@ class PeakDispatch(Market[Period]):
         return self._cheapest(state, 1e9 * uncovered_mw + self._called_mw)
 
     def _cheapest(self, state: Period, costs: Floats) -> Array:
-        allowed = self.budgets.allowed(state.calls_left)
+        allowed = self.budgets.allowed(self._usable_calls(state))
         return self.budgets.subsets[np.where(allowed, costs, np.inf).argmin(-1)].astype(np.int64)
 
     def _costs(self, level: Ints, shortage_mw: Floats) -> Floats:
@@ -227,7 +331,7 @@ class PeakDispatch(Market[Period]):
 
     def _costs_to_go(self, state: Period) -> Floats:
         """[row, subset]: minus the Q-function. It means nothing where a subset is not allowed."""
-        costs = self._costs(state.level, state.shortage_mw)
+        costs = self._costs(state.level, state.shortage_mw * (state.number < self.horizon))
         left = ((state.calls_left @ self.budgets.strides)[:, None] - self.budgets.spent).clip(0)
         number = np.minimum(state.number, self.horizon - 1)
         for day in np.unique(state.day).tolist():

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from ilmgym.arrays import Array, Bools, Floats, Ints
+from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.envs.peak.model import COVERED_MW
 from ilmgym.jit import kernel
 
 FAULTS = np.array(["", "shortage not covered", "network beyond its limits"], object)
+
+SETTLED = ("payoff", "interrupted_mw", "uncovered_mw", "loss_mw", "mean_price_per_mwh", "cost")
 
 
 @kernel
@@ -39,9 +41,11 @@ def observations(
     day: Ints,
     number: Ints,
     error: Ints,
+    level: Ints,
     shortage_mw: Floats,
     calls_left: Ints,
     outlook: Floats,
+    rungs: int,
     largest_shortage_mw: float,
     max_calls: Ints,
     mw: Floats,
@@ -57,10 +61,12 @@ def observations(
             shares[row, 2 + customer] = left / max(max_calls[customer], 1)
             shares[row, 2 + count + customer] = left > 0
             energy_left += left * mw[customer]
-        shares[row, 0] = shortage_mw[row] / largest_shortage_mw
+        shares[row, 0] = min(shortage_mw[row] / largest_shortage_mw, 1.0)
         shares[row, 1] = energy_left / whole_energy
-        for entry, share in enumerate(outlook[day[row], number[row], error[row]]):
+        period = min(number[row], outlook.shape[1] - 1)
+        for entry, share in enumerate(outlook[day[row], period, error[row]]):
             shares[row, 2 + 2 * count + entry] = share
+        shares[row, 4 + 2 * count] = level[row] / max(rungs - 1, 1)
         for entry in range(shares.shape[1]):
             shares[row, entry] = 2 * shares[row, entry] - 1
     return shares
@@ -68,35 +74,43 @@ def observations(
 
 @kernel
 def settlements(
+    number: Ints,
+    periods: int,
     level: Ints,
     shortage_mw: Floats,
     calls_left: Ints,
     action: Ints,
     mw: Floats,
-    covered_cost: Floats,
-    within_limits: Bools,
+    outcomes: Floats,
     penalty_per_mw: float,
     shortfall_charge: float,
-) -> tuple[Ints, Floats, Floats, Floats, Ints, Ints]:
-    """The subset called, the payoff, the MW called and uncovered, the calls refused, the fault."""
-    rows = len(level)
-    subset, refused, fault = np.zeros_like(level), np.zeros_like(level), np.zeros_like(level)
-    payoff, called_mw, uncovered_mw = np.empty(rows), np.zeros(rows), np.zeros(rows)
-    for row in range(rows):
-        for customer in range(len(mw)):
+) -> tuple[Floats, Ints, Ints]:
+    """The rows of `SETTLED`, the calls refused, and the fault.
+
+    `outcomes[level, subset]` holds the cost if the shortage is covered, the MW by which the
+    network's limits are broken, the losses and the mean price.
+    """
+    settled = np.zeros((len(SETTLED), len(level)))
+    refused, fault = np.zeros_like(level), np.zeros_like(level)
+    for row in range(len(level)):
+        subset, called_mw, uncovered_mw = 0, 0.0, 0.0
+        is_over = number[row] >= periods
+        for customer in range(0 if is_over else len(mw)):
             if action[row, customer] and calls_left[row, customer]:
-                subset[row] += 1 << customer
-                called_mw[row] += mw[customer]
+                subset += 1 << customer
+                called_mw += mw[customer]
             elif action[row, customer]:
                 refused[row] += 1
-        place = level[row], subset[row]
-        payoff[row] = -covered_cost[place]
-        if shortage_mw[row] - called_mw[row] > COVERED_MW:
-            uncovered_mw[row], fault[row] = shortage_mw[row] - called_mw[row], 1
-            payoff[row] -= penalty_per_mw * uncovered_mw[row] + shortfall_charge
-        if not within_limits[place]:
+        cost, breach_mw, loss_mw, price = outcomes[level[row], subset]
+        if shortage_mw[row] - called_mw > COVERED_MW and not is_over:
+            uncovered_mw, fault[row] = shortage_mw[row] - called_mw, 1
+            cost += penalty_per_mw * uncovered_mw + shortfall_charge
+        if breach_mw > 0:
             fault[row] = 2
-    return subset, payoff, called_mw, uncovered_mw, refused, fault
+        results = -cost, called_mw, uncovered_mw, loss_mw, price, uncovered_mw + breach_mw
+        for place, result in enumerate(results):
+            settled[place, row] = result
+    return settled, refused, fault
 
 
 @kernel

@@ -94,15 +94,16 @@ class PeakProblem:
             slack = partial(model.variable, size=net.n_bus, lower=0, scale=net.base_mva, spread=0)
             gaps = [slack(name) for name in ("short_mw", "spare_mw", "short_mvar", "spare_mvar")]
             leeway = {"injection_mw": gaps[0] - gaps[1], "injection_mvar": gaps[2] - gaps[3]}
-            leeway |= {"branch_limits": "soft", "voltage_limits": "soft"}
-        grid = add_grid(model, net, **leeway)
+            leeway |= dict.fromkeys(("branch_limits", "voltage_limits", "angle_limits"), "soft")
+        grid = add_grid(model, net, free_mvar=True, **leeway)
         lost_mw = ca.sum1(grid.gen_mw) - ca.sum1(grid.load_mw - leeway.get("injection_mw", 0))
         model.report("lost_mw", lost_mw)
-        model.cost("purchase", generation_cost(net, grid.gen_mw))
+        model.cost("purchase", generation_cost(net, grid.gen_mw, model))
         model.cost("losses", self.loss_price_per_mwh * lost_mw)
         if soft:
             over_mw = grid.overload * net.rating_mva[np.isfinite(net.rating_mva)]
-            breach_mw = ca.vertcat(*gaps, over_mw, net.base_mva * grid.vm_violation)
+            off_pu = ca.vertcat(grid.vm_violation, grid.angle_violation)
+            breach_mw = ca.vertcat(*gaps, over_mw, net.base_mva * off_pu)
             model.cost("violation", self.penalty_per_mwh * breach_mw)
         return model.build()
 

@@ -5,18 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from ilmgym.data.tables.read import integer, number, read_table
-from ilmgym.envs.common.contracts import LIAO_COSTS, liao_rents, optimal_menu
+from ilmgym.envs.common.contracts import LIAO_COSTS, CostModel, liao_rents, optimal_menu
 from ilmgym.envs.common.figures import (
     Figure,
-    approximate,
+    differs,
     erratum,
+    fitted,
     missing_data,
     reproduced,
 )
+from ilmgym.envs.common.networks import open_network
 from ilmgym.envs.peak.case import LIAO_CUSTOMERS, LIAO_MENUS, PeakParams, peak_problem, read_menus
 from ilmgym.envs.peak.model import Customers, PeakProblem
 from ilmgym.envs.peak.solve import Dispatch, Supply, best_plan
-from ilmgym.plugins.networks import load_network
 
 _PAPER = "Liao 2011"
 _CALLED = np.array([False, True, True, True, True])
@@ -39,9 +40,9 @@ _PRINTED_DISPATCH = {  # place and quantity: before, after
 
 
 def figures() -> list[Figure]:
-    net = load_network("ieee14_liao")
+    opened = open_network(PeakParams())
     corrected, published = (
-        peak_problem(net, PeakParams.parse({"rule": rule}))
+        peak_problem(opened, PeakParams.parse({"rule": rule}))
         for rule in ("incentive_compatible", "published")
     )
     return [
@@ -57,7 +58,7 @@ def _quantities() -> Iterator[Figure]:
     menus = read_menus(LIAO_MENUS)
     values = read_table(LIAO_CUSTOMERS, [integer("bus"), number("value_per_mwh")])
     reason = (
-        "Within 0.04, with K1 = 2.388 and a minus for the second equals sign of eq. 3. The paper "
+        "With K1 = 2.388 and a minus for the second equals sign of eq. 3. The paper "
         "omits each bus's value of interruption, so that is fitted: five numbers for 14 quantities."
     )
     for bus, value in zip(values["bus"], values["value_per_mwh"], strict=True):
@@ -67,7 +68,7 @@ def _quantities() -> Iterator[Figure]:
         menu = optimal_menu(LIAO_COSTS, types, probability, value)
         for load_type, shown, mw in zip(types, printed, menu.mw, strict=True):
             quantity = f"quantity at bus {bus}, type {load_type:g} (MW)"
-            yield reproduced(f"{_PAPER}, Table 1", quantity, float(shown), mw, 0.04, reason)
+            yield fitted(f"{_PAPER}, Table 1", quantity, float(shown), mw, 0.04, reason)
 
 
 def _payments(published: PeakProblem, corrected: Customers) -> Iterator[Figure]:
@@ -78,20 +79,32 @@ def _payments(published: PeakProblem, corrected: Customers) -> Iterator[Figure]:
 
     rent = float(liao_rents(LIAO_COSTS, [0.5, 0.6], [4.4, 7.0])[1])
     k1 = (_PRINTED_PAYMENTS[7] - rent - LIAO_COSTS.k2 * (1 - 0.6) * 7.0) / 7.0**2
-    reason = "Solved from the payment to bus 7. The printed K1 is 100 times too large."
-    yield erratum(source, "K1 ($/MW²h)", 238.8, k1, reason)
-    yield reproduced(source, name(4), _PRINTED_PAYMENTS[4], paid[4], 0.1, "The print is truncated.")
-    yield reproduced(source, name(7), _PRINTED_PAYMENTS[7], paid[7], 0.005)
+    literal = CostModel(238.8, LIAO_COSTS.k2).cost(7.0, 0.6) + rent
+    reason = f"Solved from the payment to bus 7, which the printed K1 would make {literal:,.0f} $."
+    yield erratum(
+        source, "K1 ($/MW²h)", 238.8, k1, reason, shown=literal > 2 * _PRINTED_PAYMENTS[7]
+    )
+    reason = "With the K1 of bus 7. The print is truncated."
+    yield reproduced(source, name(4), _PRINTED_PAYMENTS[4], paid[4], 0.1, reason)
+    reason = "K1 is solved from this payment."
+    yield fitted(source, name(7), _PRINTED_PAYMENTS[7], paid[7], 0.005, reason)
     reason = "Unexplained: the print would need 3.186 MW, where Table 1 has 3.2."
-    yield approximate(source, name(8), _PRINTED_PAYMENTS[8], paid[8], 0.6, reason)
-    reason = "This is the bus's lowest type, which eq. 2 gives no rent. The print has 18.75 of it."
-    yield erratum(source, name(13), _PRINTED_PAYMENTS[13], paid[13], reason)
+    yield differs(source, name(8), _PRINTED_PAYMENTS[8], paid[8], reason)
+    reason = (
+        "Eq. 2 gives a bus's lowest type no rent, and the print has 18.75 $ of it. It would agree "
+        "if the bus's types were 0.6 and 0.7."
+    )
+    yield differs(source, name(13), _PRINTED_PAYMENTS[13], paid[13], reason)
+
+    types, mw = np.array([0.5, 0.6, 0.7]), np.array([4.4, 7.0, 8.3])  # bus 7 in Table 1
+    offered = LIAO_COSTS.cost(mw, types) + liao_rents(LIAO_COSTS, types, mw)
+    gain = float(np.diff(offered - LIAO_COSTS.cost(mw, types[1]))[1])
     reason = (
         "Eq. 2 sums the rent on the signed quantity, where it should on those of the lower types. "
-        "As printed it overpays, and a middle type gains by claiming the top one."
+        f"As printed, the middle type at bus 7 gains {gain:.2f} $ by claiming the top one."
     )
-    total = corrected.payment_per_hour[_CALLED].sum()
-    yield erratum(f"{_PAPER}, Table 4", "cost of interruption ($)", 597.11, total, reason)
+    total, quantity = corrected.payment_per_hour[_CALLED].sum(), "cost of interruption ($)"
+    yield erratum(f"{_PAPER}, Table 4", quantity, 597.11, total, reason, shown=gain > 0)
 
 
 def _loads(problem: PeakProblem) -> Iterator[Figure]:
@@ -120,10 +133,11 @@ def _dispatch(problem: PeakProblem) -> Iterator[Figure]:
 
     reason = "The printed rows add up to this; the printed load and loss agree with the total."
     rows_mw = sum(_PRINTED_OUTPUTS_MW["after"])
-    yield erratum(f"{_PAPER}, Table 3", "sum of the inputs after (MW)", 337.76, rows_mw, reason)
+    quantity, shown = "sum of the inputs after (MW)", abs(rows_mw - 337.76) > 6 * 0.005
+    yield erratum(f"{_PAPER}, Table 3", quantity, 337.76, rows_mw, reason, shown=shown)
     saving = float(solved["before"].purchase_cost - solved["after"].purchase_cost)
     quantity = "fall in the cost of purchasing ($)"
-    yield approximate(f"{_PAPER}, Table 4", quantity, 790.47, saving, 1.0, _NO_DATA)
+    yield missing_data(f"{_PAPER}, Table 4", quantity, 790.47, saving, _NO_DATA)
 
 
 def _totals(dispatch: Dispatch, payments: float) -> list[float]:

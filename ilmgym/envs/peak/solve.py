@@ -33,6 +33,7 @@ class Dispatch(NamedTuple):
     within_limits: Bools
     loss_mw: Floats
     gen_mw: Floats
+    gen_mvar: Floats
     price_per_mwh: Floats
     """At each bus: the rise in cost for one more MW of load."""
     vm: Floats
@@ -71,9 +72,16 @@ class Supply:
             within_limits=np.asarray(within_limits),
             loss_mw=found["lost_mw"].sum(),
             gen_mw=found["gen_mw"],
+            gen_mvar=found["gen_mvar"],
             price_per_mwh=found.dual("load_mw"),
             vm=found["vm"],
         )
+
+    def can_keep_limits(self, load_scale: float) -> bool:
+        """Whether the network can carry the load within its limits, with nobody or all called."""
+        calls = np.repeat([[False], [True]], len(self.problem.customers), axis=1)
+        loads = (self.problem.loads(load_scale, called) for called in calls)
+        return any(self._solve(each, soft=False).ok for each in loads)
 
     def table(self, load_scales: Floats) -> Dispatch:
         """A dispatch for each (load scale, subset of customers), kept in the disk cache."""
@@ -98,7 +106,9 @@ class Supply:
         problem, zero, at_buses = self.problem, np.zeros(()), np.zeros(len(load_mw))
         lost = np.asarray(problem.penalty_per_mwh * abs(load_mw).sum() + problem.insecurity_cost)
         output, prices = np.zeros(problem.net.n_gen), at_buses + problem.penalty_per_mwh
-        return Dispatch(zero, zero, lost, np.asarray(False), zero, output, prices, at_buses + 1)
+        return Dispatch(
+            zero, zero, lost, np.asarray(False), zero, output, output, prices, at_buses + 1
+        )
 
 
 def _stack(dispatches: list[Dispatch]) -> Dispatch:

@@ -10,16 +10,18 @@ from hypothesis import strategies as st
 from peers import pypower_case
 
 import ilmgym
+from ilmgym.envs.common.networks import open_network
 from ilmgym.envs.peak.case import PeakParams, peak_problem
 from ilmgym.envs.peak.solve import Budgets, Supply, best_plan, best_subsets
 from ilmgym.experiments.clear import clear
-from ilmgym.experiments.reproduce import reproduce
+from ilmgym.physics.opf import optimal_power_flow
 
 NOBODY = np.zeros(5, bool)
 
 
 def problem_of(net="ieee14_liao", **params):
-    return peak_problem(ilmgym.load_network(net), PeakParams.parse(params))
+    parsed = PeakParams.parse({"network": net, "dispatch": "file", **params})
+    return peak_problem(open_network(parsed), parsed)
 
 
 @pytest.fixture
@@ -174,8 +176,9 @@ def test_bad_files_are_refused_by_line(files, texts, message):
         problem_of(**files(**texts))
 
 
-def test_reproduce_covers_every_table():
-    figures = reproduce("liao")
+@pytest.mark.slow
+def test_reproduce_covers_every_table(paper_figures):
+    figures = paper_figures("liao")
     assert not [figure for figure in figures if figure.status == "mismatch"]
     quantities = [each for each in figures if each.source.endswith("Table 1")]
     assert len(quantities) == 14
@@ -190,3 +193,29 @@ def test_reproduce_covers_every_table():
         "twelve periods planned together ($)": 135_537.16,
     }
     assert {name: computed[name] for name in expected} == pytest.approx(expected, abs=0.01)
+
+
+def test_the_supply_respects_all_that_the_standard_optimal_power_flow_does():
+    net = ilmgym.load_network("ieee14_liao")
+    points = np.full((5, 3, 2), np.nan)
+    points[1] = [[0, 0], [30, 600], [140, 6100]]
+    detailed = {
+        "angle_max": np.radians(7),
+        "gen_cost_points": points,
+        "gen_regulates": [True, True, True, False, True],
+    }
+    costs = []
+    for changes in [{}, *({name: value} for name, value in detailed.items())]:
+        problem = problem_of(net.replace(**changes), loss_price_per_mwh=0)
+        costs.append(Supply(problem, 1).dispatch(1.0, NOBODY).cost)
+        assert costs[-1] == pytest.approx(optimal_power_flow(problem.net).objective, abs=1e-3)
+    assert costs[1] > costs[0] + 1 and abs(costs[2] - costs[0]) > 1
+    assert costs[3] == pytest.approx(costs[0])  # its Mvar are dispatched all the same
+
+
+def test_liaos_customers_come_with_the_content_of_his_network():
+    net = ilmgym.load_network("ieee14_liao")
+    changed = net.replace(load_mw=1.01 * net.load_mw)
+    problems = problem_of(net.replace(name="mine")), problem_of(changed, preset="ieee14_liao")
+    assert [each.customers.mw.sum() for each in problems] == pytest.approx([25.7, 25.7])
+    assert problem_of(changed).customers.names[0] == "bus 3"

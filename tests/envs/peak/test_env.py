@@ -11,6 +11,8 @@ import pytest
 import ilmgym
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
+from ilmgym.core.scenarios import applied
+from ilmgym.envs.peak.case import PeakDispatchParams
 from ilmgym.envs.peak.env import Period
 from ilmgym.testing import check_market
 
@@ -139,3 +141,57 @@ def test_what_cannot_be_solved_or_used_is_refused(tmp_path):
         make_market("PeakDispatch", {"customers": tmp_path / "many.csv"})
     with pytest.raises(ilmgym.InputError, match="needs a series"):
         make_market("PeakDispatch", {"firm_supply_mw": 300})
+
+
+def test_a_scenario_is_settled_at_its_own_numbers(market):
+    scenario = {"period": 8, "load_mw": 340, "shortage_mw": 12, "calls_left_bus_7": 0}
+    state = applied(market, market.draw(Chance.of_seed(0, 1)), scenario)
+    assert market.read_scenario(state)["forecast_error"] == -1  # the forecast is 1.01 x 340 MW
+    assert market.allowed_actions(state)[0].tolist() == [True] * 5 + [False] + [True] * 4
+    action = np.array([[1, 1, 1, 0, 0]])
+    outcome, cuts = market.settle(state, action), market.itemise_action(state, action)
+    assert [cut[0] for cut in cuts.values()] == [6.5, 3, 0, 0, 0]
+    assert outcome.details["cost"] == outcome.details["uncovered_mw"] == 2.5
+    flow = market.flow_after(state, action)
+    assert flow.load_mw.sum() == pytest.approx(330.5)
+    assert flow.loss_mw == pytest.approx(outcome.details["loss_mw"], abs=1e-5)
+
+
+def test_an_episode_that_starts_late_has_nothing_left_to_do_after_the_last_period(market):
+    env = gym.make("ilmgym/PeakDispatch-v0", regret=True, shortage_chance=1)
+    env.reset(seed=0, options={"scenario": {"period": 11}})
+    steps = [env.step([1] * 5) for _ in range(12)]
+    assert all(step[0] in env.observation_space for step in steps)
+    assert [step[-1]["interrupted_mw"] > 0 for step in steps] == [True] * 2 + [False] * 10
+    assert {(step[1], step[-1]["regret"], step[-1]["secure"]) for step in steps[2:]} == {
+        (0, 0, True)
+    }
+
+
+@pytest.mark.parametrize(
+    "scenario", [{"period": 13}, {"load_mw": 500}, {"shortage_mw": -1}, {"calls_left_bus_7": 4}]
+)
+def test_a_scenario_that_makes_no_sense_is_refused(market, scenario):
+    with pytest.raises(ilmgym.InputError, match=f"scenario: {next(iter(scenario))}="):
+        applied(market, market.draw(Chance.of_seed(0, 1)), scenario)
+
+
+def test_the_former_names_of_the_load_still_work():
+    params = PeakDispatchParams.parse(
+        {"load_levels": "3", "loads": "x", "greatest_load_scale": 0.9}
+    )
+    assert (params.load_rungs, params.load_levels) == (3, (0.7, 0.9))
+    assert PeakDispatchParams.parse({"load_levels": "0.5,1"}).load_levels == (0.5, 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*own dispatch")
+def test_a_network_that_cannot_carry_its_load_gets_a_lower_one(small):
+    short = ilmgym.load_network("ieee14_liao").replace(gen_max_mw=[120, 50, 50, 50, 42])
+    params = {"network": short, "customers": small["customers"], "load_rungs": 2, "starts": 1}
+    fitted, released = (
+        make_market("PeakDispatch", params | {"calibrate": it}) for it in (True, False)
+    )
+    assert fitted.params.load_levels == (0.807, 0.867) and "load_levels=0.807" in fitted.remarks[-1]
+    assert fitted.table.within_limits.all() and not released.table.within_limits[-1].any()
+    state = released.draw(Chance.of_seed(0, 1))
+    assert released.settle(state, np.ones((1, 2), int)).details["cost"] > 15  # MW short
