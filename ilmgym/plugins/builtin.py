@@ -63,7 +63,7 @@ def ilmgym_clearings() -> Mapping[str, str]:
         "congestion": "ilmgym.envs.congestion.clear:clear_congestion",
         "peak": "ilmgym.envs.peak.clear:clear_peak",
         "portfolio": "ilmgym.envs.portfolio.clear:clear_portfolio",
-        "facts": "ilmgym.envs.facts.clear:run",
+        "facts": "ilmgym.envs.facts.clear:clear_facts",
         "reactive-procurement": "ilmgym.envs.reactive.clear:clear_procurement",
         "reactive-dispatch": "ilmgym.envs.reactive.clear:clear_dispatch",
     }

@@ -1,17 +1,33 @@
 """A network with its market, its demand response and its devices, and defaults for each."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from ilmgym import limits
-from ilmgym.arrays import Floats, Ints
+from ilmgym.arrays import Array, Bools, Floats, Ints
+from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadParams
-from ilmgym.data.networks.sources import BUNDLED
+from ilmgym.core.market import take
 from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
+from ilmgym.envs.common.calibration import (
+    LoadLevels,
+    NotReal,
+    calibrated,
+    require_real,
+    trial_positions,
+)
+from ilmgym.envs.common.checks import CheckParams
+from ilmgym.envs.common.columns import named, position, replaced, require
+from ilmgym.envs.common.networks import NetworkParams, Opened, details_left_out, network_param
 from ilmgym.envs.common.ratings import with_ratings
+from ilmgym.envs.common.requirements import Requirements
+from ilmgym.envs.facts.kernel import Controls, Settlement
 from ilmgym.envs.facts.model import (
     NO_BIDS,
     Bids,
@@ -20,15 +36,19 @@ from ilmgym.envs.facts.model import (
     Device,
     ElasticDemand,
     EnergyMarket,
+    Hour,
     Schedule,
     bid_blocks,
 )
+from ilmgym.envs.facts.solve import Effort, Redispatcher, with_planned_voltages
 from ilmgym.errors import InputError
-from ilmgym.params import Params, none_is_empty, param
+from ilmgym.params import none_is_empty, param
 from ilmgym.physics.dc_flow import dc_flow, transfer_factors
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
+from ilmgym.physics.opf import Solution
 from ilmgym.physics.topology import bridges
+from ilmgym.plugins.checks import make_checks
 
 PAPER_NETWORK = "ieee30_yousefi"
 PAPER_BUSES = (7, 8, 12, 17, 19, 21, 30)
@@ -38,6 +58,18 @@ _PAPER_INCENTIVES = (50.0, 100.0)
 _INCENTIVE_SHARES = (0.3, 0.6)
 _ASSUMED_MARGINAL_COSTS = (20.0, 40.0)
 _WIDEST_OUTPUT = 3.0  # times the total load: it stands in for a missing limit
+
+_OTHER_LOAD_LEVELS = (
+    (0.75, 1.0),
+    (0.7, 0.9),
+    (0.6, 0.8),
+    (0.9, 1.0),
+    (0.5, 0.65),
+    (0.35, 0.5),
+    (0.2, 0.3),
+    (1.0, 1.2),
+)
+_SECURE_MVA = 1e-4
 
 _NO_EFFECT = 1e-9
 _MOST_COMPENSATION = 0.5  # appendix A.1
@@ -51,7 +83,8 @@ _SVC_COLUMNS = {
 }
 
 
-class CaseParams(Params):
+class CaseParams(NetworkParams):
+    network: Any = network_param(PAPER_NETWORK)
     dr: bool = param(True, "Whether demand response may be called")
     facts: bool = param(True, "Whether the FACTS devices may be used")
     blocks: str | Path | None = param(None, "File of DR blocks: bus, size_mw, price_per_mwh")
@@ -84,10 +117,8 @@ class CaseParams(Params):
         return self
 
 
-class FactsParams(LoadParams, CaseParams):
-    network: Any = param(PAPER_NETWORK, "A network's name, a .m or .json file, or a pandapower net")
-    min_load: float = param(0.8, "The lowest total load, over the network's", gt=0)
-    max_load: float = param(1.05, "The highest total load, over the network's", gt=0)
+class FactsParams(CheckParams, LoadParams, CaseParams):
+    load_levels: LoadLevels = param((0.8, 1.05), "The least and greatest load, over the network's")
     load_noise: float = param(0.1, "How far each bus's share of the load varies", ge=0, le=0.5)
     price_spread: float = param(2.0, "Bids vary by up to this factor, either way", ge=1)
     regulation: float = param(0.2, "How far a unit may move, as a share of its range", ge=0, le=1)
@@ -96,20 +127,18 @@ class FactsParams(LoadParams, CaseParams):
         None, "How far a set-point may be moved: 0 on the paper's network, else 0.02", "p.u.", ge=0
     )
 
-    @model_validator(mode="after")
-    def _loads_in_order(self) -> Self:
-        if self.min_load > self.max_load:
-            raise ValueError(f"min_load={self.min_load:g} is above max_load={self.max_load:g}")
-        return self
+    aliases: ClassVar = {"min_load": ("load_levels", 0), "max_load": ("load_levels", 1)}
 
 
-def is_papers(net: Network) -> bool:
-    return net == BUNDLED[PAPER_NETWORK]()
+class Scenario(NamedTuple):
+    hour: Hour
+    drawn: Floats
+    """The load level, each bus's deviation and each DR bus's price, from -1 to 1."""
 
 
-def make_case(net: Network, params: CaseParams, bids: Bids = NO_BIDS) -> Case:
+def make_case(opened: Opened, params: CaseParams, bids: Bids = NO_BIDS) -> Case:
     """Clear step 1, and draw up the blocks and devices of step 2 around its schedule."""
-    is_paper = is_papers(net)
+    net, is_paper = opened.net, opened.preset == PAPER_NETWORK
     net, assumptions = _with_offers(with_ratings(net, params.ratings, "ratings"), bids)
     if np.isinf(net.rating_mva).all():
         assumptions.append("no branch has a rating, so none can congest")
@@ -128,6 +157,198 @@ def make_case(net: Network, params: CaseParams, bids: Bids = NO_BIDS) -> Case:
         assumptions += [f"{device.name(net)} is assumed" for device in devices]
     rules = params.payment == "signed", params.regulation, params.violation_factor
     return Case(net, schedule, blocks, devices, *rules, tuple(assumptions))
+
+
+def case_remarks(case: Case) -> list[str]:
+    filled_in = [f"{each[0].upper()}{each[1:]}." for each in case.assumptions]
+    return [*case.net.remarks, *filled_in, *details_left_out(case.net), *case.requirements.remarks]
+
+
+def environment_case(opened: Opened, params: FactsParams) -> Case:
+    """The case with the voltages that its generators hold, and with the user's checks."""
+    case = make_case(opened, params)
+    if any(device.limits_reference for device in case.devices):
+        raise InputError(
+            f"{params.devices}: here the agent sets an SVC's susceptance, not its reference "
+            "voltage; remove min_reference_pu and max_reference_pu"
+        )
+    if params.set_points == "planned":
+        case = with_planned_voltages(case)
+    checks = make_checks(params.checks, case.net, params.check_settings)
+    if not params.voltage_range_pu:
+        checks = {name: check.with_fixed_set_points() for name, check in checks.items()}
+    return replace(case, requirements=Requirements(checks))
+
+
+class Hours:
+    """Draws the loads and the DR prices of an hour, and clears step 1 for it."""
+
+    def __init__(self, case: Case, params: FactsParams) -> None:
+        self.case, self.params, self._market = case, params, EnergyMarket(case.net)
+        self.loaded, self._owner = np.flatnonzero(case.net.load_mw > 0), case.blocks.owner
+        self._shares = case.net.load_mw[self.loaded] / case.net.load_mw[self.loaded].sum()
+        self._size = 1 + len(self.loaded) + len(case.blocks.buses)
+        try:
+            self._market.clear(case.net.load_mw.sum() * np.array(params.load_levels))
+        except InputError as error:
+            raise NotReal(f"load_levels: {error}") from None
+
+    def draw(self, level: Floats, chance: Chance) -> Scenario:
+        params, loaded = self.params, self.loaded
+        drawn = chance.uniform(-1.0, 1.0, self._size)
+        least, greatest = params.load_levels
+        drawn[:, 0] = np.clip(2 * (level - least) / max(greatest - least, 1e-9) - 1, -1, 1)
+        shares = 1 + params.load_noise * drawn[:, 1 : 1 + len(loaded)]
+        shares /= (shares * self._shares).sum(axis=1, keepdims=True)
+        price_levels = params.price_spread ** drawn[:, 1 + len(loaded) :]
+        return Scenario(self.hour(level, shares, price_levels), drawn)
+
+    def hour(self, level: Floats, shares: Floats, price_levels: Floats) -> Hour:
+        """Each loaded bus has its own load, times `level`, times its entry of `shares`."""
+        net, blocks = self.case.net, self.case.blocks
+        factor = np.repeat(level[:, None], net.n_bus, axis=1)
+        factor[:, self.loaded] *= shares
+        return Hour(
+            load_mw=factor * net.load_mw,
+            load_mvar=factor * net.load_mvar,
+            schedule_mw=self._market.clear(level * net.load_mw.sum()).gen_mw.copy(),
+            size_mw=factor.take(blocks.bus, axis=1) * blocks.size_mw,
+            price_per_mwh=price_levels.take(self._owner, axis=1) * blocks.price_per_mwh,
+        )
+
+    def read(self, state: Scenario) -> dict[str, Array]:
+        """`load_level` is the multiple of the network's load around which the buses vary."""
+        hour, net, loaded = state.hour, self.case.net, self.loaded
+        noise = 1 + self.params.load_noise * state.drawn[:, 1 : 1 + len(loaded)]
+        level = hour.load_mw[:, loaded].sum(axis=1) / (noise @ net.load_mw[loaded])
+        prices = self._first_prices * self._price_levels(hour)
+        return {
+            "load_level": level,
+            **named(self._names("load_mw", loaded), hour.load_mw[:, loaded]),
+            **named(self._names("dr_price_per_mwh", self.case.blocks.buses), prices),
+            **named(*self._without_effect(state.drawn)),
+        }
+
+    def written(self, state: Scenario, values: Mapping[str, Array]) -> Scenario:
+        """A bus whose load is not given follows `load_level`, and Mvar and blocks follow the MW."""
+        params, loaded, buses = self.params, self.loaded, self.case.blocks.buses
+        own_mw, was = self.case.net.load_mw[loaded], self.read(state)["load_level"]
+        level = values.get("load_level", was)
+        require(["load_level"], level, level > 0, "must be positive")
+        names = self._names("load_mw", loaded)
+        load_mw = replaced(names, state.hour.load_mw[:, loaded] * (level / was)[:, None], values)
+        require(names, load_mw, load_mw >= 0, "must not be negative")
+        offers = np.isin(loaded, buses)
+        require(names, load_mw, (load_mw > 0) | ~offers, "must be positive, since the bus bids DR")
+        factor, total = load_mw / own_mw, load_mw.sum(axis=1) / own_mw.sum()
+        require(["load_level"], total, total > 0, "some bus must have load")
+        if "load_level" not in values and values.keys() >= set(names):
+            level = (factor.min(axis=1) + factor.max(axis=1)) / 2
+
+        names = self._names("dr_price_per_mwh", buses)
+        prices = replaced(names, self._first_prices * self._price_levels(state.hour), values)
+        require(names, prices, prices > 0, "must be positive")
+        price_levels, spread = prices / self._first_prices, np.log(params.price_spread)
+        drawn = state.drawn.copy()
+        drawn[:, self._is_inert] = replaced(*self._without_effect(drawn), values).clip(-1, 1)
+        _, noise, price = np.hsplit(drawn, [1, 1 + len(loaded)])
+        seen = (
+            position(total, *params.load_levels, drawn[:, 0]),
+            position(factor / level[:, None] - 1, -params.load_noise, params.load_noise, noise),
+            position(np.log(price_levels), -spread, spread, price),
+        )
+        hour = self.hour(total, factor / total[:, None], price_levels)
+        return Scenario(hour, np.column_stack(seen))
+
+    @cached_property
+    def _first_prices(self) -> Floats:
+        """At each DR bus, that of its first block with a price. The others move with it."""
+        blocks = self.case.blocks
+        priced = (blocks.price_per_mwh[blocks.bus == bus] for bus in blocks.buses)
+        return np.array([next(iter(each[each > 0]), 1.0) for each in priced])
+
+    def _price_levels(self, hour: Hour) -> Floats:
+        blocks = self.case.blocks
+        members = self._owner[:, None] == np.arange(len(blocks.buses))
+        usual = blocks.price_per_mwh @ members
+        return np.where(usual > 0, hour.price_per_mwh @ members / usual.clip(1e-300), 1.0)
+
+    @cached_property
+    def _is_inert(self) -> Bools:
+        """The draws that the agent sees although they change nothing, for want of a range."""
+        params, counts = self.params, [1, len(self.loaded), len(self.case.blocks.buses)]
+        return np.repeat([False, params.load_noise == 0, params.price_spread == 1], counts)
+
+    def _without_effect(self, drawn: Floats) -> tuple[list[str], Floats]:
+        entries = np.flatnonzero(self._is_inert)
+        return [f"noise_in_observation_{entry}" for entry in entries], drawn[:, entries]
+
+    def _names(self, quantity: str, buses: Ints) -> list[str]:
+        return [f"{quantity}_bus_{bus}" for bus in self.case.net.bus_ids[buses]]
+
+
+def calibrated_params(opened: Opened, params: FactsParams) -> tuple[FactsParams, list[str]]:
+    """Off the paper's network: wider moves, and then other loads, until the optimum is secure."""
+    is_paper = opened.preset == PAPER_NETWORK
+    if params.voltage_range_pu is None:
+        params = params.model_copy(update={"voltage_range_pu": 0.0 if is_paper else 0.02})
+        params.model_fields_set.discard("voltage_range_pu")
+    if is_paper:
+        return params, []
+
+    def trial(candidate: FactsParams, is_default: bool) -> dict[str, Any]:
+        case = environment_case(opened, candidate)
+        controls = Controls(case, candidate.voltage_range_pu or 0.0)
+        solver, settle = Redispatcher(case, Effort(starts=1), controls.vm_range), Settlement(case)
+        levels = np.interp(trial_positions(is_default), (0, 1), candidate.load_levels)
+        hours = Hours(case, candidate).draw(levels, Chance.of_seed(0, len(levels))).hour
+
+        def judge(row: int) -> tuple[str, bool]:
+            found = solver.relaxed(hour := take(hours, [row]))
+            idle = settle(hour, controls.idle(hour.schedule_mw))
+            acts = bool(idle.total[0] > found.objective + case.tolerance)
+            return _fault_of(case, found), acts
+
+        require_real(range(len(levels)), judge, is_default)
+        return {}
+
+    def alternatives() -> Iterator[dict[str, Any]]:
+        yield {"regulation": 0.5, "voltage_range_pu": 0.05}
+        yield (free := {"regulation": 1.0, "voltage_range_pu": 0.2})
+        for levels in _OTHER_LOAD_LEVELS:
+            yield free | {"load_levels": levels}
+        for levels in _OTHER_LOAD_LEVELS:
+            yield free | {"load_levels": levels, "load_noise": 0.02}
+        # Where nothing needs doing, the TCSC's branch is made to congest.
+        net = make_case(opened, params).net
+        for branch in (each.place for each in default_devices(net) if each.kind == "tcsc"):
+            rating = float(f"{0.8 * abs(dc_flow(net).from_mw[0, branch]):.3g}")
+            yield from [free | {"ratings": {net.branch_names[branch]: rating}}] * (rating > 0)
+
+    names = ("load_levels", "regulation", "voltage_range_pu", "load_noise", "ratings")
+    return calibrated(params, opened.net, names, alternatives(), trial)
+
+
+def _fault_of(case: Case, found: Solution) -> str:
+    """The kind of limit that a solution of the programme breaks most, if any."""
+    if not found.ok:
+        return "no AC solution is found"
+    if found["penalty"].sum() < _SECURE_MVA * case.violation_per_mva:
+        return ""
+    rated = np.flatnonzero(np.isfinite(case.net.rating_mva))
+    over_mva = found["overload"] * case.net.rating_mva[rated]
+    sizes = {
+        "a voltage is outside its band": case.mva_per_voltage_pu
+        * (found["above_pu"] + found["below_pu"]),
+        "a generator is beyond its reactive limit": found["above_mvar"] + found["below_mvar"],
+        "the slack generator is beyond its limit": found["above_mw"] + found["below_mw"],
+    }
+    if len(rated):
+        sizes[f"branch {case.net.branch_names[rated[over_mva.argmax()]]} is overloaded"] = over_mva
+    if case.requirements:
+        names = " or ".join(case.requirements.checks)
+        sizes[f"the {names} check is not met"] = case.mva_per_margin * found["shortfall"]
+    return max(sizes, key=lambda fault: sizes[fault].sum())
 
 
 def _with_offers(net: Network, bids: Bids) -> tuple[Network, list[str]]:

@@ -4,35 +4,34 @@ The two steps of Yousefi et al. (2012). The objective is the cost of step 2.
 """
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ilmgym.envs.common.networks import open_network
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.facts.case import PAPER_NETWORK, CaseParams, make_case, read_bids
-from ilmgym.envs.facts.kernel import REASONS, Settlement
+from ilmgym.envs.facts.case import CaseParams, case_remarks, make_case, read_bids
+from ilmgym.envs.facts.kernel import Settlement
 from ilmgym.envs.facts.model import NO_BIDS, Bids, Case, fuel_cost
 from ilmgym.envs.facts.solve import Effort, Redispatch, Redispatcher
 from ilmgym.errors import InputError
 from ilmgym.params import param
 from ilmgym.physics.flow.ac import PowerFlow
-from ilmgym.plugins.networks import load_network
 
 _BINDING_LOADING = 0.999
 
 
-class Settings(CaseParams):
-    network: Any = param(PAPER_NETWORK, "A network's name, or a .m or .json file")
+class FactsSettings(CaseParams):
     bids: str | Path | None = param(None, "File of demand bids: bus, max_mw, price_per_mwh")
     starts: int = param(4, "Starts of the AC problem for each whole choice of blocks", ge=1)
     max_solves: int = param(500, "The most AC problems in the branch and bound", ge=2)
 
 
-def run(settings: Settings) -> Cleared:
-    net = load_network(settings.network)
+def clear_facts(settings: FactsSettings) -> Cleared:
+    opened = open_network(settings)
+    net = opened.net
     bids = NO_BIDS if settings.bids is None else read_bids(settings.bids, net)
-    case = make_case(net, settings, bids)
+    case = make_case(opened, settings, bids)
     found = Redispatcher(case, Effort(settings.starts, settings.max_solves)).solve(case.hour)
     if found is None:
         raise InputError(
@@ -43,10 +42,10 @@ def run(settings: Settings) -> Cleared:
     account, flow = settle(case.hour, found.orders), settle.flow(case.hour, found.orders)
     market_cost = float(fuel_cost(case.net, case.net.gen_mw).sum())
     cost = float(account.redispatch[0] + account.demand_response[0])
-    penalty = float(account.penalty[0]) if account.fault[0] else 0.0
+    penalty = float(account.penalty[0]) if account.reason[0] else 0.0
     facts = {
-        "secure": bool(account.fault[0] == 0),
-        "reason": str(REASONS[account.fault[0]]),
+        "secure": not account.reason[0],
+        "reason": str(account.reason[0]),
         "price_per_mwh": case.price_per_mwh,
         "market_cost": market_cost,
         "welfare": float(case.schedule.bought_mw[0] @ bids.price_per_mwh) - market_cost,
@@ -57,6 +56,10 @@ def run(settings: Settings) -> Cleared:
         "dr_mw": float(account.cut_mw[0]),
         "loss_mw": float(flow.loss_mw[0]),
         "gap": found.gap if np.isfinite(found.gap) else None,
+        "relative_gap": found.gap / max(abs(cost + penalty), 1e-9)
+        if np.isfinite(found.gap)
+        else None,
+        "remarks": " ".join(case_remarks(case)),
         "assumptions": "; ".join(case.assumptions),
     }
     tables = {

@@ -1,8 +1,8 @@
 """FactsDispatch: relieve congestion with demand response, redispatch, a TCSC and an SVC."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,28 +10,30 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.facts.case import FactsParams, is_papers, make_case
-from ilmgym.envs.facts.kernel import REASONS, Account, Controls, Settlement
-from ilmgym.envs.facts.model import Case, EnergyMarket, Hour
-from ilmgym.envs.facts.solve import Effort, Redispatcher, with_planned_voltages
+from ilmgym.core.search import improve_insecure
+from ilmgym.envs.common.checks import settings_in_force
+from ilmgym.envs.common.columns import distinct, named
+from ilmgym.envs.common.networks import open_network
+from ilmgym.envs.facts.case import (
+    FactsParams,
+    Hours,
+    Scenario,
+    calibrated_params,
+    case_remarks,
+    environment_case,
+)
+from ilmgym.envs.facts.kernel import Account, Controls, Settlement
+from ilmgym.envs.facts.model import Hour
+from ilmgym.envs.facts.solve import Effort, Redispatcher
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import PowerFlow
-from ilmgym.physics.network import Network
-from ilmgym.plugins.networks import load_network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_VOLTAGE_RANGE_PU = 0.02
 _SAMPLED_HOURS = 128
 _MOST_SEEN_BRANCHES = 4
 _REWARD_SHARE = 0.02  # of the value of the energy traded
-
-
-class Scenario(NamedTuple):
-    hour: Hour
-    drawn: Floats
-    """The load level, each bus's deviation and each DR bus's price, from -1 to 1."""
 
 
 class FactsDispatch(Market[Scenario]):
@@ -97,26 +99,23 @@ class FactsDispatch(Market[Scenario]):
     )
 
     def __init__(self, params: FactsParams) -> None:
+        opened = open_network(params)
+        params, chosen = calibrated_params(opened, params)
         super().__init__(params)
-        net, voltage_range_pu = load_network(params.network), params.voltage_range_pu
-        if voltage_range_pu is None:
-            voltage_range_pu = 0.0 if is_papers(net) else _VOLTAGE_RANGE_PU
-        self.case = case = _case(net, params)
-        self._controls, self._settle = Controls(case, voltage_range_pu), Settlement(case)
+        self.case = case = environment_case(opened, params)
+        self.remarks = (*case_remarks(case), *chosen)
+        self._controls = Controls(case, params.voltage_range_pu or 0.0)
         if not self._controls.size:
-            raise InputError(f"{case.net.name}: there is nothing to decide; allow DR or FACTS")
+            raise InputError(
+                f"{case.net.name}: there is nothing to decide; set dr or facts to true"
+            )
+        self._settle, self._hours = Settlement(case), Hours(case, params)
         self._level = LoadLevel(params)
         self.days = self._level.days
-        self._market = EnergyMarket(case.net)
-        self._market.clear(case.net.load_mw.sum() * np.array([params.min_load, params.max_load]))
-        self._loaded, self._owner = np.flatnonzero(case.net.load_mw > 0), case.blocks.owner
-        self._load_shares = case.net.load_mw[self._loaded] / case.net.load_mw[self._loaded].sum()
-        self._dr_buses = len(case.blocks.buses)
-        turnover = max(abs(case.price_per_mwh), 1.0) * float(case.net.load_mw.sum())
-        self._scale, self.tolerance = _REWARD_SHARE * turnover, max(0.05, 1e-6 * turnover)
+        self._scale, self.tolerance = _REWARD_SHARE * case.turnover, case.tolerance
 
         chance = Chance.of_seed(0, _SAMPLED_HOURS)
-        sample = self._scenarios(chance.uniform(params.min_load, params.max_load), chance)
+        sample = self._hours.draw(chance.uniform(*params.load_levels), chance)
         loading = np.nan_to_num(self._at_rest(sample.hour).loading).max(axis=0)
         self._seen = np.sort(np.argsort(-loading, kind="stable")[:_MOST_SEEN_BRANCHES])
         readings = np.ma.masked_invalid(self._readings(sample.hour))
@@ -126,27 +125,7 @@ class FactsDispatch(Market[Scenario]):
         self.action_space = unit_box(self._controls.size)
 
     def draw(self, chance: Chance) -> Scenario:
-        level = self._level.draw(chance, self.params.min_load, self.params.max_load)
-        return self._scenarios(level, chance)
-
-    def _scenarios(self, level: Floats, chance: Chance) -> Scenario:
-        params, net, blocks, loaded = self.params, self.case.net, self.case.blocks, self._loaded
-        drawn = chance.uniform(-1.0, 1.0, 1 + len(loaded) + self._dr_buses)
-        span = max(params.max_load - params.min_load, 1e-9)
-        drawn[:, 0] = np.clip(2 * (level - params.min_load) / span - 1, -1, 1)
-        shares = 1 + params.load_noise * drawn[:, 1 : 1 + len(loaded)]
-        shares /= (shares * self._load_shares).sum(axis=1, keepdims=True)
-        factor = np.repeat(level[:, None], net.n_bus, axis=1)
-        factor[:, loaded] *= shares
-        price_level = params.price_spread ** drawn[:, 1 + len(loaded) :]
-        hour = Hour(
-            load_mw=factor * net.load_mw,
-            load_mvar=factor * net.load_mvar,
-            schedule_mw=self._market.clear(level * net.load_mw.sum()).gen_mw.copy(),
-            size_mw=factor.take(blocks.bus, axis=1) * blocks.size_mw,
-            price_per_mwh=price_level.take(self._owner, axis=1) * blocks.price_per_mwh,
-        )
-        return Scenario(hour, drawn)
+        return self._hours.draw(self._level.draw(chance, *self.params.load_levels), chance)
 
     def observe(self, state: Scenario) -> Array:
         scaled = (self._readings(state.hour) - self._usual) / self._unusual
@@ -170,8 +149,9 @@ class FactsDispatch(Market[Scenario]):
             "dr_cost": account.demand_response,
             "penalty": account.penalty,
             "dr_mw": account.cut_mw,
+            "cost": account.violation_mva,
         }
-        return Outcome(-account.total, account.fault == 0, REASONS[account.fault], details)
+        return Outcome(-account.total, account.violation_mva == 0, account.reason, details)
 
     @cached_property
     def _redispatcher(self) -> Redispatcher:
@@ -183,7 +163,7 @@ class FactsDispatch(Market[Scenario]):
             hour = take(state.hour, [row])
             if found := self._redispatcher.solve(hour, dr, facts):
                 actions[row] = self._controls.action(hour.schedule_mw, found.orders)[0]
-        return actions
+        return improve_insecure(self, state, actions) if dr and facts else actions
 
     def idle(self, state: Scenario) -> Array:
         schedule_mw = state.hour.schedule_mw
@@ -197,6 +177,82 @@ class FactsDispatch(Market[Scenario]):
             "no_dr": partial(self.optimum, dr=False),
             "no_facts": partial(self.optimum, facts=False),
         }
+
+    @cached_property
+    def observation_names(self) -> Sequence[str]:
+        net, if_idle = self.case.net, "if nothing is done"
+        return [
+            "load (MW, scaled)",
+            *(
+                f"deviation of load at bus {bus} (%, scaled)"
+                for bus in net.bus_ids[self._hours.loaded]
+            ),
+            *(
+                f"DR price at bus {bus} (log $/MWh, scaled)"
+                for bus in net.bus_ids[self.case.blocks.buses]
+            ),
+            *(f"loading of {net.branch_names[k]} {if_idle} (%, scaled)" for k in self._seen),
+            f"lowest voltage {if_idle} (p.u., scaled)",
+            f"losses {if_idle} (MW, scaled)",
+        ]
+
+    @cached_property
+    def action_names(self) -> Sequence[str]:
+        case, ids = self.case, self.case.net.bus_ids
+        names = [
+            *(f"blocks called at bus {bus} (count, scaled)" for bus in ids[case.blocks.buses]),
+            *(
+                f"move of generator at bus {self._gens[g]} (MW, scaled)"
+                for g in self._controls.movable
+            ),
+            *(f"setting of {device.name(case.net)} (p.u., scaled)" for device in case.devices),
+            *(
+                f"voltage set-point at bus {bus} (p.u., scaled)"
+                for bus in ids[case.regulated_buses]
+            ),
+        ]
+        return names[: self._controls.size]
+
+    @cached_property
+    def _gens(self) -> list[str]:
+        return distinct(self.case.net.bus_ids[self.case.net.gen_bus])
+
+    def values_in_force(self) -> dict[str, Any]:
+        params, case = self.params, self.case
+        values = dict(params) | settings_in_force(case.requirements.checks)
+        if params.dr and params.blocks is None and len(case.blocks.bus):
+            values["incentives"] = params.incentives or tuple(
+                np.unique(case.blocks.price_per_mwh).tolist()
+            )
+            if params.dr_count is None:
+                values["dr_buses"] = tuple(case.net.bus_ids[case.blocks.buses].tolist())
+        return values
+
+    def read_scenario(self, state: Scenario) -> dict[str, Array]:
+        return self._hours.read(state)
+
+    def with_scenario(self, state: Scenario, values: Mapping[str, Array]) -> Scenario:
+        return self._hours.written(state, values)
+
+    def itemise_action(self, state: Scenario, action: Array) -> dict[str, Array]:
+        """The slack's move follows from the power flow, and is NaN where that has no solution."""
+        case, ids, hour = self.case, self.case.net.bus_ids, state.hour
+        orders = self._controls.orders(hour.schedule_mw, action)
+        flow, buses = self._settle.flow(hour, orders), case.blocks.buses
+        move_mw = np.where(case.balancing, flow.gen_mw, orders.gen_mw) - hour.schedule_mw
+        held = np.flatnonzero(case.net.gen_regulates)
+        devices = [each.name(case.net).lower().replace(" ", "_") for each in case.devices]
+        return {
+            **named(
+                [f"cut_mw_bus_{bus}" for bus in ids[buses]], (hour.load_mw - flow.load_mw)[:, buses]
+            ),
+            **named([f"move_mw_bus_{bus}" for bus in self._gens], move_mw),
+            **named([f"vm_pu_bus_{self._gens[g]}" for g in held], flow.given("gen_vm")[:, held]),
+            **named([f"setting_pu_{device}" for device in devices], orders.setting_pu),
+        }
+
+    def flow_after(self, state: Scenario, action: Array) -> PowerFlow:
+        return self._settle.flow(state.hour, self._controls.orders(state.hour.schedule_mw, action))
 
     def describe_action(self, state: Scenario, action: Array) -> dict[str, Array]:
         schedule_mw, net = state.hour.schedule_mw, self.case.net
@@ -213,13 +269,3 @@ class FactsDispatch(Market[Scenario]):
 
         orders = self._controls.orders(state.hour.schedule_mw, action)
         draw_decision(figure, self.case, state.hour, orders)
-
-
-def _case(net: Network, params: FactsParams) -> Case:
-    case = make_case(net, params)
-    if any(device.limits_reference for device in case.devices):
-        raise InputError(
-            f"{params.devices}: here the agent sets an SVC's susceptance, not its reference "
-            "voltage; remove min_reference_pu and max_reference_pu"
-        )
-    return case if params.set_points == "network" else with_planned_voltages(case)

@@ -33,7 +33,7 @@ _SECURE_PU = 1e-6
 DEAD_BAND = 0.15
 
 
-TOTAL, REDISPATCH, DEMAND_RESPONSE, PENALTY, CUT_MW = range(5)
+TOTAL, REDISPATCH, DEMAND_RESPONSE, PENALTY, CUT_MW, VIOLATION_MVA = range(6)
 """The rows of `sums`."""
 SECURE, OVERLOAD, VOLTAGE, REACTIVE, SLACK, DIVERGED = range(6)
 
@@ -46,8 +46,10 @@ class Account(NamedTuple):
     demand_response: Floats
     penalty: Floats
     cut_mw: Floats
-    fault: Ints
-    """The greatest kind of violation, as a position in `REASONS`. Zero means secure."""
+    violation_mva: Floats
+    """All that is fined, in MVA of overload. Zero means secure."""
+    reason: Array
+    """The greatest kind of violation."""
 
 
 class Terms(NamedTuple):
@@ -135,7 +137,8 @@ def assess(
         penalty = terms.violation_per_mva * violation_mva.sum()
         sums[REDISPATCH, s], sums[PENALTY, s] = payment, penalty
         sums[TOTAL, s] = payment + sums[DEMAND_RESPONSE, s] + penalty
-        fault[s] = violation_mva.argmax() if violation_mva.sum() > terms.secure_mva else SECURE
+        if violation_mva.sum() > terms.secure_mva:
+            fault[s], sums[VIOLATION_MVA, s] = violation_mva.argmax(), violation_mva.sum()
 
 
 @kernel
@@ -182,19 +185,26 @@ class Settlement:
 
     def __init__(self, case: Case) -> None:
         self._net, self._terms, self._solver = case.net, _terms(case), step_solver(case.net)
-        self._own_vm = case.net.gen_vm[None].copy()
+        self._case, self._own_vm = case, case.net.gen_vm[None].copy()
 
     def __call__(self, hour: Hour, orders: Orders) -> Account:
         counts, gen_mw, gen_vm, setting_pu = orders
         given = *hour, gen_mw, self._own_vm if gen_vm is None else gen_vm, setting_pu
         arrays = [np.ascontiguousarray(each, float) for each in given]
         counts = np.ascontiguousarray(counts, np.int64)
-        sums, fault = np.zeros((5, len(counts))), np.zeros(len(counts), np.int64)
+        sums, fault = np.zeros((6, len(counts))), np.zeros(len(counts), np.int64)
         if not settle_at_once(self._terms, self._solver, *arrays, counts, sums, fault):
             flow = self.flow(hour, orders)
             state = flow.loading, flow.vm, flow.gen_mw, flow.gen_mvar
             assess(self._terms, *state, hour.schedule_mw, sums, fault)
-        return Account(sums[0], sums[1], sums[2], sums[3], sums[4], fault)
+        reason = REASONS[fault]
+        if self._case.requirements:
+            shortfall, missed = self._case.requirements.shortfall(self.flow(hour, orders))
+            missed_mva = self._case.mva_per_margin * shortfall
+            reason = np.where(missed_mva > sums[VIOLATION_MVA], missed, reason)
+            sums[[TOTAL, PENALTY]] += self._case.violation_per_mva * missed_mva
+            sums[VIOLATION_MVA] += missed_mva
+        return Account(sums[0], sums[1], sums[2], sums[3], sums[4], sums[5], reason)
 
     def flow(self, hour: Hour, orders: Orders) -> PowerFlow:
         counts, gen_mw, gen_vm, setting_pu = orders

@@ -5,7 +5,7 @@ no network. Step 2, (16)-(21), makes that schedule fit the network with the bloc
 and the FACTS devices.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.envs.common.requirements import Requirements, add_cuts
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf import (
@@ -253,6 +254,8 @@ class Case:
     violation_factor: float
     assumptions: tuple[str, ...]
     """What was filled in because the network lacks it."""
+    requirements: Requirements = field(default_factory=lambda: Requirements({}))
+    """The user's further security checks."""
 
     @property
     def price_per_mwh(self) -> float:
@@ -289,6 +292,20 @@ class Case:
     def mva_per_voltage_pu(self) -> float:
         """A voltage 1 % outside its band weighs as much as an overload of 2 % of the total load."""
         return 2 * float(abs(self.net.load_mw).sum())
+
+    @property
+    def mva_per_margin(self) -> float:
+        """A check that is missed by 1 % weighs as much as an overload of 1 % of the total load."""
+        return float(abs(self.net.load_mw).sum())
+
+    @property
+    def turnover(self) -> float:
+        """The value in $/h of the energy that step 1 trades."""
+        return max(abs(self.price_per_mwh), 1.0) * float(self.net.load_mw.sum())
+
+    @property
+    def tolerance(self) -> float:
+        return max(0.05, 1e-6 * self.turnover)
 
 
 class Orders(NamedTuple):
@@ -340,6 +357,11 @@ def redispatch_programme(case: Case, branches: Bools, buses: Bools) -> Problem:
     over_mva = grid.overload * column(net.rating_mva[branches & np.isfinite(net.rating_mva)])
     off_mva = case.mva_per_voltage_pu * _voltage_violations(model, case, grid.vm, buses)
     violations = ca.vertcat(over_mva, off_mva, beyond_mw, beyond_mvar)
+    if case.requirements:
+        cut_at_buses = scatter(cut_mw, blocks.owner, len(blocks.buses))
+        controls = ca.vertcat(cut_at_buses, output_mw, pick(grid.vm, case.regulated_buses), setting)
+        shortfall = add_cuts(model, controls, case.requirements.most_cuts)
+        violations = ca.vertcat(violations, case.mva_per_margin * shortfall)
     model.cost("penalty", case.violation_per_mva * violations)
     return model.build(**_IPOPT)
 

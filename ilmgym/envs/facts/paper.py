@@ -4,18 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ilmgym.envs.common.figures import Figure, erratum, missing_data, reproduced
+from ilmgym.envs.common.figures import Figure, erratum, missing_data
+from ilmgym.envs.common.networks import open_network
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.facts.case import (
     PAPER_BUSES,
-    PAPER_NETWORK,
     CaseParams,
     buses_by_shift_factor,
     make_case,
 )
-from ilmgym.envs.facts.clear import Settings, run
+from ilmgym.envs.facts.clear import FactsSettings, clear_facts
 from ilmgym.envs.facts.model import Case, ElasticDemand, EnergyMarket, fuel_cost
-from ilmgym.plugins.networks import load_network
 
 _PAPER = "Yousefi 2012"
 _OPTIONS = {"FACTS": {"dr": False}, "DR and FACTS": {}, "DR": {"facts": False}}
@@ -40,9 +39,10 @@ _ASSUMED = (
 
 
 def figures() -> list[Figure]:
-    case = make_case(load_network(PAPER_NETWORK), CaseParams())
+    case = make_case(open_network(CaseParams()), CaseParams())
     cleared = {
-        name: run(Settings.parse(option | {"starts": 1})) for name, option in _OPTIONS.items()
+        name: clear_facts(FactsSettings.parse(option | {"starts": 1}))
+        for name, option in _OPTIONS.items()
     }
     return [
         *_demand_response(case),
@@ -65,12 +65,11 @@ def _demand_response(case: Case) -> Iterator[Figure]:
     )
     demand = ElasticDemand(net.load_mw[net.bus_indices(PAPER_BUSES)], case.price_per_mwh)
     capacity_mw = demand.cut_mw(_INCENTIVE, _PENALTY)
-    yield reproduced(
+    yield missing_data(
         f"{_PAPER}, Table 8",
         "cuts within the capacity that eq. 11 gives",
         2 * count,
         int(np.sum(np.array([*_TABLE_8.values()]) <= capacity_mw)),
-        0,
         "With Table 3's self-elasticity, at the price of step 1; the paper gives no price.",
     )
 
@@ -78,15 +77,24 @@ def _demand_response(case: Case) -> Iterator[Figure]:
 def _step_1(case: Case) -> Iterator[Figure]:
     net, source = case.net, f"{_PAPER}, Table 6"
     reason = "Generation must equal Table 1's load (eq. 15)."
-    yield erratum(source, "total generation (MW)", _TABLE_6.sum(), net.gen_mw.sum(), reason)
+    printed, shown = _TABLE_6.sum(), abs(_TABLE_6.sum() - net.load_mw.sum()) > 1
+    yield erratum(source, "total generation (MW)", printed, net.gen_mw.sum(), reason, shown=shown)
     same_total = EnergyMarket(net).clear(_TABLE_6.sum(keepdims=True)).gen_mw[0]
+    # The paper gives no limits, but Table 7 shows which way each unit is free to move.
     marginal = 2 * net.gen_cost[:, 0] * _TABLE_6 + net.gen_cost[:, 1]
+    moves = np.array([*_TABLE_7.values()])
+    can_rise, can_fall = (moves > 0).any(axis=0), (moves < 0).any(axis=0)
+    saves = can_rise[:, None] & can_fall & (marginal[:, None] + 1 < marginal)
     for gen, bus in enumerate(net.bus_ids[net.gen_bus]):
+        shown = saves[gen].any() or saves[:, gen].any()
         reason = (
             f"The printed outputs have marginal costs from {marginal.min():.0f} to "
-            f"{marginal.max():.0f} $/MWh. At the printed total it would be {same_total[gen]:.2f}."
+            f"{marginal.max():.0f} $/MWh. "
+            + "Table 7 moves this unit in a direction that would save cost. " * int(shown)
+            + f"At the printed total it would be {same_total[gen]:.2f}."
         )
-        yield erratum(source, f"output at bus {bus} (MW)", _TABLE_6[gen], net.gen_mw[gen], reason)
+        quantity = f"output at bus {bus} (MW)"
+        yield erratum(source, quantity, _TABLE_6[gen], net.gen_mw[gen], reason, shown=shown)
 
 
 def _step_2(case: Case, cleared: dict[str, Cleared]) -> Iterator[Figure]:
@@ -102,7 +110,9 @@ def _step_2(case: Case, cleared: dict[str, Cleared]) -> Iterator[Figure]:
             f"net move plus DR, which is the loss, with {name} (MW)",
             round(_TABLE_7[name].sum() + sum(cuts_mw), 2),
             cleared[name].facts["loss_mw"],
-            "The printed generation does not fall with the load that DR cuts.",
+            "The printed generation does not fall with the load that DR cuts, so the losses would "
+            f"be about three times the {_TABLE_7['FACTS'].sum():.2f} MW printed without DR.",
+            shown=_TABLE_7[name].sum() + sum(cuts_mw) > 2 * _TABLE_7["FACTS"].sum(),
         )
         cut_mw = cleared[name].tables["awards"].groupby("bus").cut_mw.sum()
         for bus, printed in zip(PAPER_BUSES, cuts_mw, strict=True):
@@ -118,14 +128,19 @@ def _costs(case: Case, cleared: dict[str, Cleared]) -> Iterator[Figure]:
     scheduled = fuel_cost(net, _TABLE_6)
     total, redispatch = _TABLE_10["FACTS"]
     reason = "Total less redispatch, in every column. Computed: Table 6 at Table 4's costs."
-    yield erratum(source, "cost of step 1 ($/h)", total - redispatch, scheduled.sum(), reason)
+    printed, cost = total - redispatch, scheduled.sum()
+    yield erratum(
+        source, "cost of step 1 ($/h)", printed, cost, reason, shown=cost > 1.01 * printed
+    )
     for name, (total, redispatch) in _TABLE_10.items():
+        cost = abs(fuel_cost(net, _TABLE_6 + _TABLE_7[name]) - scheduled).sum()
         yield erratum(
             source,
             f"cost of the printed redispatch, with {name} ($/h)",
             redispatch,
-            abs(fuel_cost(net, _TABLE_6 + _TABLE_7[name]) - scheduled).sum(),
+            cost,
             "Eq. 16 on Tables 4, 6 and 7, before any payment for DR.",
+            shown=cost > 1.01 * redispatch,
         )
         result = cleared[name]
         quantity = f"least cost of step 2, with {name} ($/h)"

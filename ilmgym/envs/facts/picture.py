@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilmgym.envs.facts.kernel import REASONS, Settlement
+from ilmgym.envs.facts.kernel import Settlement
 from ilmgym.envs.facts.model import Case, Hour, Orders
 from ilmgym.physics.drawing import draw_network
 from ilmgym.physics.flow.ac import PowerFlow
@@ -28,7 +28,7 @@ def draw_decision(figure: Figure, case: Case, hour: Hour, orders: Orders) -> Non
         marks={"demand response": case.blocks.buses[orders.counts[0] > 0], "SVC": list(svcs)},
         labels=svcs,
         branch_labels=tcscs,
-        title=f"Cost ${account.total[0]:,.0f}: {REASONS[account.fault[0]] or 'secure'}",
+        title=f"Cost ${account.total[0]:,.0f}: {account.reason[0] or 'secure'}",
     )
     _draw_blocks(panels["b"], case, hour, orders)
     _draw_moves(panels["c"], case, hour, flow)

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.envs.common.requirements import MOST_ROUNDS, Cuts, Requirements
 from ilmgym.envs.facts.kernel import Settlement
 from ilmgym.envs.facts.model import Blocks, Case, Hour, Orders, grid_ranges, redispatch_programme
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.opf import Problem, Solution
 
 Relaxation = Callable[[Bools, Bools, Solution | None], Solution]
@@ -23,6 +25,7 @@ GAP = 0.005
 """Dollars by which a choice must promise to beat the best so far, to be looked at."""
 _WHOLE = 1e-5
 _MOST_LISTED = 4096
+_NUDGE_PU = 1e-3
 _WATCHED_LOADING = 0.7
 _WATCHED_VM = 0.02
 _PLANNED_VM_MARGIN = 0.01
@@ -61,28 +64,75 @@ class Redispatcher:
         sides = vm_range or (net.vm_min[regulated], net.vm_max[regulated])
         for bounds, side in zip(self._vm_bounds, sides, strict=True):
             bounds[regulated] = side
+        self._without_checks = Settlement(replace(case, requirements=Requirements({})))
         self._programmes: dict[bool, Problem] = {}
 
     def solve(self, hour: Hour, dr: bool = True, facts: bool = True) -> Redispatch | None:
         """The optimum of a batch of one, or None if no start reaches a power flow solution."""
-        if self._effort.shortcuts and (found := self._search(hour, dr, facts, lean=True)):
-            cost = self._settle(hour, found.orders).total[0]
+        parameters = self._parameters(hour)
+        if not self.case.requirements:
+            return self._within_limits(hour, parameters, dr, facts)
+        cuts, best, least = self._cuts(hour), None, np.inf
+        for _ in range(MOST_ROUNDS):
+            found = self._within_limits(hour, parameters | cuts.parameters(), dr, facts)
+            if found is None:
+                break
+            if (cost := self._settle(hour, found.orders).total[0]) < least + GAP:
+                best, least = found, min(cost, least)
+            if not cuts.refine(found.solution["controls"]):
+                break
+        return best
+
+    def _within_limits(
+        self, hour: Hour, parameters: dict[str, Floats], dr: bool, facts: bool
+    ) -> Redispatch | None:
+        """The search on the lean programme stands, unless it breaks a limit that was left out."""
+        if self._effort.shortcuts and (found := self._search(hour, parameters, dr, facts, True)):
+            cost = self._without_checks(hour, found.orders).total[0]
             if cost < found.solution.objective + 4 * GAP:
                 return found
-        return self._search(hour, dr, facts, lean=False)
+        return self._search(hour, parameters, dr, facts, lean=False)
 
-    def relaxed(self) -> Solution:
-        """The case's own optimum if parts of blocks could be taken."""
-        parameters, bounds = self._parameters(self.case.hour), {"vm": self._vm_bounds}
-        return self._programme(False).solve(parameters, bounds=bounds, starts=self._effort.starts)
+    def relaxed(self, hour: Hour) -> Solution:
+        """The optimum if parts of blocks could be taken."""
+        parameters, bounds = self._parameters(hour), {"vm": self._vm_bounds}
+        solve = partial(self._programme(False).solve, bounds=bounds, starts=self._effort.starts)
+        found, cuts = solve(parameters), self._cuts(hour)
+        for _ in range(MOST_ROUNDS * bool(self.case.requirements)):
+            if not (found.ok and cuts.refine(found["controls"])):
+                break
+            found = solve(parameters | cuts.parameters(), start=found)
+        return found
 
-    def _search(self, hour: Hour, dr: bool, facts: bool, lean: bool) -> Redispatch | None:
+    def _cuts(self, hour: Hour) -> Cuts:
+        """Over the programme's controls: each DR bus's cut, the outputs, voltages and settings."""
+        case, net, buses = self.case, self.case.net, self.case.blocks.buses
+        sizes = len(buses), net.n_gen, len(case.regulated_buses), len(case.devices)
+
+        def flows(controls: Floats) -> PowerFlow:
+            cut_mw, gen_mw, held_vm, setting_pu = np.hsplit(controls, np.cumsum(sizes[:-1]))
+            left, vm = np.ones((2, len(controls), net.n_bus))
+            left[:, buses] -= cut_mw / hour.load_mw[0, buses]
+            vm[:, case.regulated_buses] = held_vm
+            hours = Hour(*(part.repeat(len(controls), 0) for part in hour))
+            hours = hours._replace(load_mw=left * hour.load_mw, load_mvar=left * hour.load_mvar)
+            orders = Orders(
+                np.zeros(cut_mw.shape, np.int64), gen_mw, vm[:, net.gen_bus], setting_pu.copy()
+            )
+            return self._settle.flow(hours, orders)
+
+        steps = _NUDGE_PU * np.repeat([net.base_mva, net.base_mva, 0.2, 1.0], sizes)
+        return Cuts(case.requirements, flows, steps)
+
+    def _search(
+        self, hour: Hour, parameters: dict[str, Floats], dr: bool, facts: bool, lean: bool
+    ) -> Redispatch | None:
         case, effort = self.case, self._effort
         settings = grid_ranges(case.devices)
         if not facts:
             settings[:] = np.clip(0.0, *settings)
         bounds = {"vm": self._vm_bounds, "setting_pu": settings}
-        instance = self._programme(lean), self._parameters(hour)
+        instance = self._programme(lean), parameters
         solve = partial(self._solve, *instance, bounds)
         # (16) pays a lowered unit along a concave curve, so the search must lower its tangents.
         concavity = float(case.net.gen_cost[:, 0].max()) if effort.shortcuts else None
@@ -177,7 +227,7 @@ def with_planned_voltages(case: Case) -> Case:
         gen_min_mvar=net.gen_min_mvar + mvar_margin,
         gen_max_mvar=net.gen_max_mvar - mvar_margin,
     )
-    plan = Redispatcher(replace(case, net=narrowed), Effort(starts=1)).relaxed()
+    plan = Redispatcher(replace(case, net=narrowed), Effort(starts=1)).relaxed(case.hour)
     if not plan.ok:
         raise InputError(f"{net.name}: no voltages carry its load; check it with `ilmgym check`")
     vm = plan["vm"].round(4)  # as an operator would state them, and the same on every machine

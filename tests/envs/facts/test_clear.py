@@ -10,11 +10,11 @@ import pytest
 from peers import pandapower_net
 
 from ilmgym import load_network
+from ilmgym.envs.common.networks import Opened
 from ilmgym.envs.facts.case import CaseParams, make_case
 from ilmgym.envs.facts.model import Blocks
 from ilmgym.envs.facts.solve import GAP, BlockSearch, Effort, Redispatcher
 from ilmgym.experiments.clear import clear
-from ilmgym.experiments.reproduce import reproduce
 from ilmgym.physics import power_flow
 from ilmgym.physics.opf import Model, column
 
@@ -102,7 +102,7 @@ def test_the_search_equals_enumeration_whatever_the_order_of_prices(seed, concav
 
 
 def test_shortcuts_reach_the_same_optimum_in_fewer_solves():
-    case = make_case(NET, CaseParams())
+    case = make_case(Opened(NET, "ieee30_yousefi"), CaseParams())
     found = Redispatcher(case, Effort(starts=1, shortcuts=True)).solve(case.hour)
     assert found.solution.objective == pytest.approx(528.32, abs=0.05)
     assert found.orders.counts.tolist() == [[0, 1, 1, 2, 1, 2, 0]] and found.solves < 10
@@ -151,8 +151,9 @@ def test_bought_power_becomes_load(tmp_path):
     assert units.output_mw.sum() == pytest.approx(supply_mw + result.facts["loss_mw"])
 
 
-def test_reproduce_covers_every_results_table():
-    figures = reproduce("yousefi")
+@pytest.mark.slow
+def test_reproduce_covers_every_results_table(paper_figures):
+    figures = paper_figures("yousefi")
     tables = {figure.source.removeprefix("Yousefi 2012, Table ") for figure in figures}
     assert tables >= {"2", "6", "7", "8", "9", "10"}
     assert all(figure.status != "mismatch" and figure.reason for figure in figures)

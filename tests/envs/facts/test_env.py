@@ -7,12 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from peers import pypower_flow
 
-from ilmgym import InputError
+from ilmgym import InputError, load_network
 from ilmgym.core.actions import checked_actions, random_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
 from ilmgym.core.picture import drawn_figure, pixels
+from ilmgym.core.scenarios import applied
 from ilmgym.envs.facts import kernel
 from ilmgym.envs.facts.solve import Effort, Redispatcher
 from ilmgym.testing import check_market
@@ -136,6 +137,7 @@ def test_a_diverged_flow_is_the_worst_finite_outcome(market, solved):
         {"network": "ieee14_liao", "facts": False, "ratings": {"2-4": 48}, "dr_count": 3},
     ],
 )
+@pytest.mark.slow
 def test_other_options_keep_the_rules(params):
     check_market("FactsDispatch", scenarios=3, **params)
 
@@ -151,10 +153,71 @@ def test_a_load_series_sets_the_level(tmp_path):
     ("params", "message"),
     [
         ({"max_load": 2}, "outside the 0 to 335 MW"),
-        ({"min_load": 1.2}, "above max_load"),
+        ({"min_load": 1.2}, "least load and then the greatest"),
         ({"dr": False, "facts": False, "regulation": 0}, "nothing to decide"),
     ],
 )
 def test_impossible_parameters_are_refused(params, message):
     with pytest.raises(InputError, match=message):
         facts_dispatch(**params)
+
+
+def test_a_scenario_sets_loads_and_prices_and_all_that_follows(market):
+    drawn = market.draw(Chance.of_seed(0, 2))
+    state = applied(market, drawn, {"load_mw_bus_21": [16, 17], "dr_price_per_mwh_bus_8": 60})
+    hour, others = state.hour, np.arange(30) != 20
+    assert hour.load_mw[:, others] == pytest.approx(drawn.hour.load_mw[:, others])
+    assert hour.load_mvar[:, 20] == pytest.approx(np.array([16, 17]) * 0.48432)
+    assert hour.schedule_mw.sum(axis=1) == pytest.approx(hour.load_mw.sum(axis=1))
+    assert hour.price_per_mwh[:, 2:4] == pytest.approx(np.array([[60, 120]] * 2))
+    assert hour.size_mw[:, 10] == pytest.approx(0.97 * np.array([16, 17]) / 17.5)
+    for scenario in ({"load_mw_bus_21": 0}, {"load_level": -1}, {"dr_price_per_mwh_bus_8": 0}):
+        with pytest.raises(InputError, match=f"scenario: {next(iter(scenario))}="):
+            applied(market, drawn, scenario)
+
+
+def test_a_scenario_is_seen_alike_where_the_draws_have_no_range():
+    market = facts_dispatch(load_levels=(1, 1), load_noise=0, price_spread=1)
+    state, other = (market.draw(Chance.of_seed(seed, 2)) for seed in (0, 1))
+    rebuilt = market.with_scenario(other, market.read_scenario(state))
+    assert rebuilt.drawn == pytest.approx(state.drawn)
+
+
+def test_the_itemised_moves_and_cuts_cover_the_losses(market, solved):
+    items, flow = market.itemise_action(*solved), market.flow_after(*solved)
+    total_mw = sum(column for name, column in items.items() if "_mw_" in name)
+    assert total_mw == pytest.approx(flow.loss_mw, abs=1e-6)
+
+
+def test_a_check_costs_what_the_same_limit_would_in_the_network():
+    net = load_network("ieee30_yousefi")
+    still = {"set_points": "network", "load_levels": (0.8, 0.9), "regulation": 1}
+    checked = facts_dispatch(checks="thermal", max_loading_percent=90, **still)
+    tight = net.replace(rating_mva=0.9 * net.rating_mva)
+    rated = facts_dispatch(network=tight, preset="ieee30_yousefi", **still)
+    state = checked.draw(Chance.of_seed(0, 1))
+    ours, theirs = (each.settle(state, optimum(each, state)) for each in (checked, rated))
+    assert ours.secure.all() and ours.payoff == pytest.approx(theirs.payoff, abs=0.2)
+    loose = optimum(facts_dispatch(**still), state)
+    outcome, loading = checked.settle(state, loose), checked.flow_after(state, loose).loading
+    assert outcome.reason[0] == "the thermal check is not met"
+    assert outcome.details["cost"] == pytest.approx(217.4 * (loading / 0.9 - 1).clip(0).sum())
+    assert checked.values_in_force()["max_loading_percent"] == 90
+
+
+@pytest.mark.slow
+def test_a_congested_network_gets_wider_moves_and_says_so():
+    params = {"network": "ieee14_liao", "ratings": {"1-2": 60}}
+    fitted, released = facts_dispatch(**params), facts_dispatch(calibrate=False, **params)
+    assert fitted.params.regulation > released.params.regulation == 0.2
+    assert "branch 1-2 is overloaded" in fitted.remarks[-1]
+    state = fitted.draw(Chance.of_seed(5, 3))
+    assert fitted.settle(state, optimum(fitted, state)).secure.all()
+    with pytest.raises(InputError, match=r"13-14 is overloaded|9-14 is overloaded"):
+        facts_dispatch(network="ieee14_liao", ratings={"9-14": 0.1, "13-14": 0.1})
+
+
+def test_what_step_2_leaves_out_of_a_network_is_remarked():
+    limited = load_network("ieee30_yousefi").replace(angle_max=0.5)
+    remarks = facts_dispatch(network=limited, preset="ieee30_yousefi").remarks
+    assert any("angle differences of 41 branch(es)" in remark for remark in remarks)

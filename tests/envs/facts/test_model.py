@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 from ilmgym import InputError, load_network
+from ilmgym.envs.common.networks import Opened
 from ilmgym.envs.facts.case import (
     CaseParams,
     make_case,
@@ -20,6 +21,7 @@ from ilmgym.envs.facts.model import Bids, ElasticDemand, EnergyMarket, fuel_cost
 from ilmgym.physics.dc_flow import dc_flow
 
 NET = load_network("ieee30_yousefi")
+PAPER = Opened(NET, "ieee30_yousefi")
 
 
 @given(st.sampled_from([-0.05, -0.1, -0.6, -1.0, -1.5]), st.floats(0, 200), st.floats(0, 300))
@@ -34,7 +36,7 @@ def test_the_cut_is_the_customers_best_response(elasticity, incentive, penalty):
 
 
 def test_the_papers_case():
-    case = make_case(NET, CaseParams())
+    case = make_case(PAPER, CaseParams())
     assert case.price_per_mwh == pytest.approx(162.7309, abs=1e-4)
     assert case.net.gen_mw == pytest.approx([42.98, 48.13, 27.61, 42.48, 29.00, 27.21], abs=0.005)
     assert case.blocks.size_mw[::2] == pytest.approx([1.26, 1.66, 0.62, 0.5, 0.53, 0.97, 0.59])
@@ -46,7 +48,7 @@ def test_shift_factors_are_the_relief_of_the_overloaded_line():
     flows_mw = dc_flow(NET, np.vstack([NET.load_mw, NET.load_mw - np.eye(30)])).from_mw
     line_mw = abs(flows_mw[:, NET.branch_index("21-22")])
     assert relief_factors(NET) == pytest.approx(line_mw[1:] - line_mw[0], abs=1e-9)
-    chosen = make_case(NET, CaseParams(dr_count=4)).blocks.buses
+    chosen = make_case(PAPER, CaseParams(dr_count=4)).blocks.buses
     assert NET.bus_ids[chosen].tolist() == [10, 17, 20, 21]
 
 
@@ -79,7 +81,7 @@ def test_tied_units_share_by_their_ranges_and_a_shortage_is_refused():
 
 def test_a_network_without_costs_or_limits_gets_stated_ones():
     bare = NET.replace(gen_cost=np.nan, gen_max_mw=np.inf, rating_mva=np.inf)
-    case = make_case(bare, CaseParams())
+    case = make_case(Opened(bare, None), CaseParams())
     assert case.net.gen_mw == pytest.approx(np.full(6, 217.4 / 6))
     assert 20 < case.price_per_mwh < 40 and len(case.blocks.bus) and len(case.devices) == 2
     assert "6 generator(s) have no cost" in case.assumptions[0]
@@ -117,4 +119,4 @@ def test_faults_in_files_are_placed(tmp_path, read, text, message):
 )
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        make_case(NET, CaseParams.parse(settings))
+        make_case(PAPER, CaseParams.parse(settings))
