@@ -1,6 +1,7 @@
 """Between a state's arrays, (batch, entry), and a scenario's named columns, (batch,)."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -48,3 +49,25 @@ def require(holds: Bools, name: str, column: Array, cause: str) -> None:
     """Refuse a scenario by the first value in `column` for which the rule does not hold."""
     if not np.all(holds):
         raise InputError(f"scenario: {name}={np.extract(~holds, column)[0]:g}: {cause}")
+
+
+def require_positive(names: Sequence[str], table: Array) -> None:
+    for name, column in zip(names, table.reshape(len(table), -1).T, strict=True):
+        require(column > 0, name, column, "must be positive")
+
+
+def position(value: Floats, least: float, greatest: float, otherwise: Floats) -> Floats:
+    """Where values lie in one range, clipped to -1 to 1, or `otherwise` if it has no width."""
+    if greatest <= least:
+        return otherwise
+    return np.clip(2 * (value - least) / (greatest - least) - 1, -1, 1)
+
+
+def distinct(labels: Iterable[object]) -> list[str]:
+    """The labels as text. Those that repeat are numbered, as parallel branches are: 7#1, 7#2."""
+    texts = list(map(str, labels))
+    counts, seen = Counter(texts), Counter[str]()
+    for place, text in enumerate(texts):
+        seen[text] += 1
+        texts[place] = f"{text}#{seen[text]}" if counts[text] > 1 else text
+    return texts

@@ -23,7 +23,14 @@ from ilmgym.envs.common.calibration import (
     trial_positions,
 )
 from ilmgym.envs.common.checks import CheckParams
-from ilmgym.envs.common.columns import named, position, replaced, require
+from ilmgym.envs.common.columns import (
+    named,
+    position,
+    replaced,
+    require,
+    require_positive,
+    unused_draws,
+)
 from ilmgym.envs.common.networks import NetworkParams, Opened, details_left_out, network_param
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.envs.common.requirements import Requirements
@@ -234,23 +241,22 @@ class Hours:
         params, loaded, buses = self.params, self.loaded, self.case.blocks.buses
         own_mw, was = self.case.net.load_mw[loaded], self.read(state)["load_level"]
         level = values.get("load_level", was)
-        require(["load_level"], level, level > 0, "must be positive")
+        require_positive(["load_level"], level)
         names = self._names("load_mw", loaded)
-        load_mw = replaced(names, state.hour.load_mw[:, loaded] * (level / was)[:, None], values)
-        require(names, load_mw, load_mw >= 0, "must not be negative")
-        offers = np.isin(loaded, buses)
-        require(names, load_mw, (load_mw > 0) | ~offers, "must be positive, since the bus bids DR")
+        load_mw = replaced(names, state.hour.load_mw[:, loaded] * (level / was)[:, None], values, 0)
+        offers = np.flatnonzero(np.isin(loaded, buses))
+        require_positive([names[place] for place in offers], load_mw[:, offers])
         factor, total = load_mw / own_mw, load_mw.sum(axis=1) / own_mw.sum()
-        require(["load_level"], total, total > 0, "some bus must have load")
+        require(total > 0, "load_level", total, "some bus must have load")
         if "load_level" not in values and values.keys() >= set(names):
             level = (factor.min(axis=1) + factor.max(axis=1)) / 2
 
         names = self._names("dr_price_per_mwh", buses)
         prices = replaced(names, self._first_prices * self._price_levels(state.hour), values)
-        require(names, prices, prices > 0, "must be positive")
+        require_positive(names, prices)
         price_levels, spread = prices / self._first_prices, np.log(params.price_spread)
         drawn = state.drawn.copy()
-        drawn[:, self._is_inert] = replaced(*self._without_effect(drawn), values).clip(-1, 1)
+        drawn[:, self._is_inert] = replaced(*self._without_effect(drawn), values, -1, 1)
         _, noise, price = np.hsplit(drawn, [1, 1 + len(loaded)])
         seen = (
             position(total, *params.load_levels, drawn[:, 0]),
@@ -280,8 +286,7 @@ class Hours:
         return np.repeat([False, params.load_noise == 0, params.price_spread == 1], counts)
 
     def _without_effect(self, drawn: Floats) -> tuple[list[str], Floats]:
-        entries = np.flatnonzero(self._is_inert)
-        return [f"noise_in_observation_{entry}" for entry in entries], drawn[:, entries]
+        return unused_draws(int(self._is_inert.sum())), drawn[:, self._is_inert]
 
     def _names(self, quantity: str, buses: Ints) -> list[str]:
         return [f"{quantity}_bus_{bus}" for bus in self.case.net.bus_ids[buses]]

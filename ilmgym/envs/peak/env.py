@@ -230,7 +230,7 @@ class PeakDispatch(Market[Period]):
         day = given.setdefault("day", state.day + 1) - 1
         number, error = given["period"] - 1, given["forecast_error"] + 1
         calls_left = replaced(self._named("calls_left"), state.calls_left, values)
-        self._require_sense(given, calls_left)
+        self._require_sense(given)
 
         levels = forecasts.level[day, number]
         if "load_mw" in values:
@@ -244,7 +244,7 @@ class PeakDispatch(Market[Period]):
         shortage_mw = values.get("shortage_mw", strikes * forecasts.shortage_mw[day, number, error])
         return Period(day, number, error, level, np.array(shortage_mw, float), calls_left)
 
-    def _require_sense(self, given: Mapping[str, Array], calls_left: Ints) -> None:
+    def _require_sense(self, given: Mapping[str, Array]) -> None:
         rungs_mw = self._ladder_mw
         reach_mw = max(np.diff(rungs_mw).max(initial=0.0) / 2, 1e-6)
         ranges = {
@@ -254,11 +254,11 @@ class PeakDispatch(Market[Period]):
             "shortage_mw": (0, np.inf, ""),
             "load_mw": (rungs_mw[0] - reach_mw, rungs_mw[-1] + reach_mw, ", or widen load_levels"),
         }
+        for name, most in zip(self._named("calls_left"), self.budgets.max_calls, strict=True):
+            ranges[name] = (0, most, "")
         for name, (least, greatest, advice) in ranges.items():
             holds = (given[name] >= least) & (given[name] <= greatest)
-            require([name], given[name], holds, f"give from {least:.5g} to {greatest:.5g}{advice}")
-        holds = (calls_left >= 0) & (calls_left <= self.budgets.max_calls)
-        require(self._named("calls_left"), calls_left, holds, "give from 0 to its max_calls")
+            require(holds, name, given[name], f"give from {least:.5g} to {greatest:.5g}{advice}")
 
     def itemise_action(self, state: Period, action: Array) -> dict[str, Array]:
         return named(self._named("cut_mw"), self._called(state, action) * self.customers.mw)
