@@ -24,7 +24,8 @@ def ilmgym_markets() -> Mapping[str, str]:
         "PeakDispatch": "ilmgym.envs.peak.env:PeakDispatch",
         "FactsDispatch": "ilmgym.envs.facts.env:FactsDispatch",
         "ReactiveBidding": "ilmgym.envs.reactive.env.bidding:ReactiveBidding",
-        "ReactiveDispatch": "ilmgym.envs.reactive.env.dispatch:ReactiveDispatch",
+        "ReactiveDispatch": "ilmgym.envs.reactive.env.dispatch:ReactiveDispatchV0",
+        "ReactiveDispatch-v1": "ilmgym.envs.reactive.env.dispatch:ReactiveDispatch",
         "ContractPortfolio": "ilmgym.envs.portfolio.env.market:ContractPortfolio",
         "FlexiblePlant": "ilmgym.envs.plant.env:FlexiblePlant",
     }

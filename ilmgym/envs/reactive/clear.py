@@ -1,11 +1,17 @@
 """The two clearings of reactive power: a season's procurement and an hour's dispatch."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from ilmgym.arrays import Floats
+from ilmgym.core.make import make_market
+from ilmgym.envs.common.auctions import variant_param
+from ilmgym.envs.common.networks import Opened, open_network
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.reactive.case.dispatch import ContractParams, Name, dispatch_case
 from ilmgym.envs.reactive.case.procurement import (
@@ -14,11 +20,19 @@ from ilmgym.envs.reactive.case.procurement import (
     auction_case,
     line_outages,
     open_season,
+    paid_by,
+    uniform_payments,
 )
-from ilmgym.envs.reactive.case.tables import has_cigre_schedule, paper_file, read_balance
+from ilmgym.envs.reactive.case.tables import (
+    has_papers_schedule,
+    network_remarks,
+    paper_file,
+    read_balance,
+)
+from ilmgym.envs.reactive.env.bidding import ReactiveBidding
 from ilmgym.envs.reactive.model.dispatch import Contracts, Penalties, Scenario
 from ilmgym.envs.reactive.model.generators import REGION_NAMES, at_load, scheduled_mw
-from ilmgym.envs.reactive.model.procurement import Loadability
+from ilmgym.envs.reactive.model.procurement import Awards, Loadability
 from ilmgym.envs.reactive.solve.dispatch import Dispatch, Dispatcher
 from ilmgym.envs.reactive.solve.loadability import worst_case
 from ilmgym.envs.reactive.solve.procurement import Procurement
@@ -26,14 +40,15 @@ from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.network import Network
 from ilmgym.physics.outages import parse_outages
-from ilmgym.plugins.networks import load_network
 
+_PAID_BY_VARIANT = "The payments are the variant's. The awards are chosen at uniform prices."
 _STRESSED = {"load_scale": 1.1, "outages": ("1022",)}
 
 
 class ProcurementSettings(AuctionParams):
     load_scale: float = param(1.0, "The season's load, as a multiple of the network's", gt=0, le=10)
     outages: tuple[str, ...] = param(("all",), "Branches to lose in turn: all, none or a list")
+    variant: Any = variant_param("ReactiveBidding")
 
 
 def clear_procurement(settings: ProcurementSettings) -> Cleared:
@@ -42,11 +57,14 @@ def clear_procurement(settings: ProcurementSettings) -> Cleared:
     Finds the maximum loadability under each outage, values each generator's reactive power by the
     multipliers of the worst, and maximises that value less the payments.
     """
-    case = auction_case(load_network(settings.network), settings)
+    opened = open_network(settings)
+    case = auction_case(opened, settings)
     net = at_load(case.net, case.capability, settings.load_scale)
     outages = line_outages(net, settings.outages)
     season, results = open_season(case, settings, net, outages)
     worst, cleared = worst_case(net, results), season.clear(case.offers, settings.search)
+    awards = cleared.awards(season.edges, case.offers, season.printed)
+    cleared = replace(cleared, payment_per_h=paid_by(_payments(settings.variant), awards))
     facts = {
         "benefit_per_h": float(cleared.benefit_per_h.sum()),
         "payment_per_h": float(cleared.payment_per_h.sum()),
@@ -58,6 +76,7 @@ def clear_procurement(settings: ProcurementSettings) -> Cleared:
         "worst_outage": _outage_name(net, worst.outage),
         "unsolved_outages": sum(each is None for each in results),
         "solves": cleared.solves,
+        "remarks": " ".join(network_remarks(opened) + [_PAID_BY_VARIANT] * bool(settings.variant)),
     }
     tables = {
         "awards": _contracts_awarded(case, cleared),
@@ -66,6 +85,19 @@ def clear_procurement(settings: ProcurementSettings) -> Cleared:
         "outages": _outages(net, outages, results),
     }
     return Cleared(cleared.advantage_per_h, "$/h", "local", tables, facts)
+
+
+def _payments(variant: Any) -> Callable[[Awards], Floats]:
+    if variant is None:
+        return uniform_payments
+    if not isinstance(market := make_market(variant), ReactiveBidding):
+        raise InputError(f"variant: {type(market).__name__} is not a subclass of ReactiveBidding")
+    if not market.overrides("payments") and any(map(market.overrides, ("settle", "settle_bids"))):
+        raise InputError(
+            f"variant: {type(market).__name__} changes how it settles, which a clearing does not "
+            "call; override payments instead"
+        )
+    return market.payments
 
 
 def _contracts_awarded(case: AuctionCase, cleared: Procurement) -> pd.DataFrame:
@@ -139,7 +171,8 @@ def clear_dispatch(settings: DispatchSettings) -> Cleared:
     Minimises the payments for reactive power, balance services and losses. Contracts and prices
     come from `ilmgym clear reactive-procurement` or from a file.
     """
-    net, contracts, scenario = prepare(settings)
+    opened = open_network(settings)
+    net, contracts, scenario = prepare(settings, opened)
     most_mw = read_balance(net, settings.balance, settings.balance_mw)
     for penalties in (None, Penalties()):
         dispatcher = Dispatcher(net, contracts, np.arange(net.n_bus), most_mw, penalties)
@@ -164,6 +197,8 @@ def clear_dispatch(settings: DispatchSettings) -> Cleared:
         "overload_mw": 0.0 if penalties is None else _overload_mw(net, dispatch),
         "solves": dispatch.solves,
         "gap_per_h": dispatch.gap_per_h,
+        "gap": dispatch.gap_per_h / max(abs(float(bill.total)), 1e-9),
+        "remarks": " ".join(network_remarks(opened)),
     }
     tables = {
         "awards": _awards(net, contracts, scenario, dispatch),
@@ -175,11 +210,13 @@ def clear_dispatch(settings: DispatchSettings) -> Cleared:
     return Cleared(float(bill.total), "$/h", "local", tables, facts)
 
 
-def prepare(settings: DispatchSettings) -> tuple[Network, Contracts, Scenario]:
-    net = load_network(settings.network)
+def prepare(
+    settings: DispatchSettings, opened: Opened | None = None
+) -> tuple[Network, Contracts, Scenario]:
+    opened = opened or open_network(settings)
     if settings.case == "stressed":
-        settings = _stressed(net, settings)
-    net, contracts = dispatch_case(net, settings)
+        settings = _stressed(opened, settings)
+    net, contracts = dispatch_case(opened, settings)
     branch_out, gen_out = (out.any(0) for out in parse_outages(net, settings.outages).masks())
     scale, mw = settings.load_scale, net.gen_mw
     if settings.schedule is None:
@@ -194,9 +231,9 @@ def prepare(settings: DispatchSettings) -> tuple[Network, Contracts, Scenario]:
     )
 
 
-def _stressed(net: Network, settings: DispatchSettings) -> DispatchSettings:
+def _stressed(opened: Opened, settings: DispatchSettings) -> DispatchSettings:
     preset = _STRESSED | {"schedule": paper_file("schedule_stressed")}
-    if not has_cigre_schedule(net) or preset.keys() & settings.model_fields_set:
+    if not has_papers_schedule(opened) or preset.keys() & settings.model_fields_set:
         raise InputError(
             "case=stressed is El-Samahy's own, on cigre32; for any other, leave it out "
             "and set load_scale, outages and schedule"

@@ -4,31 +4,44 @@ A few pilot generators hold a voltage, and the rest are told their Mvar. If all 
 with much line charging would have no steady state for many set points near the optimum.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
+from ilmgym.envs.common.requirements import Requirements
 from ilmgym.envs.reactive.model.dispatch import Contracts, Hour, Penalties
 from ilmgym.envs.reactive.model.generators import EDGE_MVAR
 from ilmgym.errors import InputError
-from ilmgym.jit import kernel
+from ilmgym.jit import kernel, with_fixed_types
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
-from ilmgym.physics.flow.inputs import Scenarios, Solution, frozen, grid_of, own_scenario
-from ilmgym.physics.flow.outputs import RATED, generation, measure_branches
-from ilmgym.physics.flow.solver import solver_of
+from ilmgym.physics.flow.step import (
+    StepSolver,
+    branch_loading,
+    generator_output,
+    scenarios_of,
+    solve_flows,
+    solve_settled_flows,
+    step_solver,
+)
 from ilmgym.physics.network import Network
 
 # Violations below these are what float32 actions cannot avoid.
 _ROUNDING_PU, _ROUNDING_MW = 1e-6, 1e-2
-_FAULTS = ("a voltage is outside its limits", "a branch is overloaded", "a zone lacks reserve")
+_FAULTS = (
+    "a voltage is outside its limits",
+    "a branch is overloaded",
+    "a zone lacks reserve",
+    "a check is not met",
+)
 _NO_SOLUTION = 2 ** len(_FAULTS)
 REASONS = np.array(
     [
         *(
             "; ".join(fault for k, fault in enumerate(_FAULTS) if code >> k & 1)
-            for code in range(8)
+            for code in range(_NO_SOLUTION)
         ),
         "the power flow has no solution",
     ],
@@ -46,9 +59,14 @@ _LOWEST, _HEATING, _HIGHEST = 0, 3, 4
 
 
 class Controls:
-    """One control for each contracted generator, in the network's order."""
+    """One control for each contracted generator, in the network's order.
 
-    def __init__(self, net: Network, contracts: Contracts, pilot_buses: tuple[int, ...]) -> None:
+    If `settles`, a pilot at a reactive limit regulates again once its voltage passes its set point.
+    """
+
+    def __init__(
+        self, net: Network, contracts: Contracts, pilot_buses: tuple[int, ...], settles: bool
+    ) -> None:
         capability, contracted = contracts.capability, contracts.contracted
         self.generators = np.flatnonzero(contracted)
         self.is_pilot = _pilots(net, contracts, pilot_buses)
@@ -65,42 +83,52 @@ class Controls:
         self.net = net.replace(
             gen_regulates=self.is_pilot, gen_mvar=neutral, gen_min_mvar=lowest, gen_max_mvar=np.inf
         )
-        self._options = power_flow(
-            self.net, q_limits=True, slack_q_limits=True, max_iterations=_MOST_ITERATIONS
-        ).options
+        self.regulating_net = net.replace(gen_min_mvar=lowest)
+        self.options: dict[str, Any] = {
+            "q_limits": True,
+            "slack_q_limits": True,
+            "release_q_limits": settles,
+            "max_iterations": _MOST_ITERATIONS,
+        }
         limits = net.vm_min[net.gen_bus], net.vm_max[net.gen_bus]
         self.low_vm, self.high_vm = np.clip(limits, *_WIDEST_SET_POINTS)
         circles = capability.rating_mva, capability.field_radius_mva, capability.field_offset_mvar
-        self._constants = np.array([self.low_vm, self.high_vm, net.gen_vm, neutral, *circles])
-
-    def solve(self, hour: Hour, action: Array) -> tuple[Scenarios, Solution]:
-        """`power_flow` with Q limits, less its copying and checking of inputs that we have made."""
-        load_mw, load_mvar, scheduled_mw, branch_out, gen_out = hour.scenario
-        orders = _obey(
-            action, self.generators, self.is_pilot, self._constants, hour.edges, scheduled_mw
-        )
-        own, solver = own_scenario(self.net), solver_of(self.net)
-        frozen(orders)
-        scenarios = Scenarios(
-            load_mw=_as_input(load_mw),
-            load_mvar=_as_input(load_mvar),
-            gen_mw=orders[0],
-            gen_mvar=orders[1],
-            gen_vm=orders[2],
-            gen_min_mvar=own.gen_min_mvar,
-            gen_max_mvar=orders[3],
-            slack_share=own.slack_share,
-            tcsc_x=own.tcsc_x,
-            svc_b=own.svc_b,
-            branch_out=_as_input(branch_out),
-            gen_out=_as_input(gen_out),
-        )
-        solution = solver.solve(scenarios, self._options, solver.start, len(action), None)
-        return scenarios, solution
+        constants = np.array([self.low_vm, self.high_vm, net.gen_vm, neutral, *circles])
+        self.terms = self.generators, self.is_pilot, constants
 
     def flow(self, hour: Hour, action: Array) -> PowerFlow:
-        scenarios, solution = self.solve(hour, action)
-        return PowerFlow(self.net, scenarios, self._options, {}, solution)
+        load_mw, load_mvar, scheduled_mw, branch_out, gen_out = hour.scenario
+        mw, mvar, vm, most_mvar = _obey(action, *self.terms, hour.edges, scheduled_mw)
+        return power_flow(
+            self.net,
+            load_mw,
+            load_mvar,
+            gen_mw=mw,
+            gen_mvar=mvar,
+            gen_vm=vm,
+            gen_max_mvar=most_mvar,
+            branch_out=branch_out,
+            gen_out=gen_out,
+            **self.options,
+        )
+
+    def as_checks_see_it(self, hour: Hour, flow: PowerFlow) -> PowerFlow:
+        """The same state with every generator's voltage regulator at work, up to its Q_GA.
+
+        An order in Mvar is followed over minutes, so in a disturbance all generators regulate.
+        """
+        net, solved = self.regulating_net, flow.solved[:, None]
+        return power_flow(
+            net,
+            flow.load_mw,
+            flow.load_mvar,
+            gen_mw=flow.given("gen_mw"),
+            gen_vm=np.where(solved, flow.vm[:, net.gen_bus], net.gen_vm),
+            gen_max_mvar=np.fmax(hour.edges[:, _HEATING], flow.gen_mvar),
+            branch_out=flow.given("branch_out"),
+            gen_out=flow.given("gen_out"),
+            start=np.where(solved, flow.voltage, 1.0),
+        )
 
     def action(self, edges: Floats, gen_vm: Floats, mvar: Floats) -> Floats:
         """The action, in float32's precision, that asks for one hour's voltages and outputs."""
@@ -110,10 +138,6 @@ class Controls:
             on = abs(levels - mvar[g]) < EDGE_MVAR / 100
             action[g] = _KNOTS[on].mean() if on.any() else np.interp(mvar[g], levels, _KNOTS)
         return np.clip(action[self.generators], -1, 1).astype(np.float32).astype(float)
-
-
-def _as_input(array: Array) -> Array:
-    return frozen(np.ascontiguousarray(array).view())
 
 
 def _pilots(net: Network, contracts: Contracts, buses: tuple[int, ...]) -> Bools:
@@ -181,104 +205,174 @@ def _obey(
 
 
 class Account(NamedTuple):
-    """Dollars for each hour of a batch."""
+    """Each hour of a batch."""
 
     payoff: Floats
     payments: Floats
-    faults: Ints
-    """A position in `REASONS`. Zero means secure."""
+    violation_mva: Floats
+    """The MW and Mvar beyond limits, with each p.u. or margin at the base power. 0 if secure."""
+    reason: Array
 
 
+@dataclass(frozen=True, eq=False)
 class Settlement:
     """`Contracts.bill`, compiled, and the penalties for broken limits."""
 
-    def __init__(
-        self,
-        net: Network,
-        contracts: Contracts,
-        penalties: Penalties,
-        insecure_per_h: float,
-        collapse_per_h: float,
-    ) -> None:
-        self._net, terms = net, contracts.terms
-        self._insecure_per_h, self._collapse_per_h = insecure_per_h, collapse_per_h
-        self._in_mva = RATED[net.rating_kind], np.full(net.n_branch, net.base_mva)
-        energy = terms.up_per_mwh, terms.down_per_mwh, contracts.loss_per_mwh
-        self._constants = (
-            np.array(contracts.paid_prices),
-            np.array([*energy, contracts.lost_output_per_mwh]),
-            np.array([net.vm_min, net.vm_max]),
-            net.rating_mva.copy(),
-            contracts.zone_members,
-            np.array([*penalties, insecure_per_h, collapse_per_h]),
-        )
+    controls: Controls
+    requirements: Requirements
+    penalties: Penalties
+    insecure_per_h: float
+    collapse_per_h: float
 
     def cost_if_insecure(self, payments_and_fines: float) -> float:
-        return _bent(payments_and_fines + self._insecure_per_h, self._collapse_per_h)
+        return _bent(payments_and_fines + self.insecure_per_h, self.collapse_per_h)
 
-    def account(self, hour: Hour, scenarios: Scenarios, solution: Solution) -> Account:
-        grid, voltage = grid_of(self._net), solution.voltage
-        account = _settle(
-            hour.edges,
-            hour.scenario.scheduled_mw,
-            hour.zonal_limit_mvar,
-            solution.converged,
-            scenarios.gen_mw,
-            generation(grid, scenarios, voltage, solution.imbalance, solution.at_q_limit),
-            solution.vm,
-            measure_branches(
-                grid.branches, scenarios.tcsc_x, scenarios.branch_out, voltage, *self._in_mva
-            ),
-            *self._constants,
+    def account(self, hour: Hour, action: Array) -> Account:
+        given = action, hour.edges, hour.zonal_limit_mvar, *hour.scenario[:3]
+        floats = [np.ascontiguousarray(each, float) for each in given]
+        flags = [np.ascontiguousarray(each, bool) for each in hour.scenario[3:]]
+        sums, faults = np.zeros((3, len(action))), np.zeros(len(action), np.int64)
+        fixed = self._solver, *self.controls.terms, self._tariff
+        if not self.requirements and _settle_at_once(*fixed, *floats, *flags, sums, faults):
+            return Account(sums[0], sums[1], sums[2], REASONS[faults])
+
+        flow, shortfall = self.controls.flow(hour, floats[0]), np.zeros(len(action))
+        if self.requirements:
+            checked = self.controls.as_checks_see_it(hour, flow)
+            shortfall, missed = self.requirements.shortfall(checked)
+        outputs = np.array([flow.gen_mw, flow.gen_mvar])
+        state = flow.converged, flow.given("gen_mw"), outputs, flow.vm, flow.loading
+        _assess(
+            self._tariff, *floats[1:3], floats[5], *map(np.array, state), shortfall, sums, faults
         )
-        return Account(*account)
+        reason = REASONS[faults]
+        for row in np.flatnonzero(shortfall):
+            reason[row] = reason[row].replace(_FAULTS[-1], missed[row])
+        return Account(sums[0], sums[1], sums[2], reason)
+
+    @cached_property
+    def _solver(self) -> StepSolver:
+        return step_solver(self.controls.net, **self.controls.options)
+
+    @cached_property
+    def _tariff(self) -> "_Tariff":
+        net, contracts = self.controls.net, self.controls.contracts
+        energy = contracts.terms.up_per_mwh, contracts.terms.down_per_mwh, contracts.loss_per_mwh
+        return _Tariff(
+            prices=np.array(contracts.paid_prices),
+            energy_prices=np.array([*energy, contracts.lost_output_per_mwh]),
+            vm_limits=np.array([net.vm_min, net.vm_max]),
+            rating_mva=np.where(np.isfinite(net.rating_mva), net.rating_mva, 0.0),
+            members=contracts.zone_members,
+            penalties=np.array([*self.penalties, self.insecure_per_h, self.collapse_per_h], float),
+            base_mva=net.base_mva,
+            load_mw=float(abs(net.load_mw).sum()),
+        )
+
+
+class _Tariff(NamedTuple):
+    prices: Floats
+    energy_prices: Floats
+    vm_limits: Floats
+    rating_mva: Floats
+    members: Floats
+    penalties: Floats
+    base_mva: float
+    load_mw: float
+
+
+@with_fixed_types
+@kernel
+def _settle_at_once(
+    solver: StepSolver,
+    generators: Ints,
+    is_pilot: Bools,
+    constants: Floats,
+    tariff: _Tariff,
+    action: Floats,
+    edges: Floats,
+    zonal_limit_mvar: Floats,
+    load_mw: Floats,
+    load_mvar: Floats,
+    scheduled_mw: Floats,
+    branch_out: Bools,
+    gen_out: Bools,
+    sums: Floats,
+    faults: Ints,
+) -> bool:
+    """The whole step. False if a scenario needs the solver with pivoting."""
+    orders = _obey(action, generators, is_pilot, constants, edges, scheduled_mw)
+    scenarios = scenarios_of(
+        solver,
+        load_mw=load_mw,
+        load_mvar=load_mvar,
+        gen_mw=orders[0],
+        gen_mvar=orders[1],
+        gen_vm=orders[2],
+        gen_max_mvar=orders[3],
+        branch_out=branch_out,
+        gen_out=gen_out,
+    )
+    if solver.options.release_q_limits:
+        flows, complete = solve_settled_flows(solver, scenarios)
+    else:
+        flows, complete = solve_flows(solver, scenarios)
+    if complete:
+        outputs = generator_output(solver, scenarios, flows)
+        loading, shortfall = branch_loading(solver, scenarios, flows), np.zeros(len(action))
+        state = flows.converged, orders[0], outputs, flows.vm, loading, shortfall, sums, faults
+        _assess(tariff, edges, zonal_limit_mvar, scheduled_mw, *state)
+    return complete
 
 
 @kernel
-def _settle(
+def _assess(
+    tariff: _Tariff,
     edges: Floats,
-    scheduled_mw: Floats,
     zonal_limit_mvar: Floats,
+    scheduled_mw: Floats,
     converged: Bools,
     ordered_mw: Floats,
     outputs: Floats,
     vm: Floats,
-    flow_mva: Floats,
-    prices: Floats,
-    energy_prices: Floats,
-    vm_limits: Floats,
-    ratings: Floats,
-    members: Floats,
-    penalties: Floats,
-) -> tuple[Floats, Floats, Ints]:
-    mw, mvar = outputs[0], outputs[1]
-    per_pu, per_mw, per_mvar, insecure, collapse = penalties
-    payoff, payments = np.full(len(vm), -collapse), np.zeros(len(vm))
-    faults = np.full(len(vm), _NO_SOLUTION)
+    loading: Floats,
+    shortfall: Floats,
+    sums: Floats,
+    faults: Ints,
+) -> None:
+    """Fill in `sums`, whose rows are the first three fields of `Account`, and `faults`."""
+    mw, mvar, vm_limits, members = outputs[0], outputs[1], tariff.vm_limits, tariff.members
+    per_pu, per_mw, per_mvar, per_margin, insecure, collapse = tariff.penalties
     for s in range(len(vm)):
         if not converged[s]:
+            sums[0, s], sums[2, s], faults[s] = -collapse, tariff.load_mw, _NO_SOLUTION
             continue
-        cost = payments[s] = _payments(
-            edges[s], scheduled_mw[s], ordered_mw[s], mw[s], mvar[s], prices, energy_prices
+        cost = sums[1, s] = _payments(
+            edges[s],
+            scheduled_mw[s],
+            ordered_mw[s],
+            mw[s],
+            mvar[s],
+            tariff.prices,
+            tariff.energy_prices,
         )
         outside, over, short = 0.0, 0.0, 0.0
         for bus in range(vm.shape[1]):
             outside += max(vm_limits[0, bus] - vm[s, bus], vm[s, bus] - vm_limits[1, bus], 0.0)
-        for branch in range(len(ratings)):
-            over += max(flow_mva[s, branch] - ratings[branch], 0.0)
+        for branch, rating in enumerate(tariff.rating_mva):
+            over += rating * max(loading[s, branch] - 1, 0.0)
         for zone in range(len(members)):  # (5.15)
             used = 0.0
             for g in range(mvar.shape[1]):
                 used += members[zone, g] * mvar[s, g]
             short += max(used - zonal_limit_mvar[s, zone], 0.0)
-        faults[s] = (
-            (outside > _ROUNDING_PU) + 2 * (over > _ROUNDING_MW) + 4 * (short > _ROUNDING_MW)
-        )
+        faults[s] = (outside > _ROUNDING_PU) + 2 * (over > _ROUNDING_MW)
+        faults[s] += 4 * (short > _ROUNDING_MW) + 8 * (shortfall[s] > 0)
         if faults[s]:
             cost += insecure + per_pu * outside + per_mw * over + per_mvar * short
-            cost = _bent(cost, collapse)
-        payoff[s] = -cost
-    return payoff, payments, faults
+            cost = _bent(cost + per_margin * shortfall[s], collapse)
+            sums[2, s] = tariff.base_mva * (outside + shortfall[s]) + over + short
+        sums[0, s] = -cost
 
 
 @kernel

@@ -7,7 +7,6 @@ from typer.testing import CliRunner
 from ilmgym import InputError
 from ilmgym.cli import app
 from ilmgym.experiments.clear import clear
-from ilmgym.experiments.reproduce import reproduce
 
 OFFERS = "bus,zone,m0,m1,m2,m3\n1,west,1,0.5,0.6,\n2,west,2,0.7,0.4,0.1\n6,east,1,,0.9,0.2\n"
 
@@ -121,8 +120,9 @@ def test_bad_settings_are_refused(market, settings, message):
         clear(f"reactive-{market}", settings)
 
 
-def test_every_results_table_is_recomputed_without_a_mismatch():
-    figures = reproduce("el-samahy")
+@pytest.mark.slow
+def test_every_results_table_is_recomputed_without_a_mismatch(paper_figures):
+    figures = paper_figures("el-samahy")
     tables = {figure.source.rpartition(" ")[2] for figure in figures}
     assert tables == {*(f"4.{k}" for k in range(1, 7)), *(f"5.{k}" for k in range(1, 6))}
     assert [figure for figure in figures if figure.status == "mismatch"] == []

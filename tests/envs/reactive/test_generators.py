@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ilmgym import load_network
-from ilmgym.envs.reactive.case.tables import balanced, read_capability
+from ilmgym.envs.reactive.case.tables import balanced, paper_file, read_capability
 from ilmgym.envs.reactive.model.generators import (
     Edges,
     Prices,
@@ -16,7 +16,7 @@ from ilmgym.envs.reactive.model.generators import (
 )
 
 NET = load_network("cigre32")
-CAPABILITY = read_capability(NET)
+CAPABILITY = read_capability(NET, paper_file("generators"))
 NAN = np.nan
 
 

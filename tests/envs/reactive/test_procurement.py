@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from peers import pypower_flow
 
-from ilmgym import load_network
+from ilmgym.envs.common.networks import Opened, open_network
 from ilmgym.envs.reactive.case.procurement import AuctionParams, auction_case
 from ilmgym.envs.reactive.case.tables import paper_file
 from ilmgym.envs.reactive.model.generators import Prices, Region, payment, with_heating_limits
@@ -11,7 +11,7 @@ from ilmgym.envs.reactive.solve.loadability import LoadabilityStudy
 from ilmgym.envs.reactive.solve.procurement import Season
 from ilmgym.physics import Network
 
-CASE = auction_case(load_network("cigre32"), AuctionParams())
+CASE = auction_case(open_network(AuctionParams()), AuctionParams())
 LIMITED = with_heating_limits(CASE.net, CASE.capability)
 
 
@@ -122,7 +122,7 @@ def small_season(worth_per_mwh, printed=False):
         branch_x=[0.1, 0.08, 0.12, 0.2],
         branch_b=0.02,
     )
-    case = auction_case(net, AuctionParams())
+    case = auction_case(Opened(net, None), AuctionParams())
     collapse = LoadabilityStudy(with_heating_limits(case.net, case.capability)).solve()
     zones = np.array(["a", "b", "b"])
     return Season(case.net, case.capability, zones, collapse, worth_per_mwh, printed), case.offers

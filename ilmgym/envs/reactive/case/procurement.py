@@ -1,27 +1,38 @@
 """The auction that the parameters describe, its seasons and its bidders."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.cache import cached_each
+from ilmgym.cache import cached, cached_each
 from ilmgym.core.days import LoadParams
+from ilmgym.envs.common.calibration import LEAST_ACTING, NotReal, calibrated
+from ilmgym.envs.common.networks import Opened
 from ilmgym.envs.reactive.case.tables import (
+    PAPER_NETWORK,
     GeneratorParams,
     balanced,
-    has_cigre_generators,
-    has_cigre_schedule,
+    has_papers_schedule,
+    preset_file,
     read_capability,
     read_offers,
     read_zones,
 )
-from ilmgym.envs.reactive.model.generators import Capability, Prices, Region, at_load, payment
-from ilmgym.envs.reactive.model.procurement import Loadability
+from ilmgym.envs.reactive.model.generators import (
+    EDGE_MVAR,
+    Capability,
+    Prices,
+    Region,
+    at_load,
+    payment,
+)
+from ilmgym.envs.reactive.model.procurement import Awards, Loadability
 from ilmgym.envs.reactive.solve.loadability import loadability_by_outage, worst_case
 from ilmgym.envs.reactive.solve.procurement import Method, Procurement, Season
 from ilmgym.errors import InputError
@@ -29,12 +40,23 @@ from ilmgym.params import param
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
 from ilmgym.physics.outages import parse_outages
+from ilmgym.progress import track
 
 MOST_CLEARINGS = 1_000_000
 _AUCTION_RULES = ("rule", "search", "worth_per_mwh", "voltage_floor", "output_cap")
 _PRINTED_SLACK_MW = 461.0  # the input of Table 4.1; the power flow gives 460.78
 _PAPER_BIDDERS = (1013, 1012)
 _Multiple = Annotated[float, Field(gt=0, le=1e3)]
+
+_OTHER_SEASONS = (
+    (0.91, 0.93, 0.95, 0.97),
+    (0.78, 0.81, 0.84, 0.87),
+    (0.6, 0.63, 0.66, 0.69),
+    (0.35, 0.38, 0.41, 0.44),
+)
+_AIMED_ACTING = 0.4  # above the least, since a sample of rounds may fall short of the true share
+_MOST_RANKED_BIDDERS, _MOST_TRIED_BIDDERS = 12, 3
+_LEAST_GAIN_PER_H = 1e-4
 
 
 class AuctionParams(GeneratorParams):
@@ -68,6 +90,12 @@ class BiddingParams(AuctionParams, LoadParams):
             raise ValueError("write the values in rising order, each once")
         return values
 
+    @model_validator(mode="after")
+    def _costs_in_order(self) -> Self:
+        if self.least_cost > self.most_cost:
+            raise ValueError("least_cost is above most_cost; swap them")
+        return self
+
 
 class AuctionCase(NamedTuple):
     net: Network
@@ -78,16 +106,17 @@ class AuctionCase(NamedTuple):
     """Generators with the same entry share their prices."""
 
 
-def auction_case(net: Network, params: AuctionParams) -> AuctionCase:
-    if has_cigre_schedule(net):
+def auction_case(opened: Opened, params: AuctionParams) -> AuctionCase:
+    net, curves = opened.net, preset_file(opened, "generators")
+    if has_papers_schedule(opened):
         is_slack = np.arange(net.n_gen) == net.slack_gen
         net = net.replace(gen_mw=np.where(is_slack, _PRINTED_SLACK_MW, net.gen_mw))
     else:
         net = balanced(net)
     offers = read_offers(net, params.offers)
-    zones = read_zones(net, params.zones, params.offers, params.generators)
+    zones = read_zones(net, params.zones, params.offers, params.generators, curves)
     price_zones = zones if params.pricing == "zonal" else np.full(net.n_gen, "all", object)
-    capability = read_capability(net, params.generators)
+    capability = read_capability(net, curves, params.generators)
     return AuctionCase(net, capability, zones, offers, price_zones)
 
 
@@ -106,12 +135,12 @@ def open_season(
     return Season(net, case.capability, case.price_zones, worst_case(net, results), *rules), results
 
 
-def bidding_generators(case: AuctionCase, buses: tuple[int, ...]) -> Ints:
+def bidding_generators(case: AuctionCase, buses: tuple[int, ...], is_paper: bool = False) -> Ints:
     """The first generator with an offer at each bus."""
     net, offering = case.net, ~np.isnan(case.offers.availability_per_h)
     if not offering.any():
         raise InputError(f"offers: no regulating generator of {net.name} has one")
-    if not buses and has_cigre_generators(net) and offering.all():
+    if not buses and is_paper and offering.all():
         buses = _PAPER_BIDDERS
     elif not buses:
         by_output = np.argsort(-power_flow(net).gen_mvar[0], kind="stable")
@@ -126,7 +155,7 @@ def bidding_generators(case: AuctionCase, buses: tuple[int, ...]) -> Ints:
     return np.array(generators)
 
 
-class Awards(NamedTuple):
+class Results(NamedTuple):
     """(batch, bidder)."""
 
     payment_per_h: Floats
@@ -146,43 +175,60 @@ class Clearings:
     def __init__(
         self,
         case: AuctionCase,
-        params: AuctionParams,
-        load_scales: Sequence[float],
-        outages: Sequence[int | None],
+        params: BiddingParams,
         bidders: Ints,
-        ladder: Floats,
+        payments: Callable[[Awards], Floats],
     ) -> None:
-        self.case, self.params, self.outages, self.bidders = case, params, outages, bidders
+        self.case, self.params, self.bidders, self._payments = case, params, bidders, payments
+        self.outages, load_scales = line_outages(case.net, params.outages), params.seasons
         self.nets = [at_load(case.net, case.capability, scale) for scale in load_scales]
-        self._multiples = np.append(ladder, 1.0)
+        self._multiples = np.append(params.ladder, 1.0)
         self._shape = (len(load_scales), *[len(self._multiples)] * len(bidders))
         count = len(load_scales) * len(self._multiples) ** len(bidders)
         limits.require_at_most(count, MOST_CLEARINGS, "clearings", "seasons, ladder and bidders")
         self._known = np.zeros(count, bool)
-        self._awards = np.zeros((len(Awards._fields), count, len(bidders)))
+        self._results = np.zeros((len(Results._fields), count, len(bidders)))
         self._seasons: dict[int, Season] = {}
 
-    def awards(self, seasons: Ints, rungs: Ints) -> Awards:
+    def for_bidder(self, params: BiddingParams, generator: int) -> "Clearings":
+        """Another bidder's clearings, in the same seasons."""
+        other = Clearings(self.case, params, np.array([generator]), self._payments)
+        other._seasons = self._seasons
+        return other
+
+    def require_solutions(self) -> None:
+        """Raise NotReal for a season in which no offers could clear."""
+
+        def fault_of(season: int) -> str:
+            try:
+                if self.season(season).can_clear(self.case.offers):
+                    return ""
+            except InputError:
+                return "no loading keeps the limits at the generators' voltage set points"
+            return "no reactive dispatch keeps the limits on voltages and branches"
+
+        for season in reversed(range(len(self.nets))):
+            inputs = self._inputs(season), self.case.offers
+            if fault := cached("reactive-season", inputs, partial(fault_of, season)):
+                raise NotReal(f"{fault} at {self.params.seasons[season]:g} times the load")
+
+    def _inputs(self, season: int) -> tuple[Any, ...]:
+        rules = {name: getattr(self.params, name) for name in _AUCTION_RULES}
+        return self.nets[season], self.case.capability, self.case.price_zones, self.outages, rules
+
+    def results(self, seasons: Ints, rungs: Ints) -> Results:
         codes = np.ravel_multi_index((seasons, *rungs.T), self._shape, mode="wrap")
         if not (known := self._known[codes]).all():
             self._fill(np.unique(codes[~known]))
-        return Awards(*self._awards[:, codes])
+        return Results(*self._results[:, codes])
 
     def procurements(self, season: int, all_rungs: Ints) -> list[Procurement]:
         """The real clearing of each row of rungs, from the disk cache if it is there."""
-        rules = {name: getattr(self.params, name) for name in _AUCTION_RULES}
-        inputs = (
-            self.nets[season],
-            self.case.capability,
-            self.case.price_zones,
-            self.outages,
-            rules,
-        )
         return cached_each(
             "reactive-procurement",
-            inputs,
+            self._inputs(season),
             [self.offers(rungs) for rungs in all_rungs],
-            lambda offers: self._season(season).clear(offers, self.params.search),
+            lambda offers: self.season(season).clear(offers, self.params.search),
             f"Clearing season {season + 1} of {len(self.nets)}",
         )
 
@@ -195,21 +241,134 @@ class Clearings:
         seasons, *rungs = np.unravel_index(codes, self._shape)
         for season in np.unique(seasons).tolist():
             here = seasons == season
-            cleared = self.procurements(season, np.transpose(rungs)[here])
-            for code, each in zip(codes[here], cleared, strict=True):
-                self._awards[:, code] = self._summary(season, each)[:, self.bidders]
+            bids = np.transpose(rungs)[here]
+            for code, bid, each in zip(
+                codes[here], bids, self.procurements(season, bids), strict=True
+            ):
+                self._results[:, code] = self._summary(season, bid, each)[:, self.bidders]
                 self._known[code] = True
 
-    def _summary(self, season: int, cleared: Procurement) -> Floats:
+    def _summary(self, season: int, rungs: Ints, cleared: Procurement) -> Floats:
         edges = self.case.capability.edges(self.nets[season].gen_mw)
         cost = payment(cleared.mvar, edges, self.case.offers) * cleared.contracted
         prices = cleared.prices.or_zero()
         absorbs = cleared.regions == Region.UNDER
         price = np.where(absorbs, prices.under_per_mvarh, prices.over_per_mvarh)
-        return np.array(Awards(cleared.payment_per_h, cost, cleared.mvar, price))
+        awards = cleared.awards(edges, self.offers(rungs), self.params.rule == "printed")
+        return np.array(Results(paid_by(self._payments, awards), cost, cleared.mvar, price))
 
-    def _season(self, season: int) -> Season:
+    def season(self, season: int) -> Season:
         if season not in self._seasons:
             opened = open_season(self.case, self.params, self.nets[season], self.outages)
             self._seasons[season] = opened[0]
         return self._seasons[season]
+
+
+def uniform_payments(awards: Awards) -> Floats:
+    return awards.paid_at(awards.prices)
+
+
+def paid_by(payments: Callable[[Awards], Floats], awards: Awards) -> Floats:
+    """What a rule of payment, which may be a user's, gives each generator in one auction."""
+    paid = np.asarray(payments(awards), float)
+    if paid.shape != awards.mvar.shape or not np.isfinite(paid).all():
+        raise InputError(
+            f"payments() must return finite dollars of the shape (batch, generator), here "
+            f"{awards.mvar.shape}; a price that nobody asked is NaN, which awards.paid_at skips"
+        )
+    return paid[0]
+
+
+def calibrated_params(
+    opened: Opened, case: AuctionCase, params: BiddingParams
+) -> tuple[BiddingParams, list[str]]:
+    """Off El-Samahy's network: seasons that clear, and a bidder that can lose its contract.
+
+    The ladder then reaches past the offer at which it does so, and its costs lie around that.
+    """
+    if opened.preset == PAPER_NETWORK:
+        return params, []
+    usual, is_set = bidding_generators(case, params.bidders), params.model_fields_set
+
+    def trial(candidate: BiddingParams, is_default: bool) -> dict[str, Any]:
+        first = Clearings(case, candidate, usual[:1], uniform_payments)
+        first.require_solutions()
+        if is_default and _acts_enough(first, LEAST_ACTING):
+            return {}
+        break_evens = _break_evens(first, usual[:1] if params.bidders else None)
+        if not break_evens:
+            raise NotReal("the network cannot do without the bidder, so its highest offer is best")
+        for generator, multiple in list(break_evens.items())[:_MOST_TRIED_BIDDERS]:
+            buses = case.net.bus_ids[case.net.gen_bus[[generator, *break_evens, *usual]]].tolist()
+            chosen: dict[str, Any] = {}
+            if not params.bidders:
+                chosen["bidders"] = tuple(dict.fromkeys(buses))[:2]
+            if "ladder" not in is_set and 1.5 * multiple > params.ladder[-1]:
+                rungs = np.geomspace(1, 2 * multiple, len(params.ladder))
+                chosen["ladder"] = tuple(float(f"{rung:.2g}") for rung in rungs)
+            clearings = first.for_bidder(candidate.model_copy(update=chosen), generator)
+            if "most_cost" not in is_set:
+                chosen["most_cost"] = _most_cost(clearings)
+                clearings.params = candidate.model_copy(update=chosen)
+            if _acts_enough(clearings, _AIMED_ACTING):
+                return chosen
+        raise NotReal("the bidder rarely gains by offering less than the top of the ladder")
+
+    alternatives = [{"seasons": seasons} for seasons in _OTHER_SEASONS]
+    names = ("seasons", "bidders", "ladder", "most_cost")
+    return calibrated(params, opened.net, names, alternatives, trial)
+
+
+def _break_evens(clearings: Clearings, only: Ints | None) -> dict[int, float]:
+    """Of generators that can be replaced; those first that suit the default ladder best."""
+    case, middle = clearings.case, len(clearings.nets) // 2
+    (cleared,) = clearings.procurements(middle, np.full((1, len(clearings.bidders)), -1))
+    offering = np.flatnonzero(~np.isnan(case.offers.availability_per_h))
+    eligible = offering[np.unique(case.net.gen_bus[offering], return_index=True)[1]]
+    eligible = eligible if only is None else only
+    eligible = eligible[cleared.contracted[eligible]]
+    # One that adds more to security than it is paid is seldom replaced.
+    is_valued = cleared.benefit_per_h > cleared.payment_per_h
+    ranked = eligible[np.lexsort((-abs(cleared.mvar[eligible]), is_valued[eligible]))]
+    break_even = partial(clearings.season(middle).break_even, case.offers, cleared)
+    found = {
+        g: break_even(g) for g in track(ranked[:_MOST_RANKED_BIDDERS].tolist(), "Ranking bidders")
+    }
+    replaceable = [pair for pair in found.items() if pair[1] < np.inf]
+    return dict(sorted(replaceable, key=lambda pair: abs(np.log(pair[1] / 3))))
+
+
+def _most_cost(clearings: Clearings) -> float:
+    """The cost up to which two thirds of the bidder's costs leave it a profit at some rung."""
+    params, middle, covered = clearings.params, np.array([len(clearings.nets) // 2]), 1.0
+    for rung in range(len(params.ladder) - 1):
+        results = clearings.results(middle, np.array([[rung]]))
+        if not results.listed_cost_per_h.any():
+            break
+        covered = max(covered, (results.payment_per_h / results.listed_cost_per_h).item())
+    return float(f"{params.least_cost + 1.5 * max(covered - params.least_cost, 0.0):.2g}")
+
+
+def _acts_enough(clearings: Clearings, share: float) -> bool:
+    """Whether in that share of rounds a lower rung earns something, and more than the top one."""
+    params, acting = clearings.params, 0.0
+    costs, top = np.linspace(params.least_cost, params.most_cost, 100), len(params.ladder) - 1
+
+    def result(season: int, rung: int) -> tuple[Floats, float]:
+        results = clearings.results(np.array([season]), np.array([[rung]]))
+        return results.payment_per_h[0] - costs * results.listed_cost_per_h[0], results.mvar[0, 0]
+
+    for season in range(len(params.seasons)):
+        at_top, top_mvar = result(season, top)
+        gains = np.zeros(len(costs), bool)
+        for rung in range(top):
+            profit, mvar = result(season, rung)
+            gains |= profit > np.maximum(at_top, 0.0) + _LEAST_GAIN_PER_H
+            if acting + gains.mean() >= share * len(params.seasons):
+                return True
+            if abs(mvar - top_mvar) < EDGE_MVAR:  # and so at every rung between the two
+                break
+        acting += gains.mean()
+        if acting + len(params.seasons) - 1 - season < share * len(params.seasons):
+            break
+    return False

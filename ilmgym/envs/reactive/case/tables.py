@@ -15,14 +15,16 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Column, Table, bundled, integer, number, read_table, text
+from ilmgym.envs.common.networks import NetworkParams, Opened, details_left_out, network_param
 from ilmgym.envs.reactive.model.generators import Capability, Prices
 from ilmgym.errors import InputError
-from ilmgym.params import Params, param
+from ilmgym.params import param
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.physics.network import Network
 
 Source: TypeAlias = str | Path | pd.DataFrame
 
+PAPER_NETWORK = "cigre32"
 TERMINAL_VM = 1.05
 _DEFAULT_XS_ON_OWN_RATING = 1.8
 _DEFAULT_OPPORTUNITY_RATIO = 1.6
@@ -33,34 +35,51 @@ _OPERATING_POINT = ("load_mw", "gen_mw")
 _BUS = integer("bus")
 
 
-class GeneratorParams(Params):
-    network: Any = param("cigre32", "A name, a MATPOWER or pandapower file, or a pandapower net")
+class GeneratorParams(NetworkParams):
+    network: Any = network_param(PAPER_NETWORK)
     generators: str | Path | None = param(None, "File with ratings, reactances and mandatory bands")
     zones: str | Path | None = param(None, "File with the columns bus and zone")
 
-
-def has_cigre_generators(net: Network) -> bool:
-    """Whether `net` has the generators of El-Samahy's network, so that its tables apply."""
-    thesis = BUNDLED["cigre32"]()
-    same_buses = np.array_equal(net.bus_ids[net.gen_bus], thesis.bus_ids[thesis.gen_bus])
-    return same_buses and np.array_equal(net.gen_max_mw, thesis.gen_max_mw)
+    @classmethod
+    def preset_in_format_1(cls, source: Any, net: Network) -> str | None:
+        return PAPER_NETWORK if _has_papers_generators(net) else None
 
 
-def has_cigre_schedule(net: Network) -> bool:
-    """Whether `net` also has El-Samahy's loads and outputs, so that its schedules apply."""
-    thesis = BUNDLED["cigre32"]()
-    same = (np.array_equal(getattr(net, name), getattr(thesis, name)) for name in _OPERATING_POINT)
-    return has_cigre_generators(net) and all(same)
+def _has_papers_generators(net: Network) -> bool:
+    paper = BUNDLED[PAPER_NETWORK]()
+    same_buses = np.array_equal(net.bus_ids[net.gen_bus], paper.bus_ids[paper.gen_bus])
+    return same_buses and np.array_equal(net.gen_max_mw, paper.gen_max_mw)
+
+
+def has_papers_schedule(opened: Opened) -> bool:
+    """Whether the preset is El-Samahy's, with loads and outputs that his schedules fit."""
+    paper = BUNDLED[PAPER_NETWORK]()
+    same = (np.array_equal(getattr(opened.net, it), getattr(paper, it)) for it in _OPERATING_POINT)
+    return opened.preset == PAPER_NETWORK and all(same)
+
+
+def preset_file(opened: Opened, name: str) -> Path | None:
+    return paper_file(name) if opened.preset == PAPER_NETWORK else None
+
+
+def network_remarks(opened: Opened) -> list[str]:
+    net, remarks = opened.net, list(opened.net.remarks)
+    if opened.preset != PAPER_NETWORK and _has_papers_generators(net):
+        remarks.append(
+            f"{net.name} differs from {PAPER_NETWORK}, so El-Samahy's capability curves, zones and "
+            f"contracts are not used. Set preset={PAPER_NETWORK} to use them."
+        )
+    return remarks + details_left_out(net, respected=("piecewise_costs", "free_mvar"))
 
 
 def paper_file(name: str) -> Path:
     return bundled(f"cigre32/reactive_{name}.csv")
 
 
-def read_capability(net: Network, source: Source | None = None) -> Capability:
+def read_capability(net: Network, *sources: Source | None) -> Capability:
     """The curves of a network's generators, whose real outputs must be filled in.
 
-    Without a rating, the rated point is the network's (Pmax, Qmax).
+    A later source overrides an earlier one. Without a rating, the rated point is (Pmax, Qmax).
     """
     columns = [
         number("rating_mva", np.nan, gt=0),
@@ -72,8 +91,7 @@ def read_capability(net: Network, source: Source | None = None) -> Capability:
         number("opportunity_ratio", np.nan, ge=1),
     ]
     given = {column.name: np.full(net.n_gen, np.nan) for column in columns}
-    sources = [paper_file("generators")] if has_cigre_generators(net) else []
-    for each in sources + ([] if source is None else [source]):
+    for each in (source for source in sources if source is not None):
         table, rows = _read_by_generator(net, each, columns)
         if not any(table.has(name) for name in given):
             raise InputError(f"{table.name}: has none of the columns {', '.join(given)}")
@@ -106,8 +124,7 @@ def read_zones(net: Network, source: Source | None = None, *fallbacks: Source | 
             if bus not in by_bus:
                 raise InputError(f"{table.name}: generator bus {net.bus_ids[bus]} needs a zone")
         return np.array([by_bus.get(bus, "none") for bus in net.gen_bus], dtype=object)
-    thesis = [paper_file("generators")] if has_cigre_generators(net) else []
-    for each in [*(each for each in fallbacks if each is not None), *thesis]:
+    for each in (fallback for fallback in fallbacks if fallback is not None):
         table, rows = _read_by_generator(net, each, [text("zone", "")])
         if table.has("zone"):
             table.require(table["zone"] != "", "zone", "is empty; every row needs a zone")
@@ -153,11 +170,9 @@ def read_contracts(
 ) -> Prices:
     """Each generator's prices, which are all NaN if it has no contract.
 
-    With `zonal_prices`, `source` only lists the generators. By default the contracts are those
-    of Table 5.1, or on another network one for every regulating generator.
+    With `zonal_prices`, `source` only lists the generators. Without a `source`, every regulating
+    generator has a contract.
     """
-    if source is None and has_cigre_generators(net):
-        source = paper_file("contracts")
     if source is None:
         contracted = net.gen_regulates
         prices = Prices(*(np.full(net.n_gen, price) for price in _SYSTEM_WIDE_PRICES))

@@ -1,27 +1,40 @@
 """ReactiveDispatch: which voltages the contracted generators should hold."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ilmgym.arrays import Array
 from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadLevel
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.reactive.case.dispatch import DispatchParams, Hours, dispatch_case
-from ilmgym.envs.reactive.kernel import REASONS, Controls, Settlement
-from ilmgym.envs.reactive.model.dispatch import Hour, Penalties, Scenario
-from ilmgym.envs.reactive.solve.dispatch import Conventional, Optimiser
-from ilmgym.errors import InputError
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.plugins.networks import load_network
+from ilmgym.core.search import improve, improve_insecure
+from ilmgym.envs.common.checks import settings_in_force
+from ilmgym.envs.common.columns import distinct
+from ilmgym.envs.common.networks import Opened, open_network
+from ilmgym.envs.reactive.case.dispatch import (
+    TOLERANCE_PER_H,
+    DispatchParams,
+    DispatchTask,
+    calibrated_params,
+)
+from ilmgym.envs.reactive.case.tables import PAPER_NETWORK, network_remarks
+from ilmgym.envs.reactive.model.dispatch import Hour, Scenario
+from ilmgym.envs.reactive.solve.dispatch import Conventional
+from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.opf import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLLAPSE_PER_MW_OF_LOAD = 20.0
-_COLLAPSE_IN_BILLS, _SAMPLED_HOURS = 4.0, 64
+
+_FAULT_OF_V0 = (
+    "In -v0, a pilot that reaches a reactive limit stays there even if its voltage then passes its "
+    "set point, as no real regulator does. Use ReactiveDispatch-v1."
+)
 
 
 class ReactiveDispatch(Market[Hour]):
@@ -67,7 +80,7 @@ class ReactiveDispatch(Market[Hour]):
     Params = DispatchParams
     params: DispatchParams
     reference = "local"
-    tolerance = 1.0
+    tolerance = TOLERANCE_PER_H
     recipe = Recipe(
         steps=1_500_000,
         settings={"ent_coef": 0.005, "policy_kwargs": {"log_std_init": -2.0}},
@@ -75,78 +88,128 @@ class ReactiveDispatch(Market[Hour]):
         fit_steps=300_000,
     )
 
+    _settles: ClassVar = True
+
     def __init__(self, params: DispatchParams) -> None:
-        super().__init__(params)
-        self._net, contracts = dispatch_case(load_network(params.network), params)
-        if not contracts.contracted.any():
-            raise InputError("contracts: no generator has one, so there is nothing to dispatch")
-        self._controls = Controls(self._net, contracts, params.pilots)
-        self._contracts = self._controls.contracts
-        self._hours = Hours(self._net, self._contracts, params)
-        self.days = self._hours.load.days
-        self.observation_space = unit_box(self._hours.observed)
+        opened = open_network(params)
+        params, chosen = calibrated_params(opened, params, self._settles)
+        self.task = task = DispatchTask(opened, params, self._settles)
+        super().__init__(task.params)
+        self._controls, self._hours, self._load = task.controls, task.hours, LoadLevel(params)
+        self.days = self._load.days
+        self.remarks = (*network_remarks(opened), *self._assumptions(opened), *chosen)
+        self.observation_space = unit_box(len(self.observation_names))
         self.action_space = unit_box(len(self._controls.generators))
-        self._penalties = Penalties(*(getattr(params, name) for name in Penalties._fields))
-        self._usual_mvar = np.nan_to_num(power_flow(self._net).gen_mvar[0])
-        self._collapse_per_h = self._collapse_cost()
-        self._settlement = self._settlement_at(self._collapse_per_h)
 
-    def _settlement_at(self, collapse_per_h: float) -> Settlement:
-        charges = self._penalties, self.params.insecure_per_h, collapse_per_h
-        return Settlement(self._controls.net, self._contracts, *charges)
-
-    def _collapse_cost(self) -> float:
-        """No fault costs more than a collapse, so faults would pay if ordinary hours came near."""
-        by_load = _COLLAPSE_PER_MW_OF_LOAD * self._net.load_mw.sum()
-        hours = self._hours.at(np.linspace(0, 1, _SAMPLED_HOURS), Chance.of_seed(0, _SAMPLED_HOURS))
-        flows = self._controls.solve(hours, self.idle(hours))
-        bill = self._settlement_at(by_load).account(hours, *flows).payments.max()
-        if (stated := self.params.collapse_per_h) is None:
-            return float(max(by_load, _COLLAPSE_IN_BILLS * bill))
-        if stated < 2 * bill:
-            raise InputError(
-                f"collapse_per_h={stated:g}: an ordinary hour costs up to {bill:.0f} $/h, so "
-                "breaking limits would pay; give at least twice that, or leave it unset"
+    def _assumptions(self, opened: Opened) -> Iterator[str]:
+        params, requirements = self.params, self.task.settlement.requirements
+        if opened.preset != PAPER_NETWORK and params.contracts is None and params.prices is None:
+            yield (
+                "Every regulating generator has a contract at El-Samahy's system-wide prices; set "
+                "contracts=FILE for yours."
             )
-        return stated
-
-    def __getstate__(self) -> dict[str, Any]:
-        built = ("_optimiser", "_conventional")
-        return {name: value for name, value in vars(self).items() if name not in built}
+        yield from requirements.remarks
+        for name, check in requirements.checks.items():
+            if self._hours.outages and not check.post_outage:
+                yield f"The {name} check applies only in hours without an outage."
 
     def draw(self, chance: Chance) -> Hour:
-        return self._hours.draw(chance)
+        return self._hours.at(self._load.draw(chance, 0.0, 1.0), chance)
 
     def observe(self, state: Hour) -> Array:
         return state.observation
 
     def settle(self, state: Hour, action: Array) -> Outcome:
-        payoff, paid, faults = self._settlement.account(state, *self._controls.solve(state, action))
-        return Outcome(payoff, faults == 0, REASONS[faults], {"payments_per_h": paid})
+        payoff, paid, violation_mva, reason = self.task.settlement.account(state, action)
+        details = {"payments_per_h": paid, "cost": violation_mva}
+        return Outcome(payoff, violation_mva == 0, reason, details)
 
     def optimum(self, state: Hour) -> Array:
         starts = enumerate(self.idle(state))
-        return np.array([self._optimiser.best(take(state, [row]), idle) for row, idle in starts])
+        actions = [self.task.optimiser.best(take(state, [row]), idle) for row, idle in starts]
+        return improve_insecure(self, state, np.array(actions))
 
     def payoff_scale(self, state: Hour) -> float:
-        return self._collapse_per_h / 20
+        return self.task.settlement.collapse_per_h / 20
 
     def idle(self, state: Hour) -> Array:
-        return np.array(
-            [
-                self._controls.action(
-                    edges, self._net.gen_vm, np.minimum(self._usual_mvar, edges[3])
-                )
-                for edges in state.edges
-            ]
-        )
+        return self.task.idle(state)
 
     def benchmarks(self) -> dict[str, Callable[[Hour], Array]]:
-        return {"power-flow": self._tuned_power_flow, "opf": self._opf}
+        return {
+            "power-flow": partial(self._follow, Conventional.power_flow),
+            "opf": partial(self._follow, Conventional.opf),
+        }
+
+    def _follow(self, rule: Callable[[Conventional, Scenario], Solution], state: Hour) -> Array:
+        actions = self.idle(state)
+        for row, parts in enumerate(zip(*state.scenario, strict=True)):
+            if (found := rule(self.task.conventional, Scenario(*parts))).ok:
+                gen_vm = found["vm"][self.task.net.gen_bus]
+                actions[row] = self._controls.action(state.edges[row], gen_vm, found["gen_mvar"])
+        return actions
+
+    @cached_property
+    def observation_names(self) -> Sequence[str]:
+        return [
+            "load (MW, scaled)",
+            *(f"deviation of load in area {area} (%, scaled)" for area in self._hours.areas),
+            *(
+                f"{name if '-' in name else f'generator at bus {name}'} is out (1 or 0)"
+                for name in self._hours.outages
+            ),
+        ]
+
+    @cached_property
+    def action_names(self) -> Sequence[str]:
+        return [
+            f"voltage set point at bus {self._gens[g]} (p.u., scaled)"
+            if self._controls.is_pilot[g]
+            else f"reactive output at bus {self._gens[g]} (Mvar, scaled)"
+            for g in self._controls.generators
+        ]
+
+    @cached_property
+    def _gens(self) -> list[str]:
+        return distinct(self.task.net.bus_ids[self.task.net.gen_bus])
+
+    def values_in_force(self) -> dict[str, Any]:
+        net, settlement, controls = self.task.net, self.task.settlement, self._controls
+        pilots = net.bus_ids[net.gen_bus[controls.is_pilot & controls.contracts.contracted]]
+        found = {"pilots": tuple(pilots.tolist()), "collapse_per_h": settlement.collapse_per_h}
+        return dict(self.params) | found | settings_in_force(settlement.requirements.checks)
+
+    def read_scenario(self, state: Hour) -> dict[str, Array]:
+        return self._hours.read(state)
+
+    def with_scenario(self, state: Hour, values: Mapping[str, Array]) -> Hour:
+        return self._hours.written(state, values)
+
+    def itemise_action(self, state: Hour, action: Array) -> dict[str, Array]:
+        """What each contracted generator gives. A pilot's Mvar are NaN where no flow is found."""
+        flow, units = self._controls.flow(state, action), self._controls.generators
+        is_pilot = self._controls.is_pilot
+        tables = {
+            "vm_pu": (units[is_pilot[units]], flow.given("gen_vm")),
+            "output_mvar": (units, np.where(is_pilot, flow.gen_mvar, flow.given("gen_mvar"))),
+            "lost_mw": (
+                units[~is_pilot[units]],
+                state.scenario.scheduled_mw - flow.given("gen_mw"),
+            ),
+        }
+        return {
+            f"{quantity}_bus_{self._gens[g]}": table[:, g].copy()
+            for quantity, (generators, table) in tables.items()
+            for g in generators
+        }
+
+    def flow_after(self, state: Hour, action: Array) -> PowerFlow:
+        """The hour's own outage has already happened, so the flow includes it."""
+        return self._controls.flow(state, action)
 
     def describe_action(self, state: Hour, action: Array) -> dict[str, Array]:
         flow = self._controls.flow(state, action)
-        bought_mvar = flow.gen_mvar[:, self._contracts.contracted]
+        bought_mvar = flow.gen_mvar[:, self._controls.contracts.contracted]
         quantities = {
             "mean voltage (p.u.)": flow.vm.mean(axis=1),
             "reactive power bought (Mvar)": abs(bought_mvar).sum(axis=1),
@@ -158,26 +221,32 @@ class ReactiveDispatch(Market[Hour]):
         from ilmgym.envs.reactive.picture import draw_dispatch
 
         flow = self._controls.flow(state, action)
-        draw_dispatch(figure, self._contracts, state, flow, self.settle(state, action))
+        draw_dispatch(figure, self._controls.contracts, state, flow, self.settle(state, action))
 
-    def _tuned_power_flow(self, state: Hour) -> Array:
-        return self._follow(self._conventional.power_flow, state)
 
-    def _opf(self, state: Hour) -> Array:
-        return self._follow(self._conventional.opf, state)
+class ReactiveDispatchV0(ReactiveDispatch):
+    _settles = False
 
-    def _follow(self, rule: Callable[[Scenario], Any], state: Hour) -> Array:
-        actions = self.idle(state)
-        for row, parts in enumerate(zip(*state.scenario, strict=True)):
-            if (found := rule(Scenario(*parts))).ok:
-                gen_vm = found["vm"][self._net.gen_bus]
-                actions[row] = self._controls.action(state.edges[row], gen_vm, found["gen_mvar"])
+    def _assumptions(self, opened: Opened) -> Iterator[str]:
+        yield _FAULT_OF_V0
+        yield from super()._assumptions(opened)
+
+    def optimum(self, state: Hour) -> Array:
+        """A secure state is in the dispatch model whichever side its pilots are on."""
+        actions = super().optimum(state)
+        if len(rows := np.flatnonzero(~np.asarray(self.settle(state, actions).secure))):
+            warnings.warn(
+                f"ReactiveDispatch-v0: an insecure hour's optimum may be beaten. {_FAULT_OF_V0}",
+                stacklevel=1,
+            )
+            for row in rows:
+                actions[row] = self.task.optimiser.with_stuck_pilots(
+                    take(state, [row]), actions[row]
+                )
+            actions[rows] = improve(self, take(state, rows), actions[rows], seed=1)
         return actions
 
-    @cached_property
-    def _optimiser(self) -> Optimiser:
-        return Optimiser(self._net, self._controls, self._settlement, self._penalties)
 
-    @cached_property
-    def _conventional(self) -> Conventional:
-        return Conventional(self._net, self._contracts)
+ReactiveDispatchV0.__doc__ = (
+    f"{ReactiveDispatch.__doc__}\n    ## This version\n\n    {_FAULT_OF_V0}\n"
+)

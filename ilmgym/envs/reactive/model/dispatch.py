@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
+from ilmgym.envs.common.requirements import add_cuts
 from ilmgym.envs.reactive.model.generators import (
     Capability,
     Edges,
@@ -17,7 +18,7 @@ from ilmgym.envs.reactive.model.generators import (
 )
 from ilmgym.params import Params, param
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf import Expression, Grid, Model, Problem, add_grid, column, scatter
+from ilmgym.physics.opf import Expression, Grid, Model, Problem, add_grid, column, pick, scatter
 
 # Region III comes in two parts, as the armature limit gives way to the field limit at Q_GR.
 SEGMENTS = ("under_mvar", "band_mvar", "over_mvar", "armature_mvar", "field_mvar")
@@ -75,6 +76,15 @@ class Penalties(NamedTuple):
     per_pu_voltage: float = 1e6
     per_mw_overload: float = 1e3
     per_mvar_reserve: float = 1e2
+    per_margin: float = 3e5
+
+
+class Checked(NamedTuple):
+    """Security checks as `cuts` tangents in the pilots' voltages and the others' Mvar and MW."""
+
+    pilots: Bools
+    others: Bools
+    cuts: int
 
 
 class Bill(NamedTuple):
@@ -167,7 +177,11 @@ class Contracts:
 
 
 def dispatch_programme(
-    net: Network, contracts: Contracts, balance_buses: Ints, penalties: Penalties | None
+    net: Network,
+    contracts: Contracts,
+    balance_buses: Ints,
+    penalties: Penalties | None,
+    checked: Checked | None = None,
 ) -> Problem:
     """(5.1)-(5.17). With `penalties`, the limits (5.5), (5.6) and (5.15) are soft."""
     model, base, terms = Model(), net.base_mva, contracts.terms
@@ -194,6 +208,7 @@ def dispatch_programme(
         injection_mw=scatter(up_mw - down_mw, balance_buses, net.n_bus),
         voltage_limits="soft" if penalties else "hard",
         branch_limits="soft" if penalties else "hard",
+        angle_limits="off",
     )
     zonal_mvar = (
         ca.mtimes(ca.sparsify(ca.DM(contracts.zone_members)), mvar)
@@ -206,6 +221,13 @@ def dispatch_programme(
         price_violations(model, net, grid, penalties)
         model.cost("reserve_penalty", penalties.per_mvar_reserve * excess_mvar)
     model.constraint("zonal_mvar", zonal_mvar, scale=base)  # (5.15)
+    if checked:
+        held_vm = pick(grid.vm, net.gen_bus[checked.pilots])
+        controls = ca.vertcat(
+            held_vm, pick(mvar, checked.others), pick(grid.gen_mw, checked.others)
+        )
+        shortfall = add_cuts(model, controls, checked.cuts, soft=bool(penalties))
+        model.cost("check_penalty", (penalties or Penalties()).per_margin * shortfall)
 
     rho0, rho1, rho2, rho3 = (column(price) for price in contracts.paid_prices)
     usage = rho1 * (lead - lowest - under) + rho2 * (over + armature + field)

@@ -55,6 +55,7 @@ def loadability_programme(net: Network, output_cap: bool) -> Problem:
         load_mw=column(net.load_mw) * (1 + loading),
         load_mvar=column(net.load_mvar) * (1 + loading),
         gen_mw=gen_mw,
+        angle_limits="off",
     )
     if output_cap:  # (4.8)
         model.constraint("output", gen_mw, upper=net.gen_max_mw, scale=net.base_mva)
@@ -88,6 +89,37 @@ class Curves(NamedTuple):
         return self.fixed + self.slope * (mvar - self.origin) - 0.5 * self.curvature * beyond**2
 
 
+def _payment_curves(edges: Edges, regions: Ints, prices: Prices, printed: bool) -> Curves:
+    """Minus the payment terms of (4.13), which are (3.1) unless `printed`."""
+    rho0, rho1, rho2, rho3 = prices.or_zero()
+    return Curves(
+        *edges.span(regions),
+        origin=np.where(regions == Region.UNDER, edges.lead, edges.lag),
+        fixed=-rho0 * (printed | (regions != Region.BAND)),
+        slope=np.choose(regions, [rho1, 0.0, -rho2, -(rho3 if printed else rho2)]),
+        curvature=rho3 * (regions == Region.OPPORTUNITY),
+        heating=edges.heating,
+    )
+
+
+class Awards(NamedTuple):
+    """A batch of cleared auctions. Arrays are (batch, generator), in the network's order."""
+
+    mvar: Floats
+    regions: Ints
+    """0 if a generator absorbs, 1 if it has no contract, 2 or 3 if it supplies Mvar."""
+    offers: Prices
+    """The four prices that each generator asked. NaN where it asked none."""
+    prices: Prices
+    """The highest accepted offers in each generator's zone."""
+    edges: Edges
+    printed: bool
+
+    def paid_at(self, prices: Prices) -> Floats:
+        """The payment (3.1) for each award in $/h, at `prices`, `offers` or any others."""
+        return 0.0 - _payment_curves(self.edges, self.regions, prices, self.printed).at(self.mvar)
+
+
 @dataclass(frozen=True, eq=False)
 class Auction:
     """One season's auction, with everything but the network. Arrays are by generator."""
@@ -114,16 +146,7 @@ class Auction:
 
     def payments(self, regions: Ints) -> Curves:
         """Minus the payments. `regions` may have a batch axis."""
-        rho0, rho1, rho2, rho3 = self.prices(regions).or_zero()
-        slope = np.choose(regions, [rho1, 0.0, -rho2, -(rho3 if self.printed else rho2)])
-        return Curves(
-            *self.edges.span(regions),
-            origin=np.where(regions == Region.UNDER, self.edges.lead, self.edges.lag),
-            fixed=-rho0 * (self.printed | (regions != Region.BAND)),
-            slope=slope,
-            curvature=rho3 * (regions == Region.OPPORTUNITY),
-            heating=self.edges.heating,
-        )
+        return _payment_curves(self.edges, regions, self.prices(regions), self.printed)
 
     def advantage(self, regions: Ints) -> Curves:
         """The benefits to security less the payments: (4.13)."""
@@ -153,6 +176,7 @@ def auction_programme(net: Network, edges: Edges, shortage_per_mvarh: float) -> 
         net,
         gen_mw=column(net.gen_mw) + scatter(slack_mw, slack_gens, n),
         gen_mvar=column(edges.lowest) + sum(segments) + deficit - surplus,  # (4.21)
+        angle_limits="off",
     )
     slopes = model.parameter("slopes", np.zeros(len(segments) * n))
     curvature = model.parameter("curvature", np.zeros(n))

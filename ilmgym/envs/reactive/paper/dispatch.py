@@ -10,7 +10,8 @@ from ilmgym.arrays import Floats
 from ilmgym.envs.common.figures import (
     Figure,
     approximate,
-    erratum,
+    differs,
+    fitted,
     missing_data,
     reproduced,
 )
@@ -42,12 +43,15 @@ _PRINTED = {
     ("stressed", "III"): Printed(575, 2510, 0, 0),
 }
 _WRONG_PAYMENTS = {
-    ("base", "I"): "The 168.9 Mvar at 2032 repeats Table 4.3; the payment implies about 30.",
+    ("base", "I"): "It would agree if 2032 gave about 30 Mvar; its 168.9 is also in Table 4.3.",
     ("stressed", "II.a"): "Even with availability at 100 times its price, it is 2.6 % off.",
 }
 _TABLES = {"base": ("5.2", "5.3"), "stressed": ("5.4", "5.5")}
 _HELD_BUS, _HELD_MVAR = 1012, 367.0
-_HELD = "With 1012 held at the printed 367 Mvar. Limits on voltage and balancing are assumed."
+_HELD = (
+    "With 1012 held at the printed 367 Mvar, and scheduled losses inferred from the print. Limits "
+    "on voltage and balancing are assumed."
+)
 _NO_SPLIT = "The outputs of the seven generators without a contract are not given."
 
 
@@ -83,9 +87,9 @@ def _contracts() -> Iterator[Figure]:
         rated = capability.rated_mvar[net.gens_at(bus)[0]]
         yield reproduced(source, f"Q_GR at {bus} (Mvar)", mvar, rated, 0.05)
     lost_mw = capability.lost_mw(scenario.scheduled_mw, np.full(net.n_gen, _HELD_MVAR))
-    yield reproduced(
-        source, "MW lost by 1012 at 367 Mvar", 11.7, lost_mw[net.gens_at(_HELD_BUS)[0]], 0.05
-    )
+    reason = "The reading that X_s is on the system base was chosen to fit this point."
+    held_mw = lost_mw[net.gens_at(_HELD_BUS)[0]]
+    yield fitted(source, "MW lost by 1012 at 367 Mvar", 11.7, held_mw, 0.05, reason)
 
 
 class _Hour(NamedTuple):
@@ -122,38 +126,39 @@ class _Hour(NamedTuple):
         source, quantity = self.totals_table, self.named("Q payment", "$/h")
         counted = bill.reactive.sum() + 99 * contracts.paid_prices.availability_per_h.sum()
         if reason := _WRONG_PAYMENTS.get((self.case, self.method)):
-            yield erratum(source, quantity, printed.reactive_per_h, counted, reason)
+            yield differs(source, quantity, printed.reactive_per_h, counted, reason)
         else:
             reason = (
-                "From the printed outputs, with availability at 100 times its price. "
-                f"At its price the payment is {bill.reactive.sum():,.0f}."
+                "From the printed outputs, with availability at 100 times its price, a reading "
+                f"chosen to fit. At its price the payment is {bill.reactive.sum():,.0f}."
             )
             tolerance = 0.008 * printed.reactive_per_h
-            yield approximate(source, quantity, printed.reactive_per_h, counted, tolerance, reason)
-        quantity, reason = self.named("balance payment", "$/h"), "From the printed MW, within 5."
+            yield fitted(source, quantity, printed.reactive_per_h, counted, tolerance, reason)
+        quantity, reason = self.named("balance payment", "$/h"), "From the printed MW."
         yield reproduced(source, quantity, printed.balance_per_h, float(bill.balance), 5, reason)
 
     def optimised(self) -> Iterator[Figure]:
         losses, free = self.named("losses", "MW"), self._dispatch(held=False)
         if self.case == "base":
+            reason = f"{_NO_SPLIT} The scheduled losses are inferred from the print of case II.b."
             yield missing_data(
-                self.totals_table, losses, self.printed.loss_mw, free.loss_mw, _NO_SPLIT
+                self.totals_table, losses, self.printed.loss_mw, free.loss_mw, reason
             )
             yield missing_data(self.outputs_table, *self._furthest(free.mvar), _NO_SPLIT)
             return
         held = self._dispatch(held=True)
-        yield approximate(self.totals_table, losses, self.printed.loss_mw, held.loss_mw, 0.5, _HELD)
+        yield fitted(self.totals_table, losses, self.printed.loss_mw, held.loss_mw, 0.5, _HELD)
         yield approximate(self.outputs_table, *self._furthest(held.mvar), 30, _HELD)
         upward = self.named("upward balance", "MW")
-        yield approximate(
+        yield fitted(
             self.outputs_table, upward, self.printed.balance_mw, held.up_mw.sum(), 0.5, _HELD
         )
-        yield erratum(
+        yield differs(
             self.outputs_table,
             self.named("lost-opportunity output at the optimum", "MW"),
             11.7,
             free.lost_mw.sum(),
-            f"The printed dispatch is not optimal: J is {held.bill.total:,.0f} $/h with 1012 at "
+            f"Under the assumed limits J is {held.bill.total:,.0f} $/h with 1012 at "
             f"367 Mvar and {free.bill.total:,.0f} with it free.",
         )
 

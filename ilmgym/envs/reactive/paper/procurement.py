@@ -9,11 +9,13 @@ from ilmgym.arrays import Floats
 from ilmgym.data.tables.read import number, read_table, text
 from ilmgym.envs.common.figures import (
     Figure,
-    approximate,
+    differs,
     erratum,
+    fitted,
     missing_data,
     reproduced,
 )
+from ilmgym.envs.common.networks import open_network
 from ilmgym.envs.reactive.case.procurement import (
     AuctionCase,
     AuctionParams,
@@ -29,7 +31,6 @@ from ilmgym.envs.reactive.solve.loadability import (
     worst_case,
 )
 from ilmgym.envs.reactive.solve.procurement import Season
-from ilmgym.plugins.networks import load_network
 
 THESIS = "El-Samahy 2008"
 _WORST_OUTAGE = "4031-4032"
@@ -48,12 +49,13 @@ _PRICES: dict[str, dict[str, tuple[float | None, ...]]] = {  # rho0 to rho3 by z
     },
 }
 _SYSTEM_PRICES = {"I": (0.92, 0.91, 0.86, None), "II": (0.92, 0.91, 0.90, 0.36)}
+_WORTH_PER_MWH, _TMB = 100.0, 4914
 _Q_GA = {4021: 102.4, 4031: 119.4, 4042: 238.8, 1022: 85.3, 1043: 68.2}
 _Q_GB = {4031: 191.1, 4041: 163.8, 1022: 136.5, 1043: 109.2}
 
 
 def figures() -> list[Figure]:
-    case = auction_case(load_network("cigre32"), AuctionParams())
+    case = auction_case(open_network(AuctionParams()), AuctionParams())
     results = loadability_by_outage(case.net, case.capability, line_outages(case.net, ["all"]))
     intact, as_printed = worst_case(case.net, results[:1]), _at_printed_limits(case)
     outage = worst_case(
@@ -105,21 +107,27 @@ def _capability(case: AuctionCase) -> Iterator[Figure]:
 def _loadability(case: AuctionCase, table: str, point: Loadability) -> Iterator[Figure]:
     source, printed = f"{THESIS}, Table {table}", _printed_point(table)
     buses = case.net.bus_ids[case.net.gen_bus]
-    given = " With the printed generators at their limits." if table == "4.2" else ""
+    status = fitted if table == "4.2" else reproduced
+    given = "The generators that the table shows at a limit are held there." * (table == "4.2")
     for name, what, tolerance in (("mvar", "Q (Mvar)", 0.05), ("vm", "V (p.u.)", 0.0005)):
         computed = getattr(point, name)
         g = np.argmax(abs(computed - printed[name]))
         quantity = f"{what} at {buses[g]}, the worst of 20"
-        reason = f"Within {tolerance:g}.{given}"
-        yield reproduced(source, quantity, printed[name][g], computed[g], tolerance, reason)
+        yield status(source, quantity, printed[name][g], computed[g], tolerance, given)
     for g in np.flatnonzero(printed["lambda"] + point.demand_multiplier):
-        yield erratum(
-            source,
-            f"lambda at {buses[g]} (MW/Mvar)",
-            float(printed["lambda"][g]),
-            point.demand_multiplier[g],
-            "Signs and zeros agree, but finite differences confirm the computed value.",
+        quantity, ours = f"lambda at {buses[g]} (MW/Mvar)", point.demand_multiplier[g]
+        reason = (
+            "Signs and zeros agree. Finite differences confirm the computed value, but on a "
+            "network whose transformer data the thesis does not give."
         )
+        # In case I, the only Mvar that add to TMB are those of one generator.
+        benefits = abs(printed["lambda"]) * printed_mvar("unstressed").clip(0) * _WORTH_PER_MWH
+        if shown := table == "4.1" and g == benefits.argmax() and benefits.sum() < 0.95 * _TMB:
+            reason = (
+                f"With Table 4.3's awards the print gives a TMB of {benefits.sum():,.0f} $/h. The "
+                f"printed TMB of {_TMB:,} agrees with the computed value."
+            )
+        yield erratum(source, quantity, float(printed["lambda"][g]), ours, reason, shown=shown)
 
 
 def _loading_factors(
@@ -135,13 +143,18 @@ def _loading_factors(
         0.12,
         intact.loading_factor,
         "The printed Q and V belong to this loading, and they break (4.6) and (4.8).",
+        shown=abs(intact.mvar - _printed_point("4.1")["mvar"]).max() < 0.05
+        and intact.loading_factor < 0.115,
     )
     yield erratum(
         f"{THESIS}, Table 4.2",
         f"loading factor without {_WORST_OUTAGE}",
         None,
         best.loading_factor,
-        f"The printed point, at {printed.loading_factor:.4f}, is only a local maximum.",
+        f"None is printed. The printed Q and V belong to {printed.loading_factor:.4f}, "
+        "which is only a local maximum.",
+        shown=abs(printed.mvar - _printed_point("4.2")["mvar"]).max() < 0.05
+        and best.loading_factor > printed.loading_factor + 0.001,
     )
     yield missing_data(
         f"{THESIS}, Table 4.2",
@@ -197,18 +210,21 @@ def _unstressed(case: AuctionCase, auction: Auction) -> Iterator[Figure]:
     yield from _all_prices(case, auction, mvar, "4.3", "I")
     benefit = _totals(auction, mvar)[0]
     reason = "From the printed awards and the computed multipliers; Table 4.1's give 4,346."
-    yield reproduced(f"{THESIS}, Table 4.3", "TMB ($/h)", 4914, benefit, 5, reason)
+    yield reproduced(f"{THESIS}, Table 4.3", "TMB ($/h)", _TMB, benefit, 5, reason)
     for table, priced, tep, saf in (
         ("4.3", auction, 2945, 1969),
         ("4.6", _system_wide(auction), 3265, 1649),
     ):
         source, (_, payments, inflated) = f"{THESIS}, Table {table}", _totals(priced, mvar)
-        yield erratum(source, "TEP, case I ($/h)", tep, payments, f"The print counts {_TIMES_100}.")
-        reason = f"From the printed awards, with {_TIMES_100}."
-        yield approximate(source, "TEP as counted, case I ($/h)", tep, inflated, 10, reason)
-        yield approximate(
-            source, "SAF as counted, case I ($/h)", saf, benefit - inflated, 5, reason
+        reason = (
+            f"By (3.1) on the printed awards and prices. The print would follow from {_TIMES_100}."
         )
+        yield erratum(
+            source, "TEP, case I ($/h)", tep, payments, reason, shown=payments < 0.9 * tep
+        )
+        reason = f"From the printed awards, with {_TIMES_100}, a reading chosen to fit."
+        yield fitted(source, "TEP as counted, case I ($/h)", tep, inflated, 10, reason)
+        yield fitted(source, "SAF as counted, case I ($/h)", saf, benefit - inflated, 5, reason)
 
 
 def _stressed(case: AuctionCase, auction: Auction) -> Iterator[Figure]:
@@ -223,7 +239,7 @@ def _stressed(case: AuctionCase, auction: Auction) -> Iterator[Figure]:
     ):
         source, payments = f"{THESIS}, Table {table}", _totals(priced, mvar)[1]
         mismatch = "Neither (3.1) nor (4.13) gives the print from the printed awards and prices."
-        yield erratum(source, "TEP, case II ($/h)", tep, payments, mismatch)
+        yield differs(source, "TEP, case II ($/h)", tep, payments, mismatch)
         yield missing_data(source, "SAF, case II ($/h)", saf, benefit - payments, reason)
 
 

@@ -2,16 +2,19 @@
 
 import heapq
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.optimize import differential_evolution
 
 from ilmgym.arrays import Floats, Ints
-from ilmgym.envs.reactive.kernel import Controls, Settlement
+from ilmgym.envs.common.requirements import MOST_ROUNDS, Cuts
+from ilmgym.envs.reactive.kernel import Settlement
 from ilmgym.envs.reactive.model.dispatch import (
     SEGMENTS,
     Bill,
+    Checked,
     Contracts,
     Hour,
     Penalties,
@@ -20,6 +23,8 @@ from ilmgym.envs.reactive.model.dispatch import (
     price_violations,
 )
 from ilmgym.envs.reactive.model.generators import EDGE_MVAR, Edges, filled, segment_bounds
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.physics.flow.result import PowerFlow
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf import Model, Solution, add_grid, column, pick
 
@@ -31,6 +36,7 @@ _SAME_VM = 1e-6
 _PILOT_GAIN_PER_H = 0.1
 _DOUBT_PER_H = 0.5
 _MOST_NODES = 40
+_NUDGE_PU = 1e-3
 _POPULATION, _GENERATIONS = 64, 400
 _PER_PU2_OF_TUNING = 1e5  # small beside the penalties, so that security comes first
 
@@ -71,10 +77,11 @@ class Dispatcher:
         balance_buses: Ints,
         most_balance_mw: tuple[Floats | float, Floats | float] = (np.inf, np.inf),
         penalties: Penalties | None = None,
+        checked: Checked | None = None,
     ) -> None:
         self.net, self.contracts, self.balance_buses = net, contracts, balance_buses
         self._most_balance_mw = most_balance_mw
-        self._problem = dispatch_programme(net, contracts, balance_buses, penalties)
+        self._problem = dispatch_programme(net, contracts, balance_buses, penalties, checked)
 
     def solve(
         self,
@@ -82,12 +89,14 @@ class Dispatcher:
         span: Span | None = None,
         vm_range: Span | None = None,
         starts: int = 1,
+        cuts: Cuts | None = None,
     ) -> Dispatch | None:
         """The best local optimum found, or None. `span` narrows each generator's Mvar."""
         edges = self.contracts.edges(scenario.scheduled_mw, scenario.gen_out)
         knee = np.clip(self.contracts.capability.rated_mvar, edges.heating, edges.highest)
         knots = [*edges[:-1], knee, edges.highest]
         parameters, bounds = self._inputs(scenario, edges, knee, vm_range)
+        parameters |= cuts.parameters() if cuts else {}
         best: Solution | None = None
         root = (edges.lowest, edges.highest) if span is None else span
         open_nodes, solves = [(-np.inf, root)], 0
@@ -193,48 +202,124 @@ class Optimiser:
     voltage does so only once the pilot is at a reactive limit. One that breaks this is branched on.
     """
 
-    def __init__(
-        self, net: Network, controls: Controls, settlement: Settlement, penalties: Penalties
-    ) -> None:
-        self._net, self._controls, self._settlement = net, controls, settlement
-        case = net, controls.contracts, net.slack_buses
-        self._secure, self._fined = (Dispatcher(*case, penalties=it) for it in (None, penalties))
+    def __init__(self, net: Network, settlement: Settlement) -> None:
+        self._net, self._controls, self._settlement = net, settlement.controls, settlement
+        pilots, contracts = self._controls.is_pilot, self._controls.contracts
+        count = settlement.requirements.most_cuts
+        self._checked = Checked(pilots, contracts.contracted & ~pilots, count)
+        checked = self._checked if settlement.requirements else None
+        self._secure, self._fined = (
+            Dispatcher(net, contracts, net.slack_buses, penalties=penalties, checked=checked)
+            for penalties in (None, settlement.penalties)
+        )
 
     def best(self, hour: Hour, action: Floats) -> Floats:
         """Of `action` and the dispatches found, secure or fined, what the power flow pays best."""
-        limits = np.array([self._net.vm_min, self._net.vm_max])
-        action, _ = self._search(self._secure, limits, hour, action)
-        anywhere = np.outer(_ANY_VM, np.ones(self._net.n_bus))
-        action, bound = self._search(self._fined, anywhere, hour, action)
+        cuts = self._cuts(hour)
+        action, _ = self._search(self._secure, hour, action, cuts)
+        action, bound = self._search(self._fined, hour, action, cuts)
         if self._costs(hour, action[None])[0] > bound + _DOUBT_PER_H:
             return self._polished(hour, action)
         return action
 
+    def some_secure(self, hour: Hour, action: Floats) -> Floats:
+        """The first steps of `best`: enough to tell whether the hour can be secure."""
+        cuts = self._cuts(hour)
+        action, _ = self._search(self._fined, hour, action, cuts, most_nodes=1)
+        if self._settlement.account(hour, action[None]).reason[0]:
+            action, _ = self._search(self._secure, hour, action, cuts)
+        return action
+
+    def with_stuck_pilots(self, hour: Hour, action: Floats) -> Floats:
+        """For a power flow that does not settle: also try each pilot at its wrong limit.
+
+        The dispatch model gives the other controls. Which set points then make that pilot stick
+        depends on the order in which the flow meets the limits, so many are tried.
+        """
+        controls, net, edges = self._controls, self._net, hour.edges[0]
+        scenario = Scenario(*(each[0] for each in hour.scenario))
+        anywhere = tuple(np.outer(_ANY_VM, np.ones(net.n_bus)))
+        pilots = np.flatnonzero(controls.is_pilot & ~scenario.gen_out)
+        entries = np.flatnonzero(controls.is_pilot[controls.generators])
+        generator, rivals = np.random.default_rng(0), []
+        for pilot, limit in product(pilots, (0, -1)):
+            span = edges[[0, -1]]
+            span[:, pilot] = edges[limit, pilot]
+            if found := self._fined.solve(scenario, tuple(span), anywhere):
+                start = controls.action(edges, found.vm[net.gen_bus], found.mvar)
+                tries = np.tile(start, (_POPULATION, 1))
+                shape = _POPULATION, len(entries)
+                others = generator.uniform(-1.3, 1.3, shape).clip(-1, 1)
+                tries[:, entries] = np.where(generator.random(shape) < 0.5, others, start[entries])
+                rivals.append(tries[self._costs(hour, tries).argmin()])
+        rivals.sort(key=lambda rival: self._costs(hour, rival[None])[0])
+        ends = np.array([action, *(self._polished(hour, rival) for rival in rivals[:3])])
+        return ends[self._costs(hour, ends).argmin()]
+
     def _search(
-        self, dispatcher: Dispatcher, vm: Floats, hour: Hour, action: Floats
+        self,
+        dispatcher: Dispatcher,
+        hour: Hour,
+        action: Floats,
+        cuts: Cuts | None,
+        most_nodes: int = _MOST_NODES,
     ) -> tuple[Floats, float]:
-        """The best action so far, and the cost if pilots could take any voltage within `vm`."""
+        """The best action so far, and the least cost if pilots could take any voltage."""
+        net, is_fined = self._net, dispatcher is self._fined
         scenario, edges = Scenario(*(each[0] for each in hour.scenario)), hour.edges[0]
+        vm = (
+            np.outer(_ANY_VM, np.ones(net.n_bus))
+            if is_fined
+            else np.array([net.vm_min, net.vm_max])
+        )
         cost, bounds = self._costs(hour, action[None])[0], []
         nodes = [_Node(-np.inf, edges[[0, -1]], vm)]
-        for _ in range(_MOST_NODES):
+        for _ in range(most_nodes):
             if not nodes or (node := heapq.heappop(nodes)).least_cost > cost - _PILOT_GAIN_PER_H:
                 break
-            if (found := dispatcher.solve(scenario, tuple(node.mvar), tuple(node.vm))) is None:
-                continue
-            rival = self._controls.action(edges, found.vm[self._net.gen_bus], found.mvar)
-            if (rival_cost := self._costs(hour, rival[None])[0]) < cost:
-                action, cost = rival, rival_cost
-            bound = found.solution.objective
-            if dispatcher is self._fined:
-                bound = self._settlement.cost_if_insecure(bound)
-            bounds.append(bound)
-            for branch in self._branches(node, found):
-                heapq.heappush(nodes, _Node(bound, *branch))
+            for _ in range(MOST_ROUNDS):
+                found = dispatcher.solve(scenario, tuple(node.mvar), tuple(node.vm), cuts=cuts)
+                if found is None:
+                    break
+                rival = self._controls.action(edges, found.vm[net.gen_bus], found.mvar)
+                account = self._settlement.account(hour, rival[None])
+                if -account.payoff[0] < cost:
+                    action, cost = rival, -account.payoff[0]
+                is_short = "check" in account.reason[0]
+                if not (cuts and cuts.refine(found.solution["controls"], is_short)):
+                    break
+            if found is not None:
+                bound = found.solution.objective
+                bounds.append(self._settlement.cost_if_insecure(bound) if is_fined else bound)
+                for branch in self._branches(node, found):
+                    heapq.heappush(nodes, _Node(bounds[-1], *branch))
         return action, min(bounds, default=-np.inf)
 
+    def _cuts(self, hour: Hour) -> Cuts | None:
+        if not (requirements := self._settlement.requirements):
+            return None
+        net, (pilots, others, _) = self._controls.net, self._checked
+        load_mw, load_mvar, scheduled_mw, branch_out, gen_out = hour.scenario
+        sizes = pilots.sum(), others.sum(), others.sum()
+
+        def flows(controls: Floats) -> PowerFlow:
+            usual = net.gen_vm, net.gen_mvar, scheduled_mw
+            vm, mvar, mw = (np.tile(each, (len(controls), 1)) for each in usual)
+            vm[:, pilots], mvar[:, others], mw[:, others] = np.hsplit(
+                controls, np.cumsum(sizes[:2])
+            )
+            orders = {"gen_vm": vm, "gen_mvar": mvar, "gen_mw": mw}
+            flow = power_flow(
+                net, load_mw, load_mvar, branch_out=branch_out, gen_out=gen_out, **orders
+            )
+            return self._controls.as_checks_see_it(hour, flow)
+
+        return Cuts(
+            requirements, flows, np.repeat([0.2, net.base_mva, net.base_mva], sizes) * _NUDGE_PU
+        )
+
     def _polished(self, hour: Hour, action: Floats) -> Floats:
-        """Search through the power flow, where a pilot may stick at a limit as in no NLP."""
+        """Search through the power flow, which may reach another state than the NLP's."""
         generator = np.random.default_rng(0)
         reach = np.geomspace(1e-3, 1.0, _POPULATION)[:, None]
         found = differential_evolution(
@@ -252,9 +337,7 @@ class Optimiser:
         return found.x.astype(np.float32).astype(float)
 
     def _costs(self, hour: Hour, actions: Floats) -> Floats:
-        hours = hour.repeated(len(actions))
-        flows = self._controls.solve(hours, np.ascontiguousarray(actions, float))
-        return -self._settlement.account(hours, *flows).payoff
+        return -self._settlement.account(hour.repeated(len(actions)), actions).payoff
 
     def _branches(self, node: _Node, found: Dispatch) -> list[tuple[Floats, Floats]]:
         """The pilot that strays furthest either keeps its band, or is held at its limit."""

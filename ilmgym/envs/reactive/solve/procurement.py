@@ -23,6 +23,7 @@ from ilmgym.envs.reactive.model.generators import (
 from ilmgym.envs.reactive.model.procurement import (
     REGION_SEGMENTS,
     Auction,
+    Awards,
     Curves,
     Loadability,
     auction_programme,
@@ -37,6 +38,7 @@ Method = Literal["grpc", "grpc-printed", "enumerate"]
 MOST_ENUMERATED = 20_000
 _GAIN_PER_H = 1e-3  # a move must gain more than the solver's noise
 _MOST_CUTS = 12
+_TRIED_MULTIPLES = np.geomspace(1.1, 400, 40)
 _MOST_REMEMBERED = 20_000
 # A shortage must cost more than any Mvar is worth. An offer above its price is never accepted.
 _LEAST_SHORTAGE_PER_MVARH = 1_000.0
@@ -114,7 +116,7 @@ class Search:
     def evaluate(self, regions: Ints) -> Choice | None:
         self.solves += 1
         dispatched = self.subproblem.solve(self.auction.advantage(regions))
-        return None if dispatched is None else self._valued(regions, dispatched)
+        return None if dispatched is None else self.valued(regions, dispatched)
 
     def classify(self, mvar: Floats) -> Ints:
         """The region of each output, or the nearest one that the generator has offered."""
@@ -173,7 +175,7 @@ class Search:
         best = max(filter(None, choices), key=lambda each: each.value_per_h, default=None)
         return best and self._without_idle(best)
 
-    def _valued(self, regions: Ints, dispatched: Dispatched) -> Choice:
+    def valued(self, regions: Ints, dispatched: Dispatched) -> Choice:
         advantage = self.auction.advantage(regions).at(dispatched.mvar).sum()
         short = abs(dispatched.shortage_mvar)
         penalty = self.subproblem.shortage_per_mvarh * short[short > EDGE_MVAR].sum()
@@ -182,7 +184,7 @@ class Search:
     def _without_idle(self, choice: Choice) -> Choice:
         """A generator that stays on the edge of the mandatory band needs no contract."""
         idle = self.auction.edges.region_of(choice.dispatched.mvar) == Region.BAND
-        return self._valued(np.where(idle, Region.BAND, choice.regions), choice.dispatched)
+        return self.valued(np.where(idle, Region.BAND, choice.regions), choice.dispatched)
 
     def _steps_over_edge(self, choice: Choice, generator: int) -> Iterator[Ints]:
         """Each region that touches the generator's output, other than its own."""
@@ -250,6 +252,12 @@ class Procurement:
         """SAF: the total marginal benefit less the total expected payment."""
         return float(self.benefit_per_h.sum() - self.payment_per_h.sum())
 
+    def awards(self, edges: Edges, offers: Prices, printed: bool) -> Awards:
+        """This auction as a batch of one."""
+        asked, paid = (Prices(*np.array(each)[:, None]) for each in (offers, self.prices))
+        rows = Edges(*np.array(edges)[:, None])
+        return Awards(self.mvar[None], self.regions[None], asked, paid, rows, printed)
+
 
 class Season:
     """The second step, for one operating point: an auction that can clear any offers."""
@@ -285,12 +293,43 @@ class Season:
             starts = (self.power_flow_start(search), self.relaxed_start(search))
             choices = [search.grpc(start) for start in starts if start is not None]
         best = max(filter(None, choices), key=lambda each: round(each.value_per_h, 3), default=None)
-        if best is None:
+        if best is None and (best := search.grpc(self._uncontracted)) is None:
             raise InputError(
                 f"{self.net.name}: no reactive dispatch keeps its voltage limits and branch "
                 "ratings at this schedule; lower load_scale, or check the limits"
             )
         return _procurement(search, best)
+
+    def can_clear(self, offers: Prices) -> bool:
+        """Whether the last start that `clear` tries has a solution. No offer changes that."""
+        return self.search(offers).evaluate(self._uncontracted) is not None
+
+    def break_even(self, offers: Prices, cleared: Procurement, generator: int) -> float:
+        """Roughly the multiple of its offers at which a contracted generator would be dropped.
+
+        It is infinite if the network would then be short of reactive power.
+        """
+        search, here = self.search(offers), np.arange(self.net.n_gen) == generator
+        kept = search.evaluate(cleared.regions)
+        dropped = search.evaluate(np.where(here, Region.BAND, cleared.regions))
+
+        def is_short(choice: Choice) -> bool:
+            return abs(choice.dispatched.shortage_mvar).sum() > cleared.shortage_mvar + EDGE_MVAR
+
+        if dropped is None or is_short(dropped):  # others may have to change their regions
+            start = self.relaxed_start(self.search(offers.times(np.where(here, np.nan, 1.0))))
+            dropped = None if start is None else search.evaluate(start)
+        if kept is None or dropped is None or is_short(dropped):
+            return np.inf
+        for multiple in _TRIED_MULTIPLES:
+            raised = self.search(offers.times(np.where(here, multiple, 1.0)))
+            if raised.valued(kept.regions, kept.dispatched).value_per_h < dropped.value_per_h:
+                return float(multiple)
+        return np.inf
+
+    @property
+    def _uncontracted(self) -> Ints:
+        return np.full(self.net.n_gen, Region.BAND)
 
     def search(self, offers: Prices) -> Search:
         return Search(self.auction(offers), self._subproblem)
