@@ -289,6 +289,11 @@ def test_efa_blocks_begin_at_23_the_day_before(file):
     assert list(read_series(path, tz="Europe/London").index) == run("2024-01-14 23:00", 6, "4h")
 
 
+def test_a_second_line_of_the_header_is_passed_over_and_columns_may_come_in_any_order(file):
+    path = file("ND,SETTLEMENT_PERIOD,SETTLEMENT_DATE", "national,number,", "20000,1,2024-07-15")
+    assert list(read_series(path).index) == run("2024-07-14 23:00", 1)
+
+
 def test_a_market_zone_called_west_is_no_time_zone(file):
     series = read_series(file("time,Zone,price", *hours("WEST", "{}")))
     assert list(series.index) == run("2024-05-13", 4)

@@ -29,6 +29,11 @@ class Export:
     market_time: bool = False  # stamps are the ends of intervals in `zone`, wherever the user is
 
 
+def _having(*headers: str) -> str:
+    """The signature of an export with these headers, in any order."""
+    return "^" + "".join(rf"(?=.*\b({header})\b)" for header in headers)
+
+
 _SMARD = {"price": "(deutschland|germany).*mwh.*", "load": "(gesamt|total)?(netzlast|gridload).*"}
 EXPORTS = {
     "SMARD": Export(
@@ -42,20 +47,26 @@ EXPORTS = {
         r"^(date)? hours (.* )?(sys|se\d|no\d|dk\d|fi)\b", "Europe/Oslo", "dmy", price="sys"
     ),
     "Energinet": Export(r"\b(hour|time|minutes\d+)dk\b", "Europe/Copenhagen"),
-    "regelleistung.net": Export(r"\bdatefrom dateto .*\bproduct", "Europe/Berlin", "dmy"),
-    "NESO": Export(r"\bsettlementdate settlementperiod\b", "Europe/London", "dmy", load="nd"),
+    "regelleistung.net": Export(
+        _having("datefrom", "dateto", r"product\w*"), "Europe/Berlin", "dmy"
+    ),
+    "NESO": Export(
+        _having("settlementdate", "settlementperiod"), "Europe/London", "dmy", load="nd"
+    ),
     "AEMO": Export(
-        r"^(?=.*\b(settlementdate|intervaldatetime)\b).*\b(regionid|rrp|totaldemand|duid)\b",
+        _having("settlementdate|intervaldatetime", "regionid|rrp|totaldemand|duid"),
         *("Australia/Brisbane", "dmy", None, "rrp", "totaldemand", True),
     ),
     "CAISO's prices": Export(
-        r"^(?=.*\bintervalstarttimegmt\b).*\b(lmp|anc)type\b",
+        _having("intervalstarttimegmt", "lmptype|anctype"),
         "America/Los_Angeles",
         price="mw|value|prc",
     ),
     "CAISO": Export(r"\bintervalstarttimegmt\b", "America/Los_Angeles"),
     "ERCOT": Export(
-        r"\b(hourend|deliveryhour).*\b(ercot|coast|settlementpoint\w*|repeatedhourflag|regdn)\b",
+        _having(
+            r"hourend\w*|deliveryhour", r"ercot|coast|settlementpoint\w*|repeatedhourflag|regdn"
+        ),
         *("America/Chicago", "mdy"),
         load="ercot|total",
     ),
@@ -227,13 +238,14 @@ def find_layout(grid: Grid, sample: list[Row]) -> Layout | None:
     flags = [i for i in others if _FLAG_HEADER.search(spaced(header[i])) and i not in zones]
     flags = [i for i in flags if not any(is_number(r[i]) and len(r[i].strip()) > 1 for r in rows)]
     named_zones = [*(zone_in(titled[i]) for i in stamps), stated_zone]
+    usable = [i for i in zones if are_ends or not is_end(i)]
     is_utc = is_epoch or zone_in(titled[date]) == "UTC"
     return Layout(
         date=date,
         stamp=stamps[date],
         clock=clock,
         part=part,
-        zone=min(zones, key=lambda i: is_end(i) != are_ends) if zones and not is_utc else None,
+        zone=min(usable, key=lambda i: is_end(i) != are_ends) if usable and not is_utc else None,
         flag=flags[0] if flags else None,
         time_columns=frozenset([*stamps, *date_parts, *clocks, *zones, *flags, *{part} - {None}]),
         are_ends=are_ends,

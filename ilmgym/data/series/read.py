@@ -235,15 +235,18 @@ def _dated_rows(
 ) -> Iterator[tuple[int, Sequence[str], str, Any]]:
     """The rows of data. Totals, comments, repeats of the header and a footer are passed over."""
     undated: Row | None = None
+    has_begun = False
     for line, cells in grid.rows:
         stamp = layout.split(cells)
         if stamp and not (stamp[1].text[:1].isalpha() and _SUMMARY.fullmatch(stamp[1].text)):
             if undated:  # it was no footer, since data follow
                 break
+            has_begun = True
             yield line, cells, *stamp
         elif not stamp and not undated:
             text = legacy_text(cells[layout.date]).strip()
             is_header = text.casefold() == grid.header[layout.date].casefold()
+            is_header |= not has_begun and not any(map(is_number, cells))  # its second line
             if is_header or any(map(TOTALS.fullmatch, cells)) or cells[0].startswith("#"):
                 continue
             undated = line, cells

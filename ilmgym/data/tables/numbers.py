@@ -14,6 +14,7 @@ _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u202f\u2009\u2019'", " ")
     | dict.fromkeys("\u2212\u2013", "-")
     | {chr(0xFF10 + digit): str(digit) for digit in range(10)}  # full-width digits
+    | {"\uff0e": "."}
     | dict.fromkeys("$€£¥\u200b\ufeff")
 )
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the grouping mark
