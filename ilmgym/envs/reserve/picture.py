@@ -33,7 +33,7 @@ def draw_auction(
             names = [suppliers[each][:20] for each in supplier[own]]
             axes.bar_label(offered, names, rotation=90, padding=3, fontsize=8, parse_math=False)
         axes.axhline(clearing[own].max(initial=0), color="0.2", linestyle="--", linewidth=1)
-        bought = f"{awarded_mw[own].sum():.0f} MW bought, {requirement_mw[index]:.0f} required"
+        bought = f"{awarded_mw[own].sum():.0f} MW bought\n{requirement_mw[index]:.0f} MW required"
         axes.set_title(f"{PRODUCTS[index].replace('_', '-')}\n{bought}", fontsize=10)
         axes.margins(y=0.15)
     figure.supxlabel("Offers in merit order (MW); solid where accepted, the load's in orange")

@@ -218,7 +218,8 @@ class ContractChoice(Market[Customer]):
         label = f"the truth: type {state.load_type[0]:.2f}"
         profits.plot(state.truth, profit[state.truth], "*", color="0.2", markersize=13, label=label)
         profits.set(xlabel="Reported type", ylabel="Expected profit (\\$/h)")
-        profits.legend()
+        profits.margins(y=0.2)
+        profits.legend(loc="upper left")
 
     def _by_type(self, quantity: str) -> list[str]:
         return [f"{quantity}_type_{each:g}" for each in self.types]

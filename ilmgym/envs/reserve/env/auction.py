@@ -16,7 +16,13 @@ from ilmgym.core.market import Outcome, Recipe, take, unit_box
 from ilmgym.envs.common.auctions import AuctionMarket, ClearedOffers, Pricing, pricing_param
 from ilmgym.envs.common.columns import named, positions_of, replaced, unused_draws
 from ilmgym.envs.reserve.case import WUS_PRICES, read_offers, read_requirements, wu_offers
-from ilmgym.envs.reserve.kernel.step import LOAD_PRODUCTS, Rules, clear_auctions, supply_curves
+from ilmgym.envs.reserve.kernel.step import (
+    LOAD_PRODUCTS,
+    Rules,
+    clear_auctions,
+    settle_loads,
+    supply_curves,
+)
 from ilmgym.envs.reserve.model import PRODUCTS, CallOption, utility_parabola
 from ilmgym.envs.reserve.picture import draw_auction
 from ilmgym.envs.reserve.solve import SHORTAGE_PER_MWH, Method
@@ -371,8 +377,10 @@ class ReserveAuction(AuctionMarket[Hour]):
     def _clear(self, state: Hour, bids: Ints) -> tuple[ClearedOffers, Floats, Floats]:
         """The offers, each product's price and the shortage, however many loads bid."""
         rules, bids = self._rules[bids.shape[1]], np.ascontiguousarray(bids, np.int64)
+        theirs = np.ascontiguousarray(state.offer_per_mwh, float)
+        requirement_mw = np.ascontiguousarray(state.requirement_mw, float)
         price, offered_mw, awarded_mw, clearing, prices, shortage_mw = clear_auctions(
-            rules, state.offer_per_mwh, state.requirement_mw, bids
+            rules, theirs, requirement_mw, bids
         )
         offers = ClearedOffers(
             price, offered_mw, awarded_mw, clearing, rules.supplier, rules.product
@@ -381,14 +389,13 @@ class ReserveAuction(AuctionMarket[Hour]):
 
     def _settle(self, state: Hour, bids: Ints) -> tuple[Floats, dict[str, Array]]:
         offers, prices, shortage_mw = self._clear(state, bids)
-        loads, paid = bids.shape[1], self.checked_payments(offers)
-        first, second = slice(-2 * loads, None, 2), slice(1 - 2 * loads, None, 2)  # LOAD_PRODUCTS
-        award_mw = offers.awarded_mw[:, first] + offers.awarded_mw[:, second]
-        per_mw = state.slope[:, :loads] + state.curvature[:, :loads] * (loads * award_mw)
-        revenue = self.params.exercise_probability * (paid[:, first] + paid[:, second])
-        return revenue + per_mw * award_mw, {
+        paid, p = self.checked_payments(offers), self.params.exercise_probability
+        gain, award_mw, total = settle_loads(
+            paid, offers.awarded_mw, bids.shape[1], p, state.slope, state.curvature
+        )
+        return gain, {
             "award_mw": award_mw,
             "price_per_mwh": prices,
             "shortage_mw": shortage_mw,
-            "operator_cost": paid.sum(axis=1) + SHORTAGE_PER_MWH * shortage_mw,
+            "operator_cost": total + SHORTAGE_PER_MWH * shortage_mw,
         }

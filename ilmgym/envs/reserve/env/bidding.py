@@ -268,7 +268,13 @@ class ReserveBidding(Market[Hour]):
         for label, chosen, marker in (("optimum", self.optimum(state), "*"), ("bid", action, "o")):
             offer_mw = _offer_mw(state, chosen)
             text = f"{label}: {offer_mw[0]:.1f} MW"
-            axes.plot(offer_mw, gain.at(offer_mw), marker, markersize=12, label=text)
+            axes.plot(
+                offer_mw,
+                gain.at(offer_mw),
+                marker,
+                markersize=20 if marker == "*" else 7,
+                label=text,
+            )
         axes.set(xlabel="Reserve offered (MW)", ylabel="Utility gained (\\$/h)")
         axes.legend()
 

@@ -19,7 +19,7 @@ from ilmgym.envs.reserve.kernel.prices import (
     product_ranges,
 )
 from ilmgym.envs.reserve.model import Offers
-from ilmgym.jit import inner, kernel
+from ilmgym.jit import inner, kernel, with_fixed_types
 
 LOAD_PRODUCTS = (2, 3)
 
@@ -38,6 +38,7 @@ class Rules(NamedTuple):
     price_tick: float
 
 
+@with_fixed_types
 @kernel
 def clear_auctions(
     rules: Rules, offer_per_mwh: Floats, requirement_mw: Floats, bids: Ints
@@ -118,6 +119,35 @@ def _sort(product: Ints, price: Floats, order: Ints) -> None:
             order[at] = order[at - 1]
             at -= 1
         order[at] = offer
+
+
+@kernel
+def settle_loads(
+    paid: Floats,
+    awarded_mw: Floats,
+    loads: int,
+    call_probability: float,
+    slope: Floats,
+    curvature: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Each load's gain in utility and its MW, and the sum of all payments.
+
+    Each of several loads is that share of the customer, so its utility curves that much more.
+    """
+    batch, count = paid.shape
+    gain, award_mw, total = np.zeros((batch, loads)), np.zeros((batch, loads)), np.zeros(batch)
+    first = count - loads * len(LOAD_PRODUCTS)
+    for row in range(batch):
+        for offer in range(count):
+            total[row] += paid[row, offer]
+            if offer >= first:
+                load = (offer - first) // len(LOAD_PRODUCTS)
+                gain[row, load] += call_probability * paid[row, offer]
+                award_mw[row, load] += awarded_mw[row, offer]
+        for load in range(loads):
+            mw = award_mw[row, load]
+            gain[row, load] += (slope[row, load] + curvature[row, load] * loads * mw) * mw
+    return gain, award_mw, total
 
 
 @kernel
