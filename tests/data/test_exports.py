@@ -229,6 +229,17 @@ def test_what_is_no_price_is_never_taken_for_one(file, decoy):
         read_known_values(file(f"time,{decoy}", *hours("{}")), None, SeriesParams())
 
 
+def test_a_price_is_known_beside_words_of_other_kinds(file):
+    for header in (["time,Frequency reserve price"], ["time,Auction", ',"EUR/MWh, EUR/tCO2"']):
+        assert list(read_series(file(*header, *hours("{}")), kind="price")) == [1, 2, 3, 4]
+
+
+def test_the_finest_of_several_times_of_day_is_used(file):
+    starts = run("2024-01-15", 96, "15min")
+    rows = (f"{t:%Y-%m-%d},{t.hour + 1},{t:%H:%M} - 00:00,{t.minute}" for t in starts)
+    assert list(read_series(file("Date,Hour,Time Block,MCP", *rows)).index) == starts
+
+
 def test_loads_are_not_taken_from_the_prices(file):
     path = file("time,price,Load forecast,Actual load", *hours("{}", "1{}", "2{}"))
     assert read_known_values(path, None, LoadParams()).name == "Actual load"
@@ -248,6 +259,8 @@ def test_a_column_that_begins_late_is_still_a_rival(file):
         (["time,Price (EUR/kWh)"], "EUR/MWh", 1000),
         (["time,price_usd_per_kwh"], "USD/MWh", 1000),
         (["time,PriceEURperkWh"], "EUR/MWh", 1000),
+        (["time,Price (EUR/kWhe)"], "EUR/MWh", 1000),
+        (["time,DollarsPerKilowattHour"], "$/MWh", 1000),
         (["time,Unit rate (p/kWh)"], "GBP/MWh", 10),
         (["time,Pris [öre/kWh]"], "money/MWh", 10),
         (["time,price in euro cents per MWh"], "EUR/MWh", 0.01),

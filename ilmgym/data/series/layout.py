@@ -81,12 +81,12 @@ _TIME_HEADER = re.compile(
 )
 _ZONE_SUFFIX = r"(utc\d*|gmt\d*|cet|cetcest|eet|local|[ecmp][sdp]t)?"
 _CLOCK_HEADER = re.compile(
-    r"(delivery|start|end|opr|local|trading|market|operating|settlement)?"
-    r"(hours?|hr|time|he|anfang|ende?|uhrzeit|zeit|stunde|start|from|to|von|bis|h?ora|heures?|uur"
+    r"(delivery|start|end|opr|local|trading|market|operating|settlement|period)?"
+    r"(hours?|hr|time|he|anfang|ende?|uhrzeit|zeit|stunde|start|from|to|until|von|bis|h?ora|heures?|uur"
     rf"|godzina|timme)(end|ending|beginning|start|ofday|number|no|from|to|von|bis)?{_ZONE_SUFFIX}"
 )
 _PERIOD_HEADER = re.compile(
-    r"(settlement|trading|delivery|time|market|dispatch|opr|efa)?(period[eo]?|[st]p|isp|ptu|mtu"
+    r"(settlement|trading|delivery|time|market|dispatch|opr|efa)?(period[eo]?|[st]p|isp|pt[eu]|mtu"
     r"|interval|slot|block|efa|quarterhour|qh|halfhour|hh|viertelstunde)(number|no|nr|id|index)?"
 )
 _USUAL_MINUTES = {"settlementperiod|halfhour|^hh": 30, "quarter|viertel|^qh": 15}
@@ -345,7 +345,9 @@ def _clock_columns(
     periods = [i for i in others if _PERIOD_HEADER.fullmatch(keys[i]) and mostly(i, *forms[:3])]
     periods = [i for i in periods if not mostly(i, re.compile(r"\s*\d+[.,]\d*[1-9]\d*"))]
     if hours or periods or day_of is None:
-        return hours + periods
+        # The finest goes first, unless it only counts the intervals within an hour.
+        distinct = {i: len({row[i] for row in rows}) for i in hours + periods}
+        return sorted(distinct, key=lambda i: -distinct[i] * (i in hours or distinct[i] > 12))
     same_day = [(a, b) for a, b in pairwise(rows) if day_of(a) == day_of(b)]
 
     def counts_up(i: int) -> bool:

@@ -19,9 +19,9 @@ _LABEL = re.compile(
     r"(\b(id|no|nr|num|number|code|zone|area|region|node|bus|type|flag|status|version|sequence|row"
     r"|rank|week|weekday|quarter|period|interval|block|minute|resolution|intervention)|periodid|runno)\W*$"
 )
-_NOT_MONEY_OR_POWER = re.compile(
-    r"co ?[2₂]|carbon|emission|intensit|temp(erat|\b)|°|%|percent|frequen|\bhz\b|irradia|humid"
-    r"|speed|\bshare\b|\b(k?g|t|lbs?) ?/|/ ?t(onne|on)?\b"
+_CARBON = re.compile(r"co ?[2₂]|carbon|emission|intensit|\b(k?g|t|lbs?) ?/|/ ?t(onne|on)?\b")
+_PHYSICAL = re.compile(
+    r"temp(erat|\b)|°|%|percent|frequency\W*$|\bhz\b|irradia|humid|speed|share\b"
 )
 _PART_OF_A_PRICE = re.compile(
     r"congest|\bloss|component|\b(gas|coal|oil|fuel|cap|floor)\b|forecast"
@@ -101,11 +101,15 @@ def _nature(grid: Grid, position: int, cells: list[str]) -> str:
         are_whole and _LABEL.search(words) and not unit.name
     ):
         return "label"
-    if _NOT_MONEY_OR_POWER.search(words) and not (unit.is_price and unit.currency and "%" in words):
+    is_priced = bool(PRICE_WORDS.search(words)) or unit.is_price
+    is_money_rate = unit.is_price and unit.currency
+    if _CARBON.search(spaced(name) if is_money_rate else words) or (
+        _PHYSICAL.search(words) and not is_priced
+    ):
         return "other"
     is_load = bool(_LOAD.search(words))
     is_power = bool(re.search(r"[(\[] ?[kmg]w ?[)\]]", words))
-    if (PRICE_WORDS.search(words) or unit.is_price) and not (is_load and is_power):
+    if is_priced and not (is_load and is_power):
         return "minor price" if _PART_OF_A_PRICE.search(words) else "price"
     if unit.currency or unit.is_bare_cents:
         return "minor price"

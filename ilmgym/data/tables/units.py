@@ -18,8 +18,9 @@ _CENTS = re.compile(
 )
 _CURRENCY_OF_CENTS = {"ct": "EUR", "snt": "EUR", "p": "GBP", "pence": "GBP", "rp": "CHF"}
 _POWER = re.compile(
-    r"(?P<per>(?:/|\b(?:per|pro|je)) ?\(? ?)?\b(?P<size>[kmg])(?P<of>wh|w|var|va)r?\b"
+    r"(?P<per>(?:/|\b(?:per|pro|je)) ?\(? ?)?\b(?P<size>[kmg])(?P<of>wh|w|var|va)(r|el?)?\b"
 )
+_SPELT_OUT = re.compile(r"(kilo|mega|giga) ?watt[- ]?(hours?|stunden?)?")
 _MASS = re.compile(r"\b(k?g|t|lbs?|tons?|tonnes?) ?(co[2₂] ?\w*)? ?(/|per\b)")
 _PER_HOURS = re.compile(r"(?:/|per) ?([1-9]\d?) ?h\b")
 _IN_MEGA = {"k": 1e-3, "m": 1.0, "g": 1e3}
@@ -45,13 +46,16 @@ class Unit:
 
 def spaced(header: str) -> str:
     """`header` in lower case with its words apart: "SpotPriceEUR" is "spot price eur"."""
-    apart = re.sub(r"[kKMG](W[hH]?r?|VA[rR]?)(?![a-z])", lambda m: f" {m[0].lower()} ", header)
+    apart = re.sub(
+        r"[kKMG](W[hH]?(r|el?)?|VA[rR]?)(?![a-z])", lambda m: f" {m[0].lower()} ", header
+    )
     return " ".join(_WORD_BREAK.sub(" ", apart).lower().split())
 
 
 def unit_in(header: str) -> Unit:
     """The unit in a text such as "Price in ct/kWh", "price_eur_mwh" or "Load [GW]"."""
-    text = spaced(header)
+    text = _SPELT_OUT.sub(lambda m: f"{m[1][0]}w{'h' * bool(m[2])}", spaced(header))
+    text = re.sub(r"\bdollars?\b", "$", text)
     named, cents, power = _CURRENCY.search(text), _CENTS.search(text), _POWER.search(text)
     currency = named and _SIGNS.get(sign := (named[1] or named[0]).upper(), sign)
     coin = cents and (cents[1] or cents[2] or cents[0])

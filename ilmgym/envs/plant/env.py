@@ -1,5 +1,6 @@
 """FlexiblePlant: how much to consume now, and how much reserve to offer at what price."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 _MOST_STATES = 60_000_000
 _SMALLER = "lower load_steps, stock_mwh or lead_hours"
 _RULE_EVALUATIONS = 3000
-_SPOT_FIELDS = [name for name in KNOWN + HIDDEN if "price" in name and "clearing" not in name][:-1]
+_SPOT_FIELDS = [name for name in KNOWN if "price" in name and "clearing" not in name]
 
 
 class FlexiblePlant(Market[Block]):
@@ -336,6 +337,10 @@ class FlexiblePlant(Market[Block]):
             if wrong.any():
                 limit = f"from {least:g} to {least + most * step:g}"
                 raise InputError(f"scenario: {name}={values[name][wrong][0]:g}: must be {limit}")
+            if (is_off := ~np.isclose(least + count * step, values[name])).any():
+                given, taken = values[name][is_off][0], least + count[is_off][0] * step
+                remark = f"{name}={given:g} was rounded to {taken:g}; load_steps sets the step"
+                warnings.warn(f"scenario: {remark}", stacklevel=2)
             return count.astype(np.int64)
 
         week = counted("week", state.week, len(self.weeks.quotes) - 1)
@@ -360,7 +365,7 @@ class FlexiblePlant(Market[Block]):
         """Set the given prices in place. Those that are left out keep their relation to them."""
         if "mean_price" in values:
             ratio = np.abs(values["mean_price"]) / quote["price_scale"]
-            for name in _SPOT_FIELDS:
+            for name in (*_SPOT_FIELDS, "balancing_price"):
                 quote[name] *= np.where(ratio > 0, ratio, 1.0)
             quote["last_mean_price"] = values["mean_price"]
         if "spot_price" in values:

@@ -373,6 +373,8 @@ def test_a_scenario_is_coherent_and_carries_over(files):
         np.testing.assert_allclose(doubled["spot_price"], 2 * state.quote["spot_price"])
         with pytest.raises(InputError, match="stock_mwh=50: must be from 0 to 40"):
             applied(market, state, {"stock_mwh": 50})
+        with pytest.warns(UserWarning, match="stock_mwh=17.5 was rounded to 18"):
+            applied(market, state, {"stock_mwh": 17.5})
 
 
 def test_the_picture_of_a_week_shows_the_gain(files):
