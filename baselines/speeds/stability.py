@@ -7,6 +7,7 @@ from speeds.timing import Row, seconds_per_call
 
 import ilmgym
 from ilmgym.physics import power_flow
+from ilmgym.physics.checks.cct import UNDAMPED
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin
 from ilmgym.plugins.cct import CctFromFile
 
@@ -33,10 +34,12 @@ def measure() -> list[Row]:
             Row(f"{task}, 39 buses, all sensitivities", slopes),
         ]
 
-    methods = [CctFromFile(net, {"cct_method": name}) for name in ("hybrid", "first_swing")]
+    # Wu's method on Wu's model. With damping, both would also pay for the confirming trials.
+    names = ("hybrid", "first_swing")
+    methods = [CctFromFile(net, {"cct_method": name, **UNDAMPED}) for name in names]
     faults, trips = methods[0].line_faults(np.arange(net.n_branch))
     copies, n = one[0 * faults], len(faults)
     calls = [partial(check.clearing_times_s, copies, faults, trips) for check in methods]
     hybrid, bisection = seconds_per_call(*calls, rounds=9)
-    task = f"CCT by the hybrid method, each of {n} line faults"
+    task = f"Undamped CCT by the hybrid method, each of {n} line faults"
     return [*rows, Row(task, hybrid / n, "first-swing bisection", bisection / n, target=3)]

@@ -59,7 +59,9 @@ def critical_s(
         _choose_trials(search, rows, time_s, trials.spread, trials.ended_s, count, *limits)
         going = ~np.isnan(time_s)
         rows, time_s = rows[going], time_s[going]
-    return np.clip(required_s + (search.result_s - goal_s), 0, longest_s)
+    # Through the margin, so that rounding cannot change which side of `required_s` it is on.
+    result_s = np.clip(required_s + (search.result_s - goal_s), 0, longest_s)
+    return np.where(search.result_s >= longest_s + ALLOWANCE_S, longest_s, result_s)
 
 
 class _Search(NamedTuple):

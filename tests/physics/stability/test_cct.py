@@ -99,6 +99,15 @@ def test_the_allowance_covers_the_error_of_a_slow_fault_too():
     assert swing.simulate(fine, rows, times_s[rows], 20).spread.max() < swing.OUT_OF_STEP
 
 
+@settings(max_examples=25)
+@given(st.floats(1e-4, 1), st.sampled_from([{}, {"frequency_hz": 1, "damping_per_s": 10}]))
+def test_the_required_time_does_not_move_the_critical_time(required_s, params):
+    usual_s = Cct(NET, params).assess(FLOW).value[0]
+    check = Cct(NET, params | {"required_cct_s": required_s})
+    assert check.clearing_times_s(FLOW)[0] == (1 if params else pytest.approx(usual_s, abs=1e-4))
+    assert check.assess(FLOW).secure[0] == (usual_s >= required_s)
+
+
 def test_the_damped_time_does_not_depend_on_the_horizon():
     times_s = [Cct(NET, {"horizon_s": each}).assess(FLOW).value[0] for each in (10, 20, 200)]
     assert np.ptp(times_s) < 1e-9 and times_s[0] == pytest.approx(0.162, abs=1e-3)
