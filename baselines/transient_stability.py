@@ -14,10 +14,11 @@ from ilmgym.experiments.reports.formatting import markdown_table
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from rotors import flows_after, stays_in_step
 
-HOURS, SEED, SIMULATED_S = 240, 7, 10
+SEED, SIMULATED_S = 7, 10
 NOISES = (1e-5, 1e-3, 0.05, 1.0)
 COLUMNS = [
     "Version",
+    "Hours",
     "Optimum acts",
     "Optimum secure",
     "Mean cost ($/h)",
@@ -27,9 +28,9 @@ COLUMNS = [
 ]
 
 
-def optimum(kind, **params):
+def optimum(kind, hours, **params):
     market = kind(kind.Params.parse(params))
-    state = market.draw(Chance.of_seed(SEED, HOURS))
+    state = market.draw(Chance.of_seed(SEED, hours))
     best = market.optimum(state).astype(np.float32).astype(np.float64)
     return market, state, best, market.settle(state, best)
 
@@ -45,20 +46,20 @@ def slips(market, state, actions):
     return np.array([np.sum(~held), len(rows)])
 
 
-def measure(version, kind):
-    market, state, best, outcome = optimum(kind)
-    longer = optimum(kind, horizon_s=2 * market.params.horizon_s)[3]
+def measure(version, kind, hours):
+    market, state, best, outcome = optimum(kind, hours)
+    longer = optimum(kind, hours, horizon_s=2 * market.params.horizon_s)[3]
     noise = np.random.default_rng(SEED).normal(size=best.shape)
     perturbed = sum(slips(market, state, (best + size * noise).clip(-1, 1)) for size in NOISES)
     shares = (f"{np.mean(each):.1%}" for each in (outcome.payoff < 0, outcome.secure))
     costs = (f"{-each.payoff.mean():.2f}" for each in (outcome, longer))
     counts = (f"{lost} of {secure}" for lost, secure in (slips(market, state, best), perturbed))
-    return [version, *shares, *costs, *counts]
+    return [version, hours, *shares, *costs, *counts]
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "TransientStability-v0")
-    rows = [measure("v1", TransientStability), measure("v0", TransientStabilityV0)]
+    rows = [measure("v1", TransientStability, 200), measure("v0", TransientStabilityV0, 24)]
     table = markdown_table(COLUMNS, rows)
     (Path(__file__).parent / "results" / "transient_stability.md").write_text(table, "utf-8")
     print(table)
