@@ -145,10 +145,11 @@ def _identifier() -> Callable[[], str]:
 
     def identify() -> str:
         import hashlib
+        from importlib import import_module
         from pathlib import Path
 
         try:
-            import ilmgym
+            ilmgym: Any = import_module("ilmgym")
         except ImportError:
             return "no ilmgym"
         root, hashed = Path(ilmgym.__file__).parent, hashlib.sha256()

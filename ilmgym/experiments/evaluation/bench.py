@@ -186,7 +186,7 @@ class Bench:
             unit, losses = "decisions", regrets
             if not market.has_value:  # hindsight wins every episode, though not every decision
                 unit, losses = "episodes", regrets.sum(axis=0)
-            beaten = np.count_nonzero(losses < -market.tolerance * regrets.size / losses.size)
+            beaten = int(np.sum(losses < -market.tolerance * regrets.size / losses.size))
             extent = f"in {beaten} of {losses.size} {unit}, by up to {-losses.min():.4g} {money}"
         else:
             beaten, extent = self._surely_negative(regrets), on_average

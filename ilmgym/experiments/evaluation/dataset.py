@@ -108,7 +108,7 @@ def write_dataset(
     elif out.suffix == ".npz":
         buffer = io.BytesIO()
         arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "about": to_json(about)}
-        np.savez_compressed(buffer, **arrays, **names, **data)
+        np.savez_compressed(buffer, **(arrays | names | data))
         write_atomically(out, buffer.getvalue())
     else:
         _write_csv(data, out)

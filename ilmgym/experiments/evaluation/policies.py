@@ -176,9 +176,10 @@ def _module_actions(module: Any, run: Episodes) -> Array:
     finally:
         for part, training in modes.items():
             part.training = training
-    if isinstance(output, torch.distributions.Distribution):
-        categorical = isinstance(output, torch.distributions.Categorical)
-        output = output.logits.flatten(1) if categorical else output.mode
+    if isinstance(output, torch.distributions.Categorical):
+        output = output.logits.flatten(1)
+    elif isinstance(output, torch.distributions.Distribution):
+        output = output.mode
     if not isinstance(output, torch.Tensor):
         raise InputError(
             f"the module {type(module).__name__} returns a {type(output).__name__}, not a tensor; "

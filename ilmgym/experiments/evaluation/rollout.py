@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from ilmgym.experiments.evaluation.policies import as_policy
 from ilmgym.files import read_json
 from ilmgym.params import whole_number
 
-Scenarios = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | str | Path
+Scenarios: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | str | Path
 
 OPTIMAL = "optimal_"
 """What the names of the optimum's columns begin with."""

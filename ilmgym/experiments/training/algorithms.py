@@ -74,7 +74,7 @@ def full_recipe(market: Market[Any], algorithm: str | None, overrides: Mapping[s
         require_extra("sb3_contrib", "contrib", name)
     defaults = ALGORITHMS[name]
     if name != recipe.algorithm:
-        sizes = {"n_envs": defaults.n_envs, "steps": defaults.steps}
+        sizes: dict[str, Any] = {"n_envs": defaults.n_envs, "steps": defaults.steps}
         recipe = replace(recipe, settings={}, policy=None, **sizes)
     overrides = dict(overrides)
     policy = overrides.pop("policy", recipe.policy)

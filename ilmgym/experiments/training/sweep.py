@@ -108,10 +108,10 @@ def plan_suite(
     tasks = {task.name: task for task in suite(name)}
     for title in set(only) - tasks.keys():
         raise unknown(f"task of the suite {name}", title, tasks)
-    plan = {}
+    plan: dict[str, RunSpec] = {}
     for task in (tasks[title] for title in only or tasks):
         changes = {k: v for k, v in task.params.items() if task.training_params.get(k) != v}
-        own = {"task": task.name, "episodes": episodes or task.episodes}
+        own: dict[str, Any] = {"task": task.name, "episodes": episodes or task.episodes}
         chosen = task.seeds if seeds is None else seeds
         plan |= plan_runs(
             [task.env],

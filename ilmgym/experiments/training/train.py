@@ -130,7 +130,7 @@ def finished_record(folder: RunFolder) -> dict[str, Any]:
     if "gap" in results or record["spec"]["self_play"]:
         return record | {"results": {"gap": None, "gap_to_bound": None} | results}
     payoffs = {row["policy"]: row["payoff"] for row in results["policies"]}
-    role = market_class(RunSpec.stored(record["spec"]).env).role
+    role: Any = market_class(RunSpec.stored(record["spec"]).env).role
     if not isinstance(role, str):
         role = "bidder" if results["secure"] is None else "operator"
     stake = at_stake(role, payoffs["optimal"], payoffs["idle"])
@@ -148,7 +148,8 @@ def _with_gaps(curve: list[dict[str, Any]], results: Mapping[str, Any]) -> list[
     for point in curve:
         if "gap" not in point and "gain" in results:
             short = results["payoff"] - point["payoff"]
-            point["gap"] = results["gap"] and results["gap"] + short / results["at_stake"]
+            gap = results["gap"]
+            point["gap"] = None if gap is None else gap + short / results["at_stake"]
             point["gain"] = results["gain"] - short
     return curve
 
