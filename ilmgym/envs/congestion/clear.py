@@ -3,7 +3,8 @@
 The objective is the customers' reported cost plus the cost of redispatch, and the fine for any
 limit that no remedy meets. Rents are settled afterwards: `total_cost` includes them.
 `--set outage=2-5` clears one contingency. A check's own parameters, such as required_vsm_percent,
-are set by name.
+are set by name. `--set scope=full` takes every outage that one plan can survive, and
+`--set certify=true` bounds how far the result can be from the global optimum.
 """
 
 from dataclasses import replace
@@ -17,16 +18,11 @@ from ilmgym.arrays import Floats
 from ilmgym.envs.common import contracts
 from ilmgym.envs.common.contracts import Rule
 from ilmgym.envs.common.results import Cleared
-from ilmgym.envs.congestion.case import BY_CASE, Study, StudyParams, build_study
-from ilmgym.envs.congestion.solve import (
-    Dispatch,
-    lerner_index,
-    markups,
-    optimal_dispatch,
-    relief_values,
-    rents,
-    solve_statement,
-)
+from ilmgym.envs.congestion.case import Study, StudyParams, build_study
+from ilmgym.envs.congestion.case.params import BY_CASE
+from ilmgym.envs.congestion.case.scope import chooses_outages, whole_scope, within
+from ilmgym.envs.congestion.solve import Dispatch, optimal_dispatch, rents, survivable
+from ilmgym.envs.congestion.solve.dispatch import INSISTENCE, lerner_index, markups
 from ilmgym.params import param
 
 _BINDING = 1e-5
@@ -42,6 +38,7 @@ class Settings(StudyParams):
         "expected", "With mode=both, eq. 5.1 as published omits preventive costs after an outage"
     )
     starts: int = param(3, "Starting points of the search", ge=1, le=100)
+    certify: bool = param(False, "Add a lower bound from the semidefinite relaxation, and the gap")
 
     @field_validator("outage", mode="before")
     @classmethod
@@ -65,20 +62,23 @@ def prepare(settings: Settings) -> Study:
         if settings.mode == "corrective" and settings.outage_probability is None:
             changes["outage_probability"] = (1.0,)
         settings = settings.model_copy(update=changes)
-    study = build_study(settings)
+    study = build_study(settings, to_shortlist=settings.scope == "full")
     conditions = study.at_level(settings.load_level)
     if settings.redispatch_price is not None:
         conditions = conditions._replace(redispatch_per_mwh=np.array([settings.redispatch_price]))
     relief = replace(study.relief, published_weights=settings.weights == "published")
-    return replace(study, relief=relief, conditions=conditions)
+    study = replace(study, relief=relief, conditions=conditions)
+    if settings.scope != "full" or not chooses_outages(study):
+        return study
+    task = replace(study.task(conditions), mode=settings.mode)
+    kept = survivable(task.fined(INSISTENCE if settings.fine else 1.0))[1:]
+    return within(study, whole_scope(study)._replace(outages=np.flatnonzero(kept)))
 
 
 def clear_congestion(settings: Settings) -> Cleared:
     study = prepare(settings)
     relief, conditions = study.relief, study.conditions
-    dispatch = optimal_dispatch(
-        relief, conditions, settings.mode, solver=solve_statement, starts=settings.starts
-    )
+    dispatch = optimal_dispatch(relief, conditions, settings.mode, starts=settings.starts)
     grid = contracts.eligible_types(relief.marginal_type, settings.type_step)
     rents_per_h = rents(relief, conditions, dispatch, settings.rule, grid)
     n = len(relief.security.customers)
@@ -91,14 +91,22 @@ def clear_congestion(settings: Settings) -> Cleared:
         "fines": dispatch.fines,
         "rents": float(rents_per_h.sum()),
         "total_cost": dispatch.cost + float(rents_per_h.sum()),
+        "outages": len(relief.security.outages),
+        "outages_left_out": len(study.left_out),
         "remarks": " ".join(study.remarks),
     }
+    if settings.certify:
+        from ilmgym.envs.congestion.solve.bound import certify
+
+        facts["lower_bound"], facts["gap"], facts["certificate"] = certify(dispatch)
     tables = {
         "awards": _awards(study, dispatch),
         "payments": _payments(study, dispatch, rents_per_h),
         "prices": _prices(study, dispatch),
         "limits": _limits(study, dispatch),
     }
+    if settings.scope == "full":
+        tables["left_out"] = pd.DataFrame(study.left_out.items(), columns=["outage", "cause"])
     return Cleared(dispatch.cost + dispatch.fines, "$/h", "local", tables, facts)
 
 
@@ -145,8 +153,8 @@ def _payments(study: Study, dispatch: Dispatch, rents_per_h: Floats) -> pd.DataF
 
 def _prices(study: Study, dispatch: Dispatch) -> pd.DataFrame:
     """What a MW of each move is worth, and each generator's market power, for each decision."""
-    relief, conditions, security = study.relief, study.conditions, study.relief.security
-    values = relief_values(relief, conditions, dispatch)
+    conditions, security = study.conditions, study.relief.security
+    values = dispatch.values_per_mwh()
     decisions = {} if dispatch.mode == "corrective" else {"preventive": (values.sum(axis=0), 0)}
     if dispatch.mode != "preventive":
         for contingency in np.flatnonzero(values.any(axis=1) & (dispatch.weights > 0)).tolist():
@@ -178,7 +186,7 @@ def _limits(study: Study, dispatch: Dispatch) -> pd.DataFrame:
     idle_mw = np.zeros((1, security.n_moves))
     before = security.margins(study.conditions.schedule, idle_mw, contingencies)[0]
     shown = (before < 0) | (dispatch.margins < _BINDING)
-    shown[(dispatch.margins == -1).all(axis=1)] = False  # the reason tells of these
+    shown[~dispatch.solved] = False  # the reason tells of these
     rows, labels = np.nonzero(shown)
     return pd.DataFrame(
         {

@@ -5,26 +5,26 @@ action: it takes the opposite of the others' sum. In a small batch the Python be
 longer than they do, so `thermal_step` joins them in one call, with the same results to the bit.
 """
 
-import inspect
 from typing import Any
 
-import numba.extending
 import numpy as np
 
-from ilmgym.arrays import Bools, Complexes, Floats, Ints
+from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.envs.congestion.model import Security, scenarios_after
 from ilmgym.jit import kernel
 from ilmgym.physics.checks.thermal import Thermal
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.elimination import Pattern
-from ilmgym.physics.flow.inputs import Options, Scenarios, own_scenario
-from ilmgym.physics.flow.newton import solve_scenarios
-from ilmgym.physics.flow.outputs import RATED, measure_branches
-from ilmgym.physics.flow.result import Solution
-from ilmgym.physics.flow.setup import Grid
-from ilmgym.physics.flow.solver import solver_of
+from ilmgym.physics.flow.step import (
+    StepSolver,
+    branch_loading,
+    is_solved,
+    scenarios_of,
+    solve_flows,
+    step_solver,
+)
 
 DEAD_BAND = 0.2
+MOST_ROWS, MOST_CELLS = 32, 400_000
+"""The most actions, and flows times branches, that `thermal_step` is for."""
 
 
 @kernel
@@ -92,35 +92,29 @@ def costs_of(
 
 
 @kernel
-def violations_of(margins: Floats, contingencies: Ints) -> tuple[Floats, Bools, Ints]:
-    """The sum of the negative margins, whether there are none, and the number of the reason.
+def tally(
+    margins: Floats,
+    solved: Bools,
+    contingencies: Ints,
+    shortfall: Floats,
+    worst: Floats,
+    reason: Ints,
+) -> None:
+    """Adds the negative margins to `shortfall`, and keeps the `worst` of them with its `reason`.
 
-    Reason 0 is none. Each contingency then has one for each margin, and a last one for no solution.
+    Reason 0 is none. Each contingency then has one for each margin, and a last for no solution.
     """
     size, count, n_labels = margins.shape
-    shortfall, reason = np.zeros(size), np.zeros(size, np.int64)
     for row in range(size):
-        worst = 0.0
         for position in range(count):
-            first, unsolved = 1 + contingencies[row, position] * (n_labels + 1), n_labels > 0
+            first = 1 + contingencies[min(row, len(contingencies) - 1), position] * (n_labels + 1)
             for label, margin in enumerate(margins[row, position]):
-                unsolved &= margin == -1
                 if margin < 0:
                     shortfall[row] -= margin
-                    if margin < worst:
-                        worst, reason[row] = margin, first + label
-            if unsolved:
-                worst, reason[row] = -np.inf, first + n_labels
-    return shortfall, reason == 0, reason
-
-
-MOST_ROWS = 32
-
-_measure = inspect.unwrap(measure_branches, stop=numba.extending.is_jitted)
-
-# Read-only, as `power_flow` passes them, so that the solver is not compiled a second time.
-_FLOATS = numba.types.Array(numba.float64, 2, "C", readonly=True)
-_BOOLS = numba.types.Array(numba.boolean, 2, "C", readonly=True)
+                    if margin < worst[row]:
+                        worst[row], reason[row] = margin, first + label
+            if not solved[row, position]:
+                worst[row], reason[row] = -np.inf, first + n_labels
 
 
 def thermal_constants(security: Security) -> tuple[Any, ...] | None:
@@ -128,34 +122,14 @@ def thermal_constants(security: Security) -> tuple[Any, ...] | None:
     first, *others = security.checks.values()
     if others or type(first) is not Thermal:
         return None
-    network, solver = security.network, solver_of(security.network)
-    return (
-        solver.grid,
-        solver.pattern,
-        own_scenario(network),
-        power_flow(network).options,
-        solver.start,
-        solver.slack,
-        RATED[network.rating_kind],
-        network.base_mva / network.rating_mva,
-        first.branches,
-        100 / first.params.max_loading_percent,
-        security.customers,
-        security.generators,
-        security.outages,
-    )
+    limits = first.branches, 100 / first.params.max_loading_percent
+    places = security.customers, security.generators, security.outages
+    return step_solver(security.network), *limits, *places
 
 
-@kernel(locals={"new_mw": _FLOATS, "new_mvar": _FLOATS, "new_gen_mw": _FLOATS, "out": _BOOLS})
+@kernel
 def thermal_step(
-    grid: Grid,
-    pattern: Pattern,
-    own: Scenarios,
-    options: Options,
-    start: Complexes,
-    slack: int,
-    measure: int,
-    inverse_ratings: Floats,
+    solver: StepSolver,
     rated: Ints,
     strictness: float,
     customers: Ints,
@@ -167,63 +141,34 @@ def thermal_step(
     gen_mw: Floats,
     redispatch_per_mwh: Floats,
     contingencies: Ints,
-    fine: Floats,
     made_mw: Floats,
     marginal_per_mwh: Floats,
     lower_mw: Floats,
     upper_mw: Floats,
     action: Floats,
-) -> tuple[bool, Floats, Bools, Ints, Floats, Floats, Floats]:
-    """Whether every flow was solved, without which the rest is void, and then the outcome."""
+) -> tuple[bool, Floats, Floats, Floats, Floats, Ints]:
+    """Whether every flow was solved, without which the rest is void; `costs_of`; and `tally`."""
     moves_mw = moves_of(action, lower_mw, upper_mw, len(customers))
     cost, curtailed_mw, moved_mw = costs_of(moves_mw, k1, marginal_per_mwh, redispatch_per_mwh)
-    in_force_mw, n_branch = made_mw + moves_mw, len(inverse_ratings)
+    places = customers, generators, outages, len(solver.loading_per_pu)
     new_mw, new_mvar, new_gen_mw, out = scenarios_after(
-        load_mw,
-        load_mvar,
-        gen_mw,
-        in_force_mw,
-        contingencies,
-        customers,
-        generators,
-        outages,
-        n_branch,
+        load_mw, load_mvar, gen_mw, made_mw + moves_mw, contingencies, *places
     )
-    scenarios = Scenarios(
-        new_mw,
-        new_mvar,
-        new_gen_mw,
-        own.gen_mvar,
-        own.gen_vm,
-        own.gen_min_mvar,
-        own.gen_max_mvar,
-        own.slack_share,
-        own.tcsc_x,
-        own.svc_b,
-        out,
-        own.gen_out,
+    scenarios = scenarios_of(
+        solver, load_mw=new_mw, load_mvar=new_mvar, gen_mw=new_gen_mw, branch_out=out
     )
-    size, n_bus = new_mw.shape
-    flow = Solution(
-        np.empty((size, n_bus), np.complex128),
-        np.empty((size, n_bus)),
-        np.zeros((size, n_bus), np.int8),
-        np.zeros(size, np.bool_),
-        np.zeros(size, np.bool_),
-        np.zeros(size, np.int64),
-        np.zeros(size),
-    )
-    first = size - size  # a literal 0 would have numba compile the solver a second time
-    solve_scenarios(grid, pattern, scenarios, options, start, slack, first, size, flow)
-    loading = _measure(grid.branches, own.tcsc_x, out, flow.voltage, measure, inverse_ratings)
+    flows, complete = solve_flows(solver, scenarios)
+    loading = branch_loading(solver, scenarios, flows)
 
-    solved, count = True, contingencies.shape[1]
-    margins = np.empty((len(action), count, len(rated)))
-    for scenario in range(size):
-        solved &= flow.converged[scenario] and not flow.islanded[scenario]
+    size, count = contingencies.shape
+    margins = np.empty((size, count, len(rated)))
+    for scenario in range(size * count):
+        complete &= is_solved(flows, scenario)
         for label, branch in enumerate(rated):
             margin = 1 - loading[scenario, branch] * strictness
             margins[scenario // count, scenario % count, label] = margin
-    shortfall, secure, reason = violations_of(margins, contingencies)
-    fines = fine * shortfall
-    return solved, -cost - fines, secure, reason, curtailed_mw, moved_mw, fines
+    shortfall, reason = np.zeros(size), np.zeros(size, np.int64)
+    tally(
+        margins, np.ones((size, count), np.bool_), contingencies, shortfall, np.zeros(size), reason
+    )
+    return complete, cost, curtailed_mw, moved_mw, shortfall, reason

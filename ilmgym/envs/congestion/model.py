@@ -16,10 +16,8 @@ moves x^0, dP^0 come first. A correction x^n, dP^n adds to them once contingency
 `Security` gives the margins, `Relief` the bounds, and `ac_programme` states the whole problem.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -29,17 +27,19 @@ from ilmgym.envs.common.contracts import CostModel
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
 from ilmgym.physics.checks.base import Check
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
 
 if TYPE_CHECKING:
     from ilmgym.physics.opf import Model
 
 INTACT = 0
-_NUDGE = 2e-4  # of the total load, in finite differences
+_NUDGE = 2e-4  # of the total load or the base power, in finite differences
 _NOT_APPLIED = 1.0
 _ROWS_WORTH_A_BATCH = 128  # a batch with a single outage builds its admittances only once
+_MOST_CELLS = (
+    400_000  # flows times branches in one batch, which then stays in the processor's cache
+)
 
 
 class Schedule(NamedTuple):
@@ -58,6 +58,15 @@ def own_schedule(network: Network) -> Schedule:
     return Schedule(
         network.load_mw[None].copy(), network.load_mvar[None].copy(), flow.gen_mw.copy()
     )
+
+
+def generator_names(network: Network) -> list[str]:
+    """Such as `bus_2`, or `bus_2_unit_1` where a bus has several."""
+    buses = network.bus_ids[network.gen_bus].tolist()
+    return [
+        f"bus_{bus}" + (f"_unit_{buses[: gen + 1].count(bus)}" if buses.count(bus) > 1 else "")
+        for gen, bus in enumerate(buses)
+    ]
 
 
 class Security:
@@ -84,90 +93,140 @@ class Security:
         self.state_names = ("intact", *(f"outage {network.branch_names[k]}" for k in self.outages))
         # Each check gets the kind of flow that it asks for, with reactive limits or without.
         self._kinds = {check.needs_q_limits for check in self.checks.values()}
-        bases = {q_limits: power_flow(network, q_limits=q_limits) for q_limits in self._kinds}
-        self.labels = tuple(
-            f"{name}: {label}"
-            for name, check in self.checks.items()
-            for label in check.assess(bases[check.needs_q_limits]).labels
-        )
+        bases = {
+            kind: power_flow(network, q_limits=kind, release_q_limits=kind) for kind in self._kinds
+        }
+        labels = {
+            name: check.assess(bases[check.needs_q_limits]).labels for name, check in checks.items()
+        }
+        self.labels = tuple(f"{name}: {label}" for name in labels for label in labels[name])
         """The name of each margin."""
+        ends = np.cumsum([0, *map(len, labels.values())]).tolist()
+        self.columns = dict(zip(labels, map(slice, ends, ends[1:]), strict=True))
+        """Where each check's margins lie among all."""
+
+    @property
+    def move_names(self) -> list[str]:
+        """Such as `cut_mw_bus_5` and `redispatch_mw_bus_2`."""
+        cuts = [f"cut_mw_bus_{bus}" for bus in self.network.bus_ids[self.customers]]
+        units = generator_names(self.network)
+        return cuts + [f"redispatch_mw_{units[gen]}" for gen in self.generators]
 
     def flow(
-        self, schedule: Schedule, moves_mw: Floats, contingencies: Ints, q_limits: bool = False
+        self,
+        schedule: Schedule,
+        moves_mw: Floats,
+        contingencies: Ints,
+        q_limits: bool | None = None,
     ) -> PowerFlow:
         """Each row of moves in each of its contingencies, which vary fastest.
 
         `contingencies` has shape (rows, count). It and `schedule` may have one row that all share.
+        Unless stated, reactive limits hold if any check needs them.
         """
-        load_mw, load_mvar, gen_mw, branch_out = scenarios_after(
-            *schedule,
-            moves_mw,
-            contingencies,
-            self.customers,
-            self.generators,
-            self.outages,
-            self.network.n_branch,
+        places = self.customers, self.generators, self.outages, self.network.n_branch
+        load_mw, load_mvar, gen_mw, out = scenarios_after(
+            *schedule, moves_mw, contingencies, *places
         )
-        return power_flow(
-            self.network, load_mw, load_mvar, q_limits, gen_mw=gen_mw, branch_out=branch_out
-        )
+        limited = max(self._kinds) if q_limits is None else q_limits
+        options = {"gen_mw": gen_mw, "branch_out": out, "release_q_limits": limited}
+        return power_flow(self.network, load_mw, load_mvar, limited, **options)
 
-    def margins(
+    def batches(self, rows: int, contingencies: Ints) -> list[slice]:
+        """Columns of `contingencies` to assess together, for speed and within bounded memory."""
+        shared = len(contingencies) == 1 and rows >= _ROWS_WORTH_A_BATCH
+        width = 1 if shared else max(1, _MOST_CELLS // (rows * self.network.n_branch + 1))
+        return [slice(first, first + width) for first in range(0, contingencies.shape[1], width)]
+
+    def assess(
         self, schedule: Schedule, moves_mw: Floats, contingencies: Ints, only_broken: bool = False
-    ) -> Floats:
-        """(rows, count, labels). All are -1 in a contingency that is islanded or has no solution.
+    ) -> tuple[Floats, Bools]:
+        """The margins, as (rows, count, labels), and whether each contingency has a solution.
 
-        With `only_broken`, a margin that is met may be any number from 0 up.
+        One that has none misses every limit in full. With `only_broken`, a margin that is met may
+        be any number from 0 up.
         """
-        if len(contingencies) == 1 < contingencies.size and len(moves_mw) >= _ROWS_WORTH_A_BATCH:
-            each = np.hsplit(contingencies, contingencies.size)
-            parts = [self.margins(schedule, moves_mw, one, only_broken) for one in each]
-            return np.concatenate(parts, axis=1)
+        shape = len(moves_mw), contingencies.shape[1]
+        if shape[1] > 1 and len(batches := self.batches(shape[0], contingencies)) > 1:
+            columns = (np.ascontiguousarray(contingencies[:, each]) for each in batches)
+            parts = [self.assess(schedule, moves_mw, each, only_broken) for each in columns]
+            return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
         flows = {kind: self.flow(schedule, moves_mw, contingencies, kind) for kind in self._kinds}
-        tables = [
+        (margins, solved), *others = (
             _margins(check, flows[check.needs_q_limits], only_broken)
             for check in self.checks.values()
-        ]
-        margins = np.ascontiguousarray(tables[0] if len(tables) == 1 else np.hstack(tables))
-        return margins.reshape(len(moves_mw), contingencies.shape[1], len(self.labels))
-
-    def slopes(self, schedule: Schedule, moves_mw: Floats, contingencies: Ints) -> Floats:
-        """(rows, labels, moves): the sensitivities of 5.4-5.5, 6.2-6.3 and 7.13.
-
-        Each row has one contingency, and all one schedule. A check without sensitivities of its own
-        is differenced along the moves alone, which are far fewer than the buses.
-        """
-        nudge_mw = _NUDGE * float(np.abs(schedule.load_mw).sum())
-        nudges = nudge_mw / 2 * np.vstack([np.eye(self.n_moves), -np.eye(self.n_moves)])
-        nudged_mw = (moves_mw[:, None] + nudges).reshape(-1, self.n_moves)
-        nudged = cache(
-            partial(self.flow, schedule, nudged_mw, contingencies.repeat(len(nudges))[:, None])
         )
-        tables = []
-        for check in self.checks.values():
-            if type(check).sensitivity is Check.sensitivity:
-                changes = _differences(
-                    check, nudged(check.needs_q_limits), len(contingencies), self.n_moves
-                )
-                tables.append(changes / nudge_mw)
-            else:
-                flow = self.flow(schedule, moves_mw, contingencies[:, None], check.needs_q_limits)
-                tables.append(self._along_moves(check, flow, schedule))
-        return np.concatenate(tables, axis=1)
+        for more, also_solved in others:
+            margins, solved = np.hstack([margins, more]), solved & also_solved
+        return np.ascontiguousarray(margins).reshape(*shape, -1), solved.reshape(shape)
 
-    def _along_moves(self, check: Check, flow: PowerFlow, schedule: Schedule) -> Floats:
-        by = check.sensitivity(flow)
-        load_mw, load_mvar = schedule.load_mw[0], schedule.load_mvar[0]
-        buses = self.customers
-        mvar_per_mw = load_mvar[buses] / np.where(load_mw[buses] > 0, load_mw[buses], np.inf)
-        curtailing = -by.load_mw[..., buses] - mvar_per_mw * by.load_mvar[..., buses]
-        slopes = np.concatenate([curtailing, by.gen_mw[..., self.generators]], axis=2)
-        return slopes * _applies(check, flow)[:, None, None]
+    def margins(self, schedule: Schedule, moves_mw: Floats, contingencies: Ints) -> Floats:
+        return self.assess(schedule, moves_mw, contingencies)[0]
+
+    def slopes(
+        self, schedule: Schedule, moves_mw: Floats, contingencies: Ints, wanted: Bools
+    ) -> Floats:
+        """(wanted margins, moves): the sensitivities of 5.4-5.5, 6.2-6.3 and 7.13.
+
+        There is one schedule. The other arguments have a row for each contingency.
+        """
+        rows, labels = np.nonzero(wanted)
+        slopes = np.zeros((len(rows), self.n_moves))
+        for name, check in self.checks.items():
+            columns = self.columns[name]
+            applies = check.post_outage | (contingencies[rows] == INTACT)
+            own = np.flatnonzero((labels >= columns.start) & (labels < columns.stop) & applies)
+            size = 1 + 4 * _MOST_CELLS // self.network.n_bus
+            for part in (own[first : first + size] for first in range(0, len(own), size)):
+                needed, places = np.unique(rows[part], return_inverse=True)
+                at = schedule, moves_mw[needed], contingencies[needed, None]
+                slopes[part] = self._slopes(check, *at, places, labels[part] - columns.start)
+        return slopes
+
+    def _slopes(
+        self,
+        check: Check,
+        schedule: Schedule,
+        moves_mw: Floats,
+        contingencies: Ints,
+        rows: Ints,
+        labels: Ints,
+    ) -> Floats:
+        analytic = (type(check).slopes, type(check).sensitivity) != (
+            Check.slopes,
+            Check.sensitivity,
+        )
+        if hasattr(check, "margins_near") or not analytic:
+            each = zip(moves_mw, contingencies, strict=True)
+            tables = [self._differences(check, schedule, *one) for one in each]
+            return np.array(tables)[rows, :, labels]
+        flow = self.flow(schedule, moves_mw, contingencies, check.needs_q_limits)
+        by, buses = check.slopes(flow, rows, labels), self.customers
+        load_mw, load_mvar = schedule.load_mw[0, buses], schedule.load_mvar[0, buses]
+        mvar_per_mw = load_mvar / np.where(load_mw > 0, load_mw, np.inf)
+        curtailing = -by.load_mw[:, buses] - mvar_per_mw * by.load_mvar[:, buses]
+        return np.hstack([curtailing, by.gen_mw[:, self.generators]])
+
+    def _differences(
+        self, check: Check, schedule: Schedule, moves_mw: Floats, contingency: Ints
+    ) -> Floats:
+        """(moves, labels): central differences along the moves, which are fewer than the buses."""
+        near = getattr(check, "margins_near", None)  # quicker and smoother, for tiny nudges
+        nudge_mw = _NUDGE * (self.network.base_mva if near else np.abs(schedule.load_mw).sum())
+        nudges = nudge_mw / 2 * np.eye(self.n_moves)
+        tried_mw = moves_mw + np.vstack([np.zeros(self.n_moves), nudges, -nudges])
+        flow = self.flow(schedule, tried_mw, contingency[None], check.needs_q_limits)
+        if near and flow.solved[0]:
+            above, below = np.split(near(flow[0], flow[1:]), 2)
+        else:
+            margins, solved = check.margins_and_solved(flow[1:])
+            above, below = np.split(np.where(solved[:, None], margins, np.nan), 2)
+        return np.nan_to_num(above - below) / nudge_mw
 
     def explain(self, schedule: Schedule, moves_mw: Floats, contingency: int) -> str:
         """In words, what is wrong in one contingency after one row of moves. Empty if nothing."""
         contingencies = np.array([[contingency]])
-        flow = self.flow(schedule, moves_mw[None], contingencies, max(self._kinds))
+        flow = self.flow(schedule, moves_mw[None], contingencies)
         if not flow.solved[0]:
             return "the network splits" if flow.islanded[0] else "the power flow has no solution"
         margins = self.margins(schedule, moves_mw[None], contingencies)[0, 0]
@@ -175,30 +234,13 @@ class Security:
         return "; ".join(f"{self.labels[k]} is {-margins[k]:.2%} past its limit" for k in broken)
 
 
-def _applies(check: Check, flow: PowerFlow) -> Bools:
-    return np.logical_or(check.post_outage, ~flow.given("branch_out").any(axis=1))
-
-
-def _margins(check: Check, flow: PowerFlow, only_broken: bool = False) -> Floats:
-    if check.post_outage or (applies := _applies(check, flow)).all():
-        if np.count_nonzero(flow.solved) == len(flow):  # the usual case, in the fewest operations
-            measure = check.broken_margins if only_broken else check.margins
-            margins = np.asarray(measure(flow), dtype=float)
-            if math.isfinite(margins.sum()):
-                return margins.reshape(len(flow), -1)
-        return check.assess(flow).margins
-    known = check.assess(flow[applies]).margins
-    margins = np.full((len(flow), known.shape[1]), _NOT_APPLIED)
-    margins[applies] = known
-    return margins
-
-
-def _differences(check: Check, nudged: PowerFlow, rows: int, n_moves: int) -> Floats:
-    """Central differences, which are zero where either side has no solution."""
-    margins = _margins(check, nudged)
-    margins = np.where(nudged.solved[:, None], margins, np.nan)
-    margins = margins.reshape(rows, 2, n_moves, margins.shape[1])
-    return np.nan_to_num(margins[:, 0] - margins[:, 1]).transpose(0, 2, 1)
+def _margins(check: Check, flow: PowerFlow, only_broken: bool) -> tuple[Floats, Bools]:
+    if check.post_outage or (intact := ~flow.given("branch_out").any(axis=1)).all():
+        return check.margins_and_solved(flow, only_broken)
+    known, known_solved = check.margins_and_solved(flow[intact], only_broken)
+    margins, solved = np.full((len(flow), known.shape[1]), _NOT_APPLIED), np.ones(len(flow), bool)
+    margins[intact], solved[intact] = known, known_solved
+    return margins, solved
 
 
 @kernel

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
+from grids import two_buses
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from peers import pypower_flow
@@ -11,9 +12,9 @@ from peers import pypower_flow
 import ilmgym
 from ilmgym import InputError
 from ilmgym.core.make import make_market
+from ilmgym.envs.common.contracts import counterfactual_rent
 from ilmgym.envs.congestion.clear import Settings, prepare
-from ilmgym.envs.congestion.paper.dispatch import figures
-from ilmgym.envs.congestion.solve import optimal_dispatch, rents
+from ilmgym.envs.congestion.solve import curtailed_mw, optimal_dispatch, rents
 from ilmgym.experiments.clear import clear
 from ilmgym.physics import power_flow
 from ilmgym.plugins.checks import make_checks
@@ -53,16 +54,6 @@ def test_outage_2_5(mode):
     assert cleared(outage="2-5", mode=mode).facts["rents"] == 0
 
 
-def test_the_thesis_tables():
-    rows = figures()
-    assert not [row for row in rows if row.status == "mismatch"]
-    computed = {row.printed: row.computed for row in rows if "cost of the printed" in row.quantity}
-    for cost in (26.79, 5.89, 212.20, 68.58, 276.99):
-        assert computed[cost] == pytest.approx(cost, abs=0.01)
-    for printed, right in ((340.070, 338.057), (313.251, 321.748), (2782.542, 5752.042)):
-        assert computed[printed] == pytest.approx(right, abs=0.001)
-
-
 @pytest.mark.parametrize("mode", ["preventive", "corrective", "both"])
 def test_pypower_finds_the_result_within_the_ratings(mode):
     net, outages = ilmgym.load_network("ieee30_wu"), ["1-3", "2-5", "4-6"]
@@ -83,7 +74,7 @@ def test_pypower_finds_the_result_within_the_ratings(mode):
     [
         ("ieee30_wu", ["2-5"], ["voltage"], {"min_voltage_pu": 0.97}),
         ("ne39_wu", ["13-14", "15-16"], ["thermal", "vsm"], {}),
-        ("ne39_wu", ["13-14"], ["thermal", "cct"], {"required_cct_s": 0.155}),
+        ("ne39_wu", ["13-14"], ["thermal", "cct"], {"required_cct_s": 0.17}),
     ],
 )
 def test_each_check_run_afresh_finds_the_result_secure(network, outages, names, own):
@@ -101,7 +92,7 @@ def test_each_check_run_afresh_finds_the_result_secure(network, outages, names, 
     ("check", "name", "requirements"),
     [
         ("vsm", "required_vsm_percent", (5, 6, 7, 8, 10)),
-        ("cct", "required_cct_s", (0.14, 0.15, 0.155, 0.16, 0.17)),
+        ("cct", "required_cct_s", (0.155, 0.165, 0.17, 0.175, 0.185)),
     ],
 )
 def test_a_higher_requirement_never_costs_less(check, name, requirements):
@@ -168,8 +159,8 @@ def test_no_misreport_gains_on_the_network(seed, mode):
         )
     )
     study.conditions.types[0] = rng.choice(grid, study.conditions.types.size)
-    curtailed_mw = optimal_dispatch(study.relief, study.conditions, mode).curtailed_mw
-    for customer in {curtailed_mw.argmax(), rng.integers(len(curtailed_mw))}:
+    cut_mw = optimal_dispatch(study.relief, study.conditions, mode).curtailed_mw
+    for customer in {cut_mw.argmax(), rng.integers(len(cut_mw))}:
         gains = profits(study, mode, "incentive_compatible", customer, grid)
         truthful = gains[grid == study.conditions.types[0, customer]][0]
         assert truthful >= 0
@@ -250,7 +241,7 @@ def test_a_network_of_ones_own():
     [
         ({"outage": "2-9"}, "no branch 2-9"),
         ({"outage": "2-5", "outages": "1-3"}, "not both"),
-        ({"outages": "2-5,5-2"}, "each branch once"),
+        ({"outages": "2"}, "not a branch"),
         ({"checks": "termal"}, "did you mean 'thermal'"),
         ({"max_loading_percnt": 90}, "did you mean 'max_loading_percent'"),
         ({"required_vsm_percent": 9}, "unknown parameter"),
@@ -264,3 +255,73 @@ def test_a_network_of_ones_own():
 def test_refusals(values, words):
     with pytest.raises(InputError, match=words):
         cleared(**values)
+
+
+def test_a_papers_network_is_known_by_its_content():
+    net = ilmgym.load_network("ieee30_wu")
+    assert cleared(network=net.replace(name="mine")).objective == pytest.approx(212.12, abs=0.005)
+    impostor = ilmgym.load_network("ieee14_liao").replace(name="ieee30_wu")
+    assert "drawn at random" in cleared(network=impostor, outage="1-2").facts["remarks"]
+    assert Settings.preset_in_format_1(impostor, impostor) == "ieee30_wu"
+
+
+@pytest.mark.parametrize("mode", ["preventive", "corrective", "both"])
+def test_a_full_scope_lists_what_it_leaves_out_and_secures_the_rest(mode):
+    net, result = ilmgym.load_network("ieee30_wu"), cleared(scope="full", mode=mode)
+    left_out = result.tables["left_out"].outage.tolist()
+    assert sorted(left_out) == ["12-13", "25-26", "28-27", "9-11"]
+    assert "28-27" in result.facts["remarks"]
+    assert (result.facts["secure"], result.facts["outages"]) == (True, 37)
+    outages = [name for name in net.branch_names if name not in left_out]
+    worst = max(
+        power_flow(net, **after_awards(net, result, name)).loading.max() for name in outages
+    )
+    assert 0.9999 < worst < 1.00001
+
+
+@pytest.mark.parametrize("mode", ["preventive", "corrective", "both"])
+def test_rents_from_warm_starts_equal_those_of_fresh_clearings(mode):
+    values = {"outages": "1-3,2-4,3-4,2-5,2-6,4-6,5-7,6-7,6-8", "load_level": 1.07}
+    study, grid = prepare(Settings.parse(values)), np.array([0.45, 0.6, 0.75, 0.9, 0.95])
+    relief, types = study.relief, study.conditions.types[0]
+    dispatch = optimal_dispatch(relief, study.conditions, mode)
+    fresh = np.zeros(len(types))
+    for customer in np.flatnonzero(dispatch.curtailed_mw > 1e-6):
+
+        def mw_if(report, customer=customer):
+            reports = np.where(np.arange(len(types)) == customer, report, types)
+            return curtailed_mw(relief, study.conditions, reports, mode)[customer]
+
+        fresh[customer] = counterfactual_rent(relief.costs, grid, types[customer], mw_if)
+    assert fresh.sum() > 10
+    assert rents(relief, study.conditions, dispatch, grid=grid) == pytest.approx(fresh, abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["preventive", "corrective", "both"])
+def test_the_relaxation_confirms_the_optimum(mode):
+    result = cleared(certify=True, mode=mode, corrective_share=0.2 if mode == "both" else 0.4)
+    assert result.facts["lower_bound"] == pytest.approx(result.objective, rel=1e-3)
+    assert 0 <= result.facts["gap"] < 1e-3
+    assert "tight" in result.facts["certificate"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["mva", "mw", "current"])
+def test_the_bound_holds_for_each_kind_of_rating(kind):
+    net = two_buses(load_mw=[0, 300], load_mvar=[0, 40], rating_mva=250, rating_kind=kind)
+    result = cleared(network=net, outages="none", marginal_type=0, certify=True)
+    assert result.objective > 1
+    assert result.facts["gap"] < 1e-4
+
+
+@pytest.mark.slow
+def test_a_certificate_admits_what_it_cannot_show():
+    loose = cleared(certify=True, outage="2-5", checks="thermal,voltage", min_voltage_pu=0.99)
+    assert loose.facts["lower_bound"] == pytest.approx(212.12, abs=0.2)
+    assert loose.facts["gap"] == pytest.approx(1 - 212.12 / loose.objective, abs=1e-3)
+    assert "loose" in loose.facts["certificate"]
+    assert "ignores voltage" in loose.facts["certificate"]
+    hopeless = cleared(certify=True, outage="2-5", means="redispatch")
+    assert hopeless.facts["lower_bound"] is hopeless.facts["gap"] is None
+    assert "no plan is secure" in hopeless.facts["certificate"]

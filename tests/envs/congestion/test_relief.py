@@ -4,13 +4,16 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from peers import pypower_flow
 
 import ilmgym
 from ilmgym import Chance, InputError
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
+from ilmgym.core.search import improve
 from ilmgym.envs.congestion.kernel import action_of, moves_of
 from ilmgym.envs.congestion.solve import optimal_dispatch
+from ilmgym.physics.outages import after_outages
 from ilmgym.testing import check_market
 
 AS_PRINTED = {"load_levels": (1, 1), "load_spread": 0, "type_spread": 0}
@@ -111,7 +114,7 @@ def test_a_preset_passes_its_requirement_to_the_check():
             make_market("TransientStability", params).security.checks["cct"].params.required_cct_s
         )
 
-    assert (required_s(), required_s(required_cct_s="0.17")) == (0.16, 0.17)
+    assert (required_s(), required_s(required_cct_s="0.17")) == (0.18, 0.17)
     with pytest.warns(UserWarning, match="no limit binds"):
         assert required_s(required_cct_s=0.1) == 0.1
 
@@ -153,3 +156,117 @@ def test_the_compiled_step_equals_the_general_one(mode):
     assert 0 < compiled.secure.sum() < 30
     for ours, theirs in zip(compiled[:3], general[:3], strict=True):
         assert ours.tolist() == theirs[:30].tolist()
+
+
+def test_a_payoff_is_rebuilt_from_a_rollout_with_pypower():
+    net, fine, outages = ilmgym.load_network("ieee30_wu"), 20_000, ["1-3", "3-4", "2-5"]
+    buses = net.bus_ids.tolist()
+
+    def timid(observation):
+        return np.r_[np.full(9, 0.15), 0.3, -0.25, 0.4]
+
+    table = ilmgym.rollout("CongestionRelief", timid, seed=3)
+    rows = table.sort_values("payoff").iloc[[0, 5, -1]]
+    assert rows.secure.tolist() == [False, False, True]
+    for _, row in rows.iterrows():
+
+        def by_bus(name, row=row):
+            return np.array([row.get(f"{name}_bus_{bus}", 0.0) for bus in buses], float)
+
+        load_mw, cut_mw, moved_mw = by_bus("load_mw"), by_bus("cut_mw"), by_bus("redispatch_mw")
+        kept = 1 - cut_mw / np.where(load_mw > 0, load_mw, 1)
+        cost = (0.0025 * cut_mw**2 + 23 * (1 - by_bus("type")) * cut_mw).sum()
+        cost += row.redispatch_price_per_mwh * abs(moved_mw).sum()
+        loads = {"load_mw": kept * load_mw, "load_mvar": kept * by_bus("load_mvar")}
+        for outage in (None, *outages):
+            out = np.array(net.branch_names) == outage
+            gen_mw = (by_bus("gen_mw") + moved_mw)[net.gen_bus]
+            voltage = pypower_flow(net, gen_mw=gen_mw, branch_out=out, **loads).voltage
+            drop = voltage[net.branch_from] / net.tap - voltage[net.branch_to]
+            current = abs(drop / (net.branch_r + 1j * net.branch_x)) * ~out
+            cost += fine * np.maximum(100 * current / net.rating_mva - 1, 0).sum()
+        assert row.payoff == pytest.approx(-cost, abs=0.01)
+
+
+def test_a_partial_scenario_is_coherent():
+    env = gym.make("ilmgym/CongestionRelief-v0", mode="corrective").unwrapped
+    env.reset(seed=0)
+    drawn = env.scenario
+    env.reset(seed=0, options={"scenario": {"load_mw_bus_5": 90.0, "outage": "5-2"}})
+    given = env.scenario
+    assert given["load_mvar_bus_5"] == pytest.approx(90 * 19 / 94.2)
+    total_mw = [
+        sum(v for k, v in each.items() if k.startswith("load_mw")) for each in (drawn, given)
+    ]
+    assert given["gen_mw_bus_2"] / drawn["gen_mw_bus_2"] == pytest.approx(total_mw[1] / total_mw[0])
+    assert (given["outage"], given["load_mw_bus_7"]) == ("2-5", drawn["load_mw_bus_7"])
+    info = env.step(np.r_[np.full(9, -1.0), 0, 0, 0])[4]
+    assert info["reason"].startswith("outage 2-5")
+    assert info["cost"] == pytest.approx(info["fines"] / 20_000)
+    assert env.flow.load_mw[0, 4] == 90
+
+
+@pytest.mark.parametrize(
+    ("mode", "scenario", "words"),
+    [
+        ("preventive", {"load_mw_bus_5": -1}, "0 or more"),
+        ("preventive", {"type_bus_5": 1.2}, "from 0 to 1"),
+        ("preventive", {"redispatch_price_per_mwh": -2}, "0 or more"),
+        ("corrective", {"outage": "4-6"}, "unknown outage"),
+        ("both", {"outage": "2-5"}, "use mode=corrective"),
+    ],
+)
+def test_a_senseless_scenario_is_refused(mode, scenario, words):
+    with pytest.raises(InputError, match=words):
+        gym.make("ilmgym/CongestionRelief-v0", mode=mode).reset(options={"scenario": scenario})
+
+
+def test_values_in_force_are_never_left_to_the_paper():
+    values = make_market("VoltageStability").values_in_force()
+    assert values["outages"] == ("3-4", "4-5", "8-9", "9-39", "15-16")
+    assert (values["fine"], values["k2"], values["vsm_supply"]) == (40_000, 23, "slack")
+    assert {name for name, value in values.items() if value is None} <= {
+        *("loads", "load_column", "tz", "where")
+    }
+
+
+def test_a_full_scope_sees_every_load_and_fines_every_outage():
+    market = make_market("CongestionRelief", {"scope": "full"})
+    net, security = market.security.network, market.security
+    assert len(security.outages) + len(market.outages_left_out) == net.n_branch
+    assert len(security.generators) == np.count_nonzero(net.gen_max_mw > net.gen_min_mw)
+    seen = [name for name in market.observation_names if name.startswith("load at")]
+    assert len(seen) == np.count_nonzero(net.load_mw)
+
+    hours = market.draw(Chance.of_seed(0, 130))
+    actions = as_float32(np.random.default_rng(0).uniform(-1, 1, (130, *market.action_space.shape)))
+    cost = market.settle(hours, actions).details["cost"]
+    assert (
+        market.settle(take(hours, slice(40)), actions[:40]).details["cost"].tolist()
+        == cost[:40].tolist()
+    )
+    worst = take(hours, [cost.argmax()])
+    intact = market.flow_after(worst, actions[[cost.argmax()]])
+    loading = np.vstack([intact.loading, after_outages(intact, security.outages).loading])
+    assert cost.max() == pytest.approx(np.maximum(loading - 1, 0).sum(), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("network", ["case39", "case30", "ne39_wu"])
+def test_thermal_and_voltage_limits_give_a_secure_optimum(network):
+    market = make_market("CongestionRelief", {"network": network, "checks": "thermal,voltage"})
+    hours = market.draw(Chance.of_seed(0, 12))
+    assert market.settle(hours, market.optimum(hours)).secure.sum() >= 11
+    assert sum("set-point" in remark for remark in market.remarks) == (network != "case30")
+
+
+@pytest.mark.slow
+def test_an_insecure_optimum_is_not_beaten_by_another_search():
+    params = {"network": "case39", "checks": "thermal,voltage", "calibrate": False}
+    market = make_market("CongestionRelief", params)
+    hours = market.draw(Chance.of_seed(0, 12))
+    hours = take(hours, np.argsort(hours.conditions.schedule.load_mw.sum(axis=1))[[0, 2]])
+    best = market.optimum(hours)
+    assert not market.settle(hours, best).secure.any()
+    rival = improve(market, hours, market.idle(hours), 6000, seed=5)
+    assert (market.value(hours, rival) <= 0.999 * market.value(hours, best)).all()

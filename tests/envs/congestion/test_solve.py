@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 from ilmgym.envs.congestion.clear import Settings, prepare
 from ilmgym.envs.congestion.model import ac_programme
-from ilmgym.envs.congestion.solve import (
+from ilmgym.envs.congestion.solve import iteration, minimise, optimal_dispatch, survivable
+from ilmgym.envs.congestion.solve.programme import (
     Limits,
+    Step,
     Terms,
-    optimal_dispatch,
     solve_quickly,
     solve_statement,
 )
@@ -21,10 +22,15 @@ def study_of(**values):
     return prepare(Settings.parse(values))
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from([(3, 0), (0, 3), (4, 2)]))
+@settings(max_examples=25)
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 3),
+    st.sampled_from([(3, 0, 4), (0, 3, 4), (4, 2, 4), (9, 4, 90), (150, 70, 60), (0, 210, 5)]),
+)
 def test_the_quick_programme_is_the_stated_one(seed, decisions, sizes):
-    rng, (n, gens), rows = np.random.default_rng(seed), sizes, 4
+    """The larger ones are solved in part, and in some of them many limits stay broken."""
+    rng, (n, gens, rows) = np.random.default_rng(seed), sizes
     most = rng.uniform(1, 20, n + gens)
     least = np.append(np.zeros(n), -rng.uniform(1, 20, gens))
     shares = np.append(1.0, rng.random(decisions - 1))[:, None]
@@ -37,16 +43,24 @@ def test_the_quick_programme_is_the_stated_one(seed, decisions, sizes):
         rng.uniform(1e3, 1e4),
         shares * least,
         shares * most,
+        least,
+        most,
     )
-    slopes = rng.normal(0.005, 0.01, (rows, n + gens))
-    limits = Limits(rng.integers(0, decisions, rows), rng.normal(-0.1, 0.1, rows), slopes)
+    slopes = rng.normal(0.005, 0.01, (rows, n + gens)) * rng.choice([1, 0.03])
+    limits = Limits(
+        rng.integers(0, decisions, rows), np.arange(rows) % 7, rng.normal(-0.1, 0.1, rows), slopes
+    )
 
     def objective(step):
         broken = np.maximum(-limits.margins(step.plan), 0)
         return terms.cost(step.plan) + terms.fine * broken.sum()
 
-    stated, quick = solve_statement(terms, limits), solve_quickly(terms, limits)
+    stated, quick = (
+        solve_statement(terms, limits),
+        solve_quickly(terms, limits, Step(0 * terms.lower_mw, np.zeros(rows))),
+    )
     assert objective(quick) == pytest.approx(objective(stated), rel=1e-6, abs=1e-5)
+    assert quick.plan[:, n:].sum(axis=1) == pytest.approx(0, abs=1e-6)
     assert quick.shadow_prices == pytest.approx(stated.shadow_prices, rel=1e-2, abs=0.5)
 
 
@@ -75,6 +89,61 @@ def test_the_iteration_finds_the_direct_ac_optimum(values):
         dispatch = optimal_dispatch(study.relief, study.conditions, mode, solver=solver)
         assert dispatch.secure.all()
         assert dispatch.cost == pytest.approx(direct, abs=0.005)
+
+
+def test_a_narrow_trust_region_does_not_bind_the_corrections():
+    """Row 0 may not move, and the correction still may, as far as the total allows."""
+    zero, ten = np.zeros((2, 1)), np.array([[0.0], [10.0]])
+    terms = Terms(
+        0.0, np.ones(1), np.array([0.9, 0.1]), True, np.ones(2), 1e3, zero, ten, zero[0], ten[1]
+    )
+    limits = Limits(np.array([1]), np.array([0]), np.array([-0.4]), np.array([[0.1]]))
+    for solver in (solve_statement, solve_quickly):
+        assert solver(terms, limits, Step(zero, np.zeros(1))).plan.ravel() == pytest.approx(
+            [0, 4], abs=1e-6
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["preventive", "both"])
+def test_outages_that_enter_as_they_break_give_the_direct_optimum(mode):
+    outages = "1-2,1-3,2-4,3-4,2-5,2-6,4-6,5-7,6-7,6-8,4-12"
+    study = study_of(outages=outages, load_level=1.05, corrective_share=0.15)
+    dispatch = optimal_dispatch(study.relief, study.conditions, mode)
+    assert dispatch.secure.all()
+    assert dispatch.cost == pytest.approx(direct_optimum(study, mode == "both"), abs=0.005)
+
+
+def test_fines_count_in_outages_that_never_entered(monkeypatch):
+    """Some branches are overloaded in most outages, and nothing can fully relieve them."""
+    study = study_of(
+        outages="all", max_loading_percent=55, curtailable_share=0.05, max_redispatch_mw=2
+    )
+    task = study.task(study.conditions)
+    lazy = minimise(task)
+    assert lazy.broken.sum() > 20
+    monkeypatch.setattr(iteration, "FEW_CONTINGENCIES", 100)
+    assert task.merit(lazy) == pytest.approx(task.merit(minimise(task)), rel=1e-6)
+
+
+def test_no_outage_that_is_left_out_can_be_added():
+    study = study_of(outages="all", load_level=1.1)
+    task = study.task(study.conditions)
+    kept = survivable(task)
+    assert minimise(task.only(kept)).secure
+    assert 1 < np.count_nonzero(~kept) < 8
+    for row in np.flatnonzero(~kept):
+        assert not minimise(task.only(kept | (task.contingencies == row)), starts=3).secure
+
+
+def test_analytic_slopes_equal_differences_of_the_margins():
+    study = study_of(network="ne39_wu", checks="thermal,voltage")
+    task, rng = study.task(study.conditions), np.random.default_rng(0)
+    plan = 0.2 * task.terms.upper_mw
+    wanted = rng.random(task.assess().margins.shape) < 0.2
+    step = 0.01 * rng.normal(size=plan.shape)
+    change = task.assess(plan + step).margins - task.assess(plan - step).margins
+    assert task.slopes(plan, wanted) @ step[0] == pytest.approx(change[wanted] / 2, abs=1e-8)
 
 
 def test_a_shadow_price_is_what_a_higher_limit_saves():

@@ -1,7 +1,9 @@
 """CongestionRelief: curtail load and redispatch generation so that the network survives outages."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from functools import cached_property
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -11,18 +13,15 @@ from gymnasium import spaces
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.envs.congestion.case import OBSERVATION_LIMIT, Hours, ReliefParams
-from ilmgym.envs.congestion.kernel import (
-    MOST_ROWS,
-    action_of,
-    costs_of,
-    moves_of,
-    thermal_constants,
-    thermal_step,
-    violations_of,
-)
-from ilmgym.envs.congestion.model import INTACT, Conditions
-from ilmgym.envs.congestion.solve import Task, minimise, solve_quickly
+from ilmgym.core.search import improve
+from ilmgym.envs.common.checks import settings_in_force
+from ilmgym.envs.congestion import kernel
+from ilmgym.envs.congestion.case import ReliefParams, real_hours
+from ilmgym.envs.congestion.case.hours import OBSERVATION_LIMIT
+from ilmgym.envs.congestion.model import INTACT, Conditions, Security
+from ilmgym.envs.congestion.solve.iteration import Task, minimise, minimise_from
+from ilmgym.errors import InputError, unknown
+from ilmgym.physics.flow.ac import PowerFlow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,15 +33,18 @@ PPO_SETTINGS = {
     "n_epochs": 4,
     "policy_kwargs": {"log_std_init": -2.0},
 }
-_terms_of = attrgetter(
-    "contingencies", "fine", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw"
-)
+_terms_of = attrgetter("contingencies", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw")
+_FURTHER_STARTS = 5
+# A population search gets this many buses to solve for, and at least and at most so many actions.
+_SEARCH_BUSES, _SEARCH_ACTIONS, _BUSES_IN_A_SLOW_CHECK = 3_000_000, (600, 20_000), 30
 
 
 class Situation(NamedTuple):
+    """What the operator faces in one decision."""
+
     conditions: Conditions
     is_correction: Bools
-    """Whether the state of the network is already known."""
+    """Whether the contingency is already known."""
     contingencies: Ints
     """The contingencies whose limits are fined after this decision."""
     fine: Floats
@@ -55,42 +57,62 @@ class Situation(NamedTuple):
     observation: Floats
 
 
+class _Reasons(dict[int, str]):
+    """The text of each number that `tally` gives, made when it is first needed."""
+
+    def __init__(self, security: Security) -> None:
+        super().__init__({0: ""})
+        self._names, self._labels = security.state_names, security.labels
+
+    def __missing__(self, number: int) -> str:
+        contingency, label = divmod(number - 1, len(self._labels) + 1)
+        solved = label < len(self._labels)
+        fault = f"{self._labels[label]} is broken" if solved else "split, or no power flow"
+        return self.setdefault(number, f"{self._names[contingency]}: {fault}")
+
+
 class CongestionRelief(Market[Situation]):
     r"""An operator curtails load and redispatches generation to keep an AC network secure.
 
     ## Description
 
-    The problem is that of Wu (2008), chapter 5. Customer $i$ has reported the type $\theta_i$, and
-    generators move at the price $\rho$. Every one of `checks` must hold in the intact network and
-    after each of `outages`. The load, the types and the price are drawn anew each hour.
+    A grid must keep its limits even after it loses a line (Wu 2008, chapter 5). Customer $i$ has
+    reported the type $\theta_i$, which is higher the less it minds being curtailed, and generators
+    move at the price $\rho$. Every one of `checks` must hold in the intact network and after each
+    of `outages`. The load, the types and the price are drawn anew each hour.
 
-    With `mode="preventive"` one action must secure every state. With `"corrective"` an outage has
+    With `mode="preventive"` one action must secure every outage. With `"corrective"` an outage has
     happened, and the action is limited by `corrective_share`. With `"both"` the operator acts, sees
     which outage happens, if any, and corrects.
 
     On your own `network`, whatever you do not give is chosen at peak load: the three worst outages
-    that can be remedied, and the customers and generators that help most. If its ratings never
-    bind, they are derived from its flows. `docs/congestion.md` has the rules.
+    that can be remedied, and the customers and generators that help most. `scope="full"` takes
+    every outage that one plan can survive, every eligible customer and every running generator. If
+    the limits would seldom bind or often be beyond remedy, the load range and the limits are
+    fitted, and the remarks say how. `docs/congestion.md` has the rules.
 
     ## Action
 
     For each customer, the share of its curtailable load to cut; 0 or less cuts nothing. Then, for
-    each generator but the first, a move: none from -0.2 to 0.2, and its whole room at -1 or 1. The
-    first generator balances the others, whose moves are trimmed if it cannot.
+    each generator but the first, a move: none from -0.2 to 0.2, and all its headroom at -1 or 1.
+    The first generator balances the others, whose moves are trimmed if it cannot.
 
     ## Observation
 
-    How far each limit that can bind is broken before the action; the load level; the redispatch
-    price; each customer's load and type, against the usual. Outside preventive mode there follow
-    the state that is known, one-hot, and with `mode="both"` the moves already made.
+    How far the limits that bind most are broken before the action; the load level; the redispatch
+    price; each customer's load (every load with `scope="full"`) and type, against the usual.
+    Outside preventive mode there follow the contingency that is known, one-hot, and with
+    `mode="both"` the moves already made.
 
     ## Reward
 
-    The payoff is minus $\sum_i [K_1 x_i^2 + K_2 (1 - \theta_i) x_i] + \rho \sum_j |\Delta P_j|$,
-    less `fine` times the sum of the negative margins. A state that is islanded or has no power flow
-    breaks every limit in full. After an outage in `mode="both"`, the fine is divided by the
-    outage's probability, so that it never pays to gamble. `info["reason"]` names the worst limit.
-    Rents are settled outside the environment. The reward is the payoff in hundredths of `fine`.
+    The payoff is minus $\sum_i [K_1 x_i^2 + K_2 (1 - \theta_i) x_i] + \rho \sum_j |\Delta P_j|$
+    for the curtailments $x_i$ and the moves $\Delta P_j$, less `fine` times `info["cost"]`. That is
+    the sum of the shares by which limits are broken. An outage that splits the network or has no
+    power flow breaks every limit in full. After an outage in `mode="both"`, the fine is divided by
+    the outage's probability, so that it never pays to gamble. `info["reason"]` names the worst
+    limit. Rents are settled outside the environment. The reward is the payoff in hundredths of
+    `fine`.
 
     ## Episode
 
@@ -99,19 +121,24 @@ class CongestionRelief(Market[Situation]):
 
     ## Benchmarks
 
-    `optimal` is the thesis's iterated quadratic programme, a local optimum. `idle` does nothing.
+    `optimal` is Wu's iterated quadratic programme, a local optimum. Where that is insecure, further
+    starts and a population search improve on it. `idle` does nothing.
     """
 
     Params: ClassVar[type[ReliefParams]] = ReliefParams
     params: ReliefParams
     reference = "local"
+    role = "operator"
     tolerance = 0.01
     recipe = Recipe(steps=600_000, settings=PPO_SETTINGS, episodes=40, fit_steps=200_000)
 
     def __init__(self, params: ReliefParams) -> None:
         super().__init__(params)
-        self.hours = Hours(params)
-        self.relief, self.days = self.hours.study.relief, self.hours.level.days
+        self.hours = real_hours(params)
+        study, self.days = self.hours.study, self.hours.level.days
+        self.relief, self.remarks = study.relief, study.remarks
+        self.outages_left_out = study.left_out
+        """The cause for each outage that was considered and is not secured against."""
         self.security = security = self.relief.security
         if not self.hours.binds:
             warnings.warn(
@@ -122,43 +149,18 @@ class CongestionRelief(Market[Situation]):
         if params.mode == "both":
             self.sequential, self.horizon = True, 2
         self.tolerance = max(self.tolerance, 2e-6 * self.relief.fine)
-        self._n, self._thermal = len(security.customers), thermal_constants(security)
-        known = {
-            "corrective": security.n_contingencies,
-            "both": security.n_contingencies + security.n_moves,
-        }
-        size = self.hours.size + known.get(params.mode, 0)
+        self._n, self._thermal = len(security.customers), kernel.thermal_constants(security)
+        self._reasons = _Reasons(security)
+        size = len(self.observation_names)
         self.observation_space = spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,))
-        self.action_space = unit_box(security.n_moves - bool(len(security.generators)))
-        faults = (*(f"{label} is broken" for label in security.labels), "split, or no power flow")
-        reasons = (f"{state}: {fault}" for state in security.state_names for fault in faults)
-        self._reasons = np.array(["", *reasons], dtype=object)
-
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        # A copy's arrays are writeable, for which every kernel would be compiled again.
-        vars(self).update(attributes, _thermal=thermal_constants(attributes["security"]))
+        self.action_space = unit_box(len(self.action_names))
 
     def draw(self, chance: Chance) -> Situation:
-        conditions, relief = self.hours.draw(chance), self.relief
-        if self.params.mode == "corrective":
-            weights = np.append(0.0, relief.outage_weights) if len(relief.outage_weights) else [1.0]
-            nothing = np.zeros((chance.size, self.security.n_moves))
-            return self._correction(conditions, chance.choice(weights), nothing)
-        lower_mw, upper_mw = relief.bounds(conditions)
-        observation = np.zeros((chance.size, *self.observation_space.shape))
-        observation[:, : self.hours.size] = self.hours.observe(conditions)
-        contingencies = np.arange(1 if self.sequential else self.security.n_contingencies)
-        return Situation(
-            conditions,
-            np.zeros(chance.size, bool),
-            np.tile(contingencies, (chance.size, 1)),
-            np.full(chance.size, relief.fine),
-            np.zeros_like(lower_mw),
-            relief.costs.marginal_cost(0.0, conditions.types),
-            lower_mw,
-            upper_mw,
-            observation,
-        )
+        conditions, weights = self.hours.draw(chance), self.relief.outage_weights
+        if self.params.mode != "corrective":
+            return self._prevention(conditions)
+        known = chance.choice(np.append(0.0, weights) if len(weights) else [1.0])
+        return self._correction(conditions, known, np.zeros((chance.size, self.security.n_moves)))
 
     def advance(self, state: Situation, action: Array, chance: Chance) -> Situation:
         if state.is_correction.all():
@@ -166,11 +168,32 @@ class CongestionRelief(Market[Situation]):
         happened = chance.choice(self.relief.weights)
         return self._correction(state.conditions, happened, self._moves_mw(state, action))
 
+    def _prevention(self, conditions: Conditions) -> Situation:
+        relief, size = self.relief, len(conditions.types)
+        lower_mw, upper_mw = relief.bounds(conditions)
+        observation = np.zeros((size, *self.observation_space.shape))
+        observation[:, : self.hours.size] = self.hours.observe(conditions)
+        contingencies = np.arange(1 if self.sequential else self.security.n_contingencies)
+        return Situation(
+            conditions,
+            np.zeros(size, bool),
+            np.tile(contingencies, (size, 1)),
+            np.full(size, relief.fine),
+            np.zeros_like(lower_mw),
+            relief.costs.marginal_cost(0.0, conditions.types),
+            lower_mw,
+            upper_mw,
+            observation,
+        )
+
     def _correction(self, conditions: Conditions, known: Ints, made_mw: Floats) -> Situation:
         relief = self.relief
         lower_mw, upper_mw = relief.corrective_bounds(conditions, made_mw)
         fine = np.full(len(known), relief.fine)
-        seen = [self.hours.observe(conditions, made_mw, known), np.eye(len(relief.weights))[known]]
+        seen = [
+            self.hours.observe(conditions, made_mw, known),
+            known[:, None] == np.arange(len(relief.weights)),
+        ]
         if self.sequential:
             # The intact network was settled with the first decision.
             failed = known != INTACT
@@ -197,44 +220,77 @@ class CongestionRelief(Market[Situation]):
     def settle(self, state: Situation, action: Array) -> Outcome:
         solved = False
         results: list[Any]
-        if self._thermal is not None and len(action) <= MOST_ROWS:
+        if (
+            self._thermal is not None
+            and len(action) <= kernel.MOST_ROWS
+            and self._fits_one_call(state)
+        ):
             schedule, _, price = state.conditions
             given = (self.relief.costs.k1, *schedule, price, *_terms_of(state), action)
-            solved, *results = thermal_step(*self._thermal, *given)
+            solved, *results = kernel.thermal_step(*self._thermal, *given)
         if not solved:
             results = self._step(state, action)
-        payoff, secure, reason, curtailed_mw, moved_mw, fines = results
-        details = {"curtailed_mw": curtailed_mw, "redispatched_mw": moved_mw, "fines": fines}
-        return Outcome(payoff, secure, self._reasons[reason], details)
+        cost, curtailed_mw, moved_mw, shortfall, reason = results
+        fines = state.fine * shortfall
+        reasons = np.array([self._reasons[number] for number in reason.tolist()], object)
+        details = {
+            "curtailed_mw": curtailed_mw,
+            "redispatched_mw": moved_mw,
+            "fines": fines,
+            "cost": shortfall,
+        }
+        return Outcome(-cost - fines, reason == 0, reasons, details)
+
+    def _fits_one_call(self, state: Situation) -> bool:
+        return state.contingencies.size * self.security.network.n_branch <= kernel.MOST_CELLS
 
     def _step(self, state: Situation, action: Array) -> list[Any]:
-        moves_mw, conditions = self._moves_mw(state, action), state.conditions
-        cost, curtailed_mw, redispatched_mw = costs_of(
-            moves_mw, self.relief.costs.k1, state.marginal_per_mwh, conditions.redispatch_per_mwh
-        )
-        contingencies = (
-            state.contingencies[:1] if self.params.mode == "preventive" else state.contingencies
-        )
-        made_mw = state.made_mw + moves_mw
-        margins = self.security.margins(
-            conditions.schedule, made_mw, contingencies, only_broken=True
-        )
-        shortfall, secure, reason = violations_of(margins, state.contingencies)
-        fines = state.fine * shortfall
-        return [-cost - fines, secure, reason, curtailed_mw, redispatched_mw, fines]
+        moves_mw, (schedule, _, price) = self._moves_mw(state, action), state.conditions
+        costs = kernel.costs_of(moves_mw, self.relief.costs.k1, state.marginal_per_mwh, price)
+        contingencies = state.contingencies[: 1 if self.params.mode == "preventive" else None]
+        in_force_mw, size = state.made_mw + moves_mw, len(action)
+        shortfall, worst, reason = np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
+        for columns in self.security.batches(size, contingencies):
+            some = np.ascontiguousarray(contingencies[:, columns])
+            margins, solved = self.security.assess(schedule, in_force_mw, some, only_broken=True)
+            kernel.tally(margins, np.array(solved), some, shortfall, worst, reason)
+        return [*costs, shortfall, reason]
 
     def optimum(self, state: Situation) -> Array:
-        moves_mw = np.zeros_like(state.lower_mw)
-        everyone = np.arange(self.security.n_contingencies)
-        for row in np.flatnonzero(state.fine).tolist():
-            one, relief = take(state, [row]), replace(self.relief, fine=state.fine[row])
-            task = Task(relief, one.conditions, everyone, self.params.mode)
-            if one.is_correction[0]:
-                task = Task(
-                    relief, one.conditions, one.contingencies[0], "corrective", one.made_mw[0]
-                )
-            moves_mw[row] = minimise(task, solve_quickly).plan[0]
-        return action_of(moves_mw, state.lower_mw, state.upper_mw, self._n)
+        rows = range(len(state.fine))
+        return np.vstack([self._optimum_of(take(state, [row]), thorough=True) for row in rows])
+
+    def _optimum_of(self, one: Situation, thorough: bool) -> Array:
+        """If `thorough`, a local optimum that is insecure leads to a wider search."""
+
+        def action_of(plan: Floats) -> Array:
+            action = kernel.action_of(plan[:1], one.lower_mw, one.upper_mw, self._n)
+            return action.astype(np.float32).astype(np.float64)
+
+        if not one.fine[0]:  # no outage has happened
+            return action_of(np.zeros_like(one.made_mw))
+        relief, known = replace(self.relief, fine=one.fine[0]), one.contingencies[0]
+        task = Task(
+            relief, one.conditions, np.arange(self.security.n_contingencies), self.params.mode
+        )
+        if one.is_correction[0]:
+            task = Task(relief, one.conditions, known, "corrective", one.made_mw[0])
+        point = minimise(task)
+        if point.secure or not thorough:
+            return action_of(point.plan)
+        best = action_of(minimise(task, _FURTHER_STARTS).plan)
+        if task.mode == "both":  # the value of a first decision is itself many optimisations
+            return best
+        found = improve(self, one, best, self._search_size(len(known)))
+        polished = action_of(minimise_from(task, task.assess(self._moves_mw(one, found))).plan)
+        return max(found, polished, key=lambda action: self.value(one, action)[0])
+
+    def _search_size(self, n_contingencies: int) -> int:
+        slow = not self.security.checks.keys() <= {"thermal", "voltage"}
+        buses = (
+            n_contingencies * self.security.network.n_bus * (_BUSES_IN_A_SLOW_CHECK if slow else 1)
+        )
+        return int(np.clip(_SEARCH_BUSES // buses, *_SEARCH_ACTIONS))
 
     def value(self, state: Situation, action: Array) -> Floats:
         value = self.settle(state, action).payoff
@@ -244,12 +300,105 @@ class CongestionRelief(Market[Situation]):
         conditions, made_mw = take(state.conditions, rows), self._moves_mw(state, action)[rows]
         for outage, probability in enumerate(self.relief.outage_weights, start=1):
             after = self._correction(conditions, np.full(len(rows), outage), made_mw)
-            correction = self.optimum(after).astype(np.float32).astype(np.float64)
+            correction = self.idle(after)
+            for row in np.flatnonzero(~self.settle(after, correction).secure).tolist():
+                correction[row] = self._optimum_of(take(after, [row]), thorough=False)
             value[rows] += probability * self.settle(after, correction).payoff
         return value
 
     def _moves_mw(self, state: Situation, action: Array) -> Floats:
-        return moves_of(action, state.lower_mw, state.upper_mw, self._n)
+        return kernel.moves_of(action, state.lower_mw, state.upper_mw, self._n)
+
+    @cached_property
+    def observation_names(self) -> list[str]:
+        names = self.hours.names
+        if self.params.mode != "preventive":
+            names += [f"{name} is known (0 or 1)" for name in self.security.state_names]
+        if self.params.mode == "both":
+            names += [f"{name}, made earlier (share of its range)" for name in self._movers]
+        return names
+
+    @cached_property
+    def action_names(self) -> list[str]:
+        cuts, moves = self._movers[: self._n], self._movers[self._n + 1 :]
+        return [
+            *(f"{name} (share of the curtailable load; none up to 0)" for name in cuts),
+            *(f"{name} (share of the headroom; none from -0.2 to 0.2)" for name in moves),
+        ]
+
+    @property
+    def _movers(self) -> list[str]:
+        return [name.replace("_mw_", " at ").replace("_", " ") for name in self.security.move_names]
+
+    def values_in_force(self) -> dict[str, Any]:
+        study, security, network = self.hours.study, self.security, self.security.network
+        generator_buses = network.bus_ids[network.gen_bus[security.generators]].tolist()
+        customers = study.case.customers
+        return (
+            dict(self.params)
+            | asdict(study.case)
+            | settings_in_force(security.checks)
+            | {
+                "check_settings": study.params.check_settings,
+                "outages": tuple(network.branch_names[k] for k in security.outages),
+                "outage_probability": tuple(self.relief.outage_weights.tolist()),
+                "customers": str(customers)
+                if customers
+                else tuple(network.bus_ids[security.customers].tolist()),
+                "generators": tuple(dict.fromkeys(generator_buses)),
+                "max_redispatch_mw": self.relief.max_redispatch_mw,
+                "ratings": "network" if study.own_ratings else "derived",
+                "fine": self.relief.fine,
+            }
+        )
+
+    @cached_property
+    def _outage_names(self) -> list[str]:
+        """By contingency, as a scenario gives them."""
+        return ["none", *(self.security.network.branch_names[k] for k in self.security.outages)]
+
+    def read_scenario(self, state: Situation) -> dict[str, Array]:
+        scenario = self.hours.read(state.conditions)
+        if self.params.mode != "preventive":
+            known = np.array(self._outage_names, object)[state.contingencies[:, 0]]
+            scenario["outage"] = np.where(state.is_correction, known, "unknown")
+        if self.params.mode == "both":
+            earlier = (f"earlier_{name}" for name in self.security.move_names)
+            scenario.update(zip(earlier, state.made_mw.T.copy(), strict=True))
+        return scenario
+
+    def with_scenario(self, state: Situation, values: Mapping[str, Array]) -> Situation:
+        conditions, present = (
+            self.hours.written(state.conditions, values),
+            self.read_scenario(state),
+        )
+        for name in values.keys() if self.sequential else ():
+            if name.startswith(("outage", "earlier_")) and np.any(values[name] != present[name]):
+                raise InputError(
+                    f"scenario: with mode=both, {name} follows from the first decision and cannot "
+                    "be set; use mode=corrective to give an outage"
+                )
+        if not state.is_correction.any():
+            return self._prevention(conditions)
+        names = values.get("outage", present["outage"])
+        known = np.array([self._contingency(str(name)) for name in names])
+        return self._correction(conditions, known, state.made_mw)
+
+    def _contingency(self, outage: str) -> int:
+        network, name = self.security.network, outage.strip().lower()
+        if name not in ("none", "intact"):
+            name = network.branch_names[network.branch_index(outage, "scenario: outage")]
+            if name not in self._outage_names:
+                raise unknown("outage", name, self._outage_names, "scenario")
+            return self._outage_names.index(name)
+        return INTACT
+
+    def itemise_action(self, state: Situation, action: Array) -> dict[str, Array]:
+        return dict(zip(self.security.move_names, self._moves_mw(state, action).T, strict=True))
+
+    def flow_after(self, state: Situation, action: Array) -> PowerFlow:
+        moves_mw = state.made_mw + self._moves_mw(state, action)
+        return self.security.flow(state.conditions.schedule, moves_mw, np.array([[INTACT]]))
 
     def payoff_scale(self, state: Situation) -> float:
         return self.relief.fine / _REWARDS_IN_A_FINE

@@ -1,0 +1,429 @@
+"""Fits what the user has not set to a network, so that the optimum often acts and is secure.
+
+The defaults are tried first. After them come the network's own limits at another load, and limits
+that are fitted: they are set too tight, the best remedy is found, and they are eased until that
+remedy meets them with some headroom. Every candidate is judged on a sample of hours.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ilmgym.arrays import Bools, Floats
+from ilmgym.cache import cached
+from ilmgym.core.chance import Chance
+from ilmgym.core.days import LoadParams
+from ilmgym.core.market import take
+from ilmgym.envs.congestion.case.hours import Hours, require_moves
+from ilmgym.envs.congestion.case.params import ReliefParams
+from ilmgym.envs.congestion.case.scope import (
+    WATCHED_OUTAGES,
+    Scope,
+    choose_scope,
+    chooses_outages,
+    most_useful,
+    peak_hours,
+    whole_scope,
+    with_moves,
+    within,
+    worst_outages,
+    worth_of_moves,
+)
+from ilmgym.envs.congestion.case.study import Study, build_study
+from ilmgym.envs.congestion.kernel import action_of, moves_of
+from ilmgym.envs.congestion.model import INTACT, Conditions
+from ilmgym.envs.congestion.solve.dispatch import INSISTENCE
+from ilmgym.envs.congestion.solve.iteration import Task, minimise, minimise_from
+from ilmgym.errors import InputError
+from ilmgym.physics.checks.cct import CriticalClearingTime
+from ilmgym.physics.checks.thermal import Thermal
+from ilmgym.physics.flow.ac import power_flow
+from ilmgym.progress import track
+
+_LEAST_ACTING, _LEAST_SECURE = 0.25, 0.95
+_AIMED_ACTING, _CLEARLY_ACTING = 0.6, 0.35
+_FEW_HOURS, _SOME_HOURS, _MANY_HOURS = 12, 40, 200
+# The peak load, the greatest width of the range below it, and the share of the default load_spread.
+_LOADS = (
+    (1.0, 0.4, 1.0),
+    (1.0, 0.15, 0.4),
+    (0.9, 0.15, 0.4),
+    (0.8, 0.1, 0.2),
+    (1.05, 0.03, 0.2),  # with too little load, some networks have no operating point
+    (0.6, 0.1, 0.2),
+)
+_OWN_FAULTS_TURN = 2
+_TOO_TIGHT = 0.3  # the share by which limits are broken before they are eased
+_KEPT_BACK = 0.3  # the share of the remedy's effect that becomes headroom
+
+
+class _Audit(NamedTuple):
+    """The shares of a sample of hours in which the optimum acts, and is secure."""
+
+    acting: float
+    secure: float
+    example: str
+    """What is wrong in an hour that is insecure."""
+
+    @property
+    def clearly_real(self) -> bool:
+        return self.acting >= _CLEARLY_ACTING and self.secure > 0.99
+
+    @property
+    def fault(self) -> str:
+        if self.secure < _LEAST_SECURE:
+            return f"the optimum is insecure in {1 - self.secure:.0%} of hours ({self.example})"
+        if self.acting < _LEAST_ACTING:
+            return f"a limit binds in only {self.acting:.0%} of hours"
+        return ""
+
+
+class _Fit(NamedTuple):
+    """What was chosen, as plain data for the disk cache."""
+
+    scope: Scope
+    rating_mva: Floats
+    values: dict[str, Any]
+    """Parameters of the market and of its checks."""
+    fault: str = ""
+    """Why the defaults give no real task, if they do not."""
+    mended: bool = False
+
+
+def real_hours(params: ReliefParams) -> Hours:
+    """The hours of an environment. Where they make no real task, an error or a warning says why."""
+    study = build_study(params, to_shortlist=True)
+    require_moves(study)
+    stated = _stated(params)
+    if study.is_papers and not stated.keys() - {"mode"}:
+        return Hours(params, study)
+    security = study.relief.security
+    intact = study.task(study.conditions).only(np.arange(security.n_contingencies) == INTACT)
+    inputs = (
+        (type(params).__name__, repr(stated), study.is_papers, security.network.fingerprint),
+        (security.customers, study.conditions.types, study.relief.curtailable_share),
+        intact.assess().margins,  # these stand in for the files and the code of the checks
+    )
+    fit = cached("congestion", inputs, lambda: _fit(study))
+    hours = Hours(params, _fitted(study, fit))
+    if not fit.fault or fit.mended:
+        return hours
+    advice = (
+        "give the operator more means with customers, curtailable_share or generators, or choose "
+        "other outages or load_levels"
+        if "insecure" in fit.fault
+        else "raise load_levels or tighten the checks"
+    )
+    problem = f"{security.network.name}: {fit.fault}"
+    chosen_by_user = params.load_levels or params.check_settings or params.outages or params.fine
+    if not (study.is_papers or chosen_by_user):
+        raise InputError(
+            f"{problem}, and no other load or limits that were tried give a real task; {advice}. "
+            "Set calibrate=false to take the task as it is"
+        )
+    hours.study = replace(hours.study, notes=(*hours.study.notes, f"{problem}."))
+    if hours.binds:  # otherwise the environment warns
+        warnings.warn(f"{problem}; {advice}", stacklevel=3)
+    return hours
+
+
+def _stated(params: ReliefParams) -> dict[str, Any]:
+    """The parameters that shape the task and differ from their defaults. A series does not."""
+    fields, ignored = type(params).model_fields, {"network", *LoadParams.model_fields}
+    return {
+        name: value
+        for name, value in params
+        if name not in ignored and value != fields[name].default
+    }
+
+
+def _fit(study: Study) -> _Fit:
+    fit = _Fit(choose_scope(study, peak_hours(study)), study.relief.security.network.rating_mva, {})
+    if not study.params.calibrate:
+        return fit
+    if study.is_papers:
+        audit = _audit(_fitted(study, fit), _FEW_HOURS)
+        return fit._replace(fault=audit.fault if audit.secure < 0.75 else "")
+    audit = _audit(_fitted(study, fit), _SOME_HOURS)
+    if not audit.clearly_real and audit.acting > 0.15 and audit.secure > 0.85:
+        audit = _audit(_fitted(study, fit), _MANY_HOURS)
+    if audit.fault:
+        for candidate in _real_candidates(study):
+            return candidate._replace(fault=audit.fault, mended=True)
+    return fit._replace(fault=audit.fault)
+
+
+def _fitted(study: Study, fit: _Fit) -> Study:
+    fitted = within(_changed(study, fit.rating_mva, fit.values), fit.scope)
+    if not fit.mended:
+        return fitted
+    chosen = [
+        f"{name}={','.join(f'{each:g}' for each in value) if isinstance(value, tuple) else value}"
+        for name, value in fit.values.items()
+    ]
+    if changed := np.count_nonzero(fit.rating_mva != study.relief.security.network.rating_mva):
+        chosen.append(f"the ratings of {changed} branch(es)")
+    note = (
+        f"With the defaults {fit.fault}. So these were fitted to the network: {'; '.join(chosen)}. "
+        "Set them yourself, or calibrate=false, to keep them from being fitted."
+    )
+    return replace(
+        fitted, notes=(*fitted.notes, note), own_ratings=study.own_ratings and not changed
+    )
+
+
+def _changed(study: Study, rating_mva: Floats, values: Mapping[str, Any]) -> Study:
+    settings = dict(values)
+    loads = {name: settings.pop(name) for name in ("load_levels", "load_spread") if name in values}
+    relief = replace(study.relief, fine=settings.pop("fine", study.relief.fine))
+    study = replace(study, case=replace(study.case, **loads), relief=relief)
+    if settings or not np.array_equal(rating_mva, relief.security.network.rating_mva):
+        return study.with_limits(rating_mva, settings)
+    return study
+
+
+def _audit(study: Study, count: int) -> _Audit:
+    """Takes the hours from the peak down, since a remedy for one often secures the next."""
+    low, high = study.case.load_levels
+    levels = high - (high - low) * (np.arange(count) + 0.5) / count
+    hours, mode = study.drawn(Chance.of_seed(1, count), levels), study.params.mode
+    acting, insecure, example, remedies = 0, 0.0, "", np.zeros((0, study.relief.security.n_moves))
+    sources: list[Conditions] = []
+    for row in track(range(count), "Trying the task on a sample of hours"):
+        hour = take(hours, [row])
+        task = replace(study.task(hour), mode=mode)
+        if (idle := task.assess()).secure:
+            continue
+        acting += 1
+        known = zip(remedies[:3], sources, strict=False)
+        if any(task.assess(_carried(study, mw[None], at, hour)).secure for mw, at in known):
+            continue
+        parts = [task]
+        if mode == "corrective":
+            parts = [task.only(task.contingencies == n) for n in np.flatnonzero(idle.broken)]
+        for part in parts:
+            point = minimise(part)
+            if point.secure and mode == "preventive":
+                remedies, sources = np.vstack([point.plan, remedies]), [hour, *sources]
+            elif not point.secure:
+                insecure += 1 / max(len(task.contingencies) - 1, 1) if mode == "corrective" else 1
+                example = example or _explained(part, point.plan, point.margins)
+        if insecure > 0.15 * count:  # the rest of the sample cannot change the verdict
+            return _Audit(acting / (row + 1), max(0.0, 1 - insecure / (row + 1)), example)
+    return _Audit(acting / count, 1 - insecure / count, example)
+
+
+def _explained(task: Task, plan: Floats, margins: Floats) -> str:
+    security, worst = task.relief.security, margins.min(axis=1).argmin()
+    contingency = int(task.contingencies[worst])
+    words = security.explain(task.conditions.schedule, task.in_force(plan)[worst], contingency)
+    return f"{security.state_names[contingency]}: {words.partition(';')[0]}"
+
+
+def _carried(study: Study, plan: Floats, source: Conditions, hours: Conditions) -> Floats:
+    """The moves that take the same shares of their bounds in `hours` as `plan` does at `source`."""
+    relief, n = study.relief, len(study.relief.security.customers)
+    action = action_of(plan, *relief.bounds(source), n).repeat(len(hours.types), axis=0)
+    return moves_of(np.ascontiguousarray(action), *relief.bounds(hours), n)
+
+
+def _real_candidates(study: Study) -> Iterator[_Fit]:
+    """A network's own ratings are worth keeping, even at a somewhat lower load."""
+    adjustable = _adjustable(study)
+    keeps_ratings = study.own_ratings and "thermal" in study.params.checks
+    if keeps_ratings or not adjustable.any():
+        yield from _at_other_loads(study, 0.7 if adjustable.any() else 0.3, 1.6, steps=4)
+    if adjustable.any():
+        faults, tried = _faults(study), []
+        for attempt, loads in enumerate(track(_LOADS, "Fitting the limits")):
+            fault = faults[-1 if attempt == _OWN_FAULTS_TURN else 0]
+            if (choice := (_loads(study, *loads), fault)) not in tried:
+                tried.append(choice)
+                with suppress(InputError):  # a check may refuse a value that is proposed
+                    yield from _with_fitted_limits(study, choice[0] | fault, loads[1])
+    yield from _at_other_loads(study, 0.3, 4.0, steps=8, share_of_spread=0.4)
+
+
+def _loads(study: Study, peak: float, width: float, share_of_spread: float) -> dict[str, Any]:
+    """Those of the load's parameters that the user has not set."""
+    values = {
+        "load_levels": (round(peak * (1 - width), 3), round(peak, 3)),
+        "load_spread": round(share_of_spread * study.case.load_spread, 4),
+    }
+    return {name: value for name, value in values.items() if getattr(study.params, name) is None}
+
+
+def _at_other_loads(
+    study: Study, least: float, most: float, steps: int, share_of_spread: float = 1.0
+) -> Iterator[_Fit]:
+    """Bisects for a peak at which the limits bind and can be met."""
+    rating_mva, peak = study.relief.security.network.rating_mva, 1.0
+    for _ in track(range(1 if _levels(study) else steps), "Fitting the load"):
+        values = _loads(study, peak, 0.4, share_of_spread)
+        changed = _changed(study, rating_mva, values)
+        hours = _hard_hours(changed)
+        idle = changed.task(hours[0]).assess()
+        too_heavy = not idle.secure
+        if too_heavy and idle.solved[INTACT]:
+            fit = _Fit(choose_scope(changed, hours), rating_mva, values)
+            narrowed = changed.narrowed(*fit.scope)
+            if minimise(narrowed.task(_hard_hours(narrowed)[0])).secure:
+                for width in (0.4, 0.1):
+                    fit = _with_least_load(study, fit, width)
+                    if (audit := _audit(_fitted(study, fit), _SOME_HOURS)).clearly_real:
+                        yield fit
+                too_heavy = audit.acting >= _CLEARLY_ACTING
+        least, most = (least, peak) if too_heavy else (peak, most)
+        peak = (least * most) ** 0.5
+
+
+def _levels(study: Study) -> tuple[float, float] | None:
+    return getattr(study.params, "load_levels", None)
+
+
+def _hard_hours(study: Study) -> list[Conditions]:
+    """The peak with every load at its most, and in a shortlist some hours at the peak too."""
+    peak, count = study.case.load_levels[1], 0 if study.params.scope == "full" else 3
+    drawn = study.drawn(Chance.of_seed(2, 3), np.full(3, peak))
+    heaviest = study.at_level(peak * (1 + study.case.load_spread))
+    return [heaviest, *(take(drawn, [row]) for row in range(count))]
+
+
+def _with_least_load(study: Study, fit: _Fit, width: float) -> _Fit:
+    """Takes the range of load as far down as a limit still binds in most of it."""
+    if _levels(study):
+        return fit
+    fitted, count = _fitted(study, fit), _SOME_HOURS
+    peak = fitted.case.load_levels[1]
+    levels = peak * (1 - width * np.arange(1, count + 1) / count)
+    margins, solved = _assessed(fitted, fitted.drawn(Chance.of_seed(3, count), levels))
+    acting = np.cumsum((margins < 0).any(axis=(1, 2))) / np.arange(1, count + 1)
+    fits = (acting >= _AIMED_ACTING) & np.logical_and.accumulate(solved[:, INTACT])
+    low = levels[np.flatnonzero(fits).max(initial=0)]
+    return fit._replace(values=fit.values | {"load_levels": (round(float(low), 3), peak)})
+
+
+def _assessed(study: Study, hours: Conditions, moves_mw: Any = 0.0) -> tuple[Floats, Bools]:
+    security = study.relief.security
+    moves_mw = moves_mw + np.zeros((len(hours.types), security.n_moves))
+    return security.assess(hours.schedule, moves_mw, np.arange(security.n_contingencies)[None])
+
+
+def _requirements(study: Study) -> dict[str, int]:
+    """Each check's `required_...` parameter that the user has not set, with its margin's place."""
+    security = study.relief.security
+    return {
+        name: columns.start
+        for check, columns in zip(security.checks.values(), security.columns.values(), strict=True)
+        for name in check.Params.model_fields
+        if name.startswith("required_") and name not in study.params.check_settings
+        if columns.stop == columns.start + 1
+    }
+
+
+def _adjustable(study: Study) -> Bools:
+    """The margins whose limits may be fitted."""
+    security = study.relief.security
+    adjustable = np.zeros(len(security.labels), bool)
+    adjustable[list(_requirements(study).values())] = True
+    if "thermal" in security.checks and study.params.ratings != "network":
+        adjustable[security.columns["thermal"]] = True
+    return adjustable
+
+
+def _faults(study: Study) -> list[dict[str, Any]]:
+    """Where a check needs a fault and the user names none: the worst, and the check's own."""
+    security, stated = study.relief.security, study.params.check_settings
+    check = security.checks.get("cct")
+    if isinstance(check, CriticalClearingTime) and not stated.keys() & {"fault", "trip"}:
+        return [check.worst_fault(power_flow(security.network)) or {}, {}]
+    return [{}]
+
+
+def _shifted(study: Study, fit: _Fit, margins: Floats) -> _Fit:
+    """Moves each adjustable limit to where it would have had these margins."""
+    checks = _changed(study, fit.rating_mva, fit.values).relief.security.checks
+    rating_mva, values = fit.rating_mva.copy(), dict(fit.values)
+    in_force = {name: value for check in checks.values() for name, value in check.params}
+    for name, place in _requirements(study).items():
+        values[name] = float(f"{in_force[name] * (1 + margins[place]):.4g}")
+    if isinstance(thermal := checks.get("thermal"), Thermal):
+        shares = 1 - margins * _adjustable(study)
+        rating_mva[thermal.branches] *= shares[study.relief.security.columns["thermal"]]
+    return fit._replace(rating_mva=rating_mva, values=values)
+
+
+def _with_fitted_limits(study: Study, values: dict[str, Any], width: float) -> Iterator[_Fit]:
+    """Yields the fit at these loads and this fault, if it gives a real task."""
+    fit = _too_tight(
+        study, _Fit(whole_scope(study), study.relief.security.network.rating_mva, values)
+    )
+    if fit is None:
+        return
+    tight, required = _fitted(study, fit), list(_requirements(study).values())
+    peak = peak_hours(tight)[0]
+    task = tight.task(peak).fined(INSISTENCE)
+    remedy = minimise_from(task, task.assess())
+    levels = np.full(_SOME_HOURS, tight.case.load_levels[1])
+    hours = tight.drawn(Chance.of_seed(2, _SOME_HOURS), levels)
+    before = _assessed(tight, hours)[0]
+    after, solved = _assessed(tight, hours, _carried(tight, remedy.plan, peak, hours))
+    if not solved.all():
+        return
+    reached = after.min(axis=(0, 1))
+    effect = reached - before.min(axis=(0, 1))
+    headroom = np.where(effect > 0.01, _KEPT_BACK * effect, 0.03)  # or it would bind without remedy
+    headroom[required] = _KEPT_BACK * np.abs(effect[required])
+    fit = _shifted(study, fit, np.minimum(reached - headroom, 0))
+
+    eased = _fitted(study, fit)
+    hardest = eased.task(take(hours, [before.min(axis=(1, 2)).argmin()])).fined(INSISTENCE)
+    if not (remedy := minimise_from(hardest, hardest.assess())).secure:
+        return
+    if (
+        study.params.fine is None
+        and (needed := 10 * remedy.shadow_prices.max()) > study.relief.fine
+    ):
+        fit = fit._replace(values=fit.values | {"fine": float(f"{needed:.2g}")})
+    if study.params.scope == "full":
+        changed = _changed(study, fit.rating_mva, fit.values)
+        fit = fit._replace(scope=choose_scope(changed, _hard_hours(changed)))
+    fit = _with_least_load(study, fit, width)
+    if _audit(_fitted(study, fit), _SOME_HOURS).clearly_real:
+        yield fit
+
+
+def _too_tight(study: Study, fit: _Fit) -> _Fit | None:
+    """Limits that are well broken at the peak, the worst outages, and the moves that help most."""
+    changed, security = _changed(study, fit.rating_mva, fit.values), study.relief.security
+    peak = peak_hours(changed)[0]
+    idle, shifts = changed.task(peak).assess(), np.zeros(len(security.labels))
+    usable = idle.solved | (not chooses_outages(study))
+    for place in _requirements(study).values():
+        check = next(c for c, at in security.columns.items() if at.start == place < at.stop)
+        shares = 1 + idle.margins[: None if security.checks[check].post_outage else 1, place]
+        if chooses_outages(study):  # an outage that halves what is available is beyond remedy
+            usable[: len(shares)] &= shares > shares[INTACT] / 2
+        shifts[place] = (1 + _TOO_TIGHT) * shares[usable[: len(shares)]].min(initial=1e9) - 1
+    if not (usable[INTACT] and idle.solved[usable].all()) or (shifts <= -1).any():
+        return None
+    if "thermal" in security.checks:
+        least = idle.margins[usable][:, security.columns["thermal"]].min(initial=1.0)
+        if -_TOO_TIGHT / 4 < least < 1:
+            shifts[security.columns["thermal"]] = 1 - (1 - least) / (1 + _TOO_TIGHT / 2)
+    fit = _shifted(study, fit, shifts)
+
+    changed, scope = _changed(study, fit.rating_mva, fit.values), fit.scope
+    if chooses_outages(study):
+        worst = worst_outages(changed.task(peak).assess())
+        scope = scope._replace(outages=worst[usable[1 + worst]][:WATCHED_OUTAGES])
+    task = changed.narrowed(*scope).task(peak)
+    idle = task.assess()
+    lowering, raising = worth_of_moves(task, idle._replace(shadow_prices=1.0 * (idle.margins < 0)))
+    n = len(scope.customers)
+    generators = np.union1d(most_useful(lowering[n:], 2), most_useful(raising[n:], 2))
+    return fit._replace(scope=with_moves(study, scope, most_useful(raising[:n], 8), generators))

@@ -1,0 +1,313 @@
+"""Wu's iteration (Fig. 5.1): linearise the margins, solve a quadratic programme, and repeat.
+
+Two safeguards make it converge from anywhere (Fletcher's Sl1QP). A step is taken only if it lowers
+cost plus fines on the AC network, and otherwise the next is held within a smaller region. And a
+step that the margins' curvature spoils is first solved again with that error allowed for.
+
+Of many contingencies, only the worst for each limit enter at first. Others join as they break.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.envs.congestion.model import INTACT, Conditions, Mode, Relief
+from ilmgym.envs.congestion.solve.programme import (
+    Limits,
+    Step,
+    Terms,
+    solve_quickly,
+    totals,
+    worst_of_each,
+)
+from ilmgym.progress import progress_bar, track
+
+Solver = Callable[[Terms, Limits, Step], Step | None]
+
+CLEARANCE = 2e-7
+"""The margin aimed for, so that rounding a plan to float32 leaves it secure."""
+_NEAR = 0.02  # margins below this enter the programme
+FEW_CONTINGENCIES = 8  # so many enter all at once
+_MANY_MARGINS = 200_000  # a search among more shows its progress
+_ROUNDING_MW = 1e-6
+_GAIN = 1e-7  # a step that promises less than this share of the objective ends the search
+_MOST_STEPS = 60
+_MOST_CORRECTIONS = 3
+_LEAST_REACH = 1e-7
+
+
+class Point(NamedTuple):
+    """A plan and its effects. The other arrays have a row for each contingency."""
+
+    plan: Floats
+    margins: Floats
+    solved: Bools
+    shadow_prices: Floats
+    """Dollars saved by one more unit of each margin."""
+
+    @property
+    def broken(self) -> Bools:
+        return np.asarray((self.margins < 0).any(axis=1))
+
+    @property
+    def secure(self) -> bool:
+        return not self.broken.any()
+
+    def only(self, rows: Bools) -> "Point":
+        plan = self.plan if len(self.plan) == 1 else self.plan[rows]
+        return Point(plan, self.margins[rows], self.solved[rows], self.shadow_prices[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One hour's minimisation. Of several contingencies, the first is the intact network."""
+
+    relief: Relief
+    conditions: Conditions
+    contingencies: Ints
+    mode: Mode = "preventive"
+    made_mw: Floats | float = 0.0
+    """The moves that a correction adds to."""
+
+    @cached_property
+    def decisions(self) -> Ints:
+        """The row of the plan that meets each contingency."""
+        return np.arange(len(self.contingencies)) * (self.mode == "both")
+
+    @cached_property
+    def terms(self) -> Terms:
+        relief, conditions = self.relief, self.conditions
+        later = relief.corrective_bounds(conditions, self.made_mw)
+        first = later if self.mode == "corrective" else relief.bounds(conditions)
+        chances = relief.weights[self.contingencies[self.decisions > 0]]
+        weights, paid = np.append(1 - chances.sum(), chances), np.append(1.0, chances)
+        if published := relief.published_weights and self.mode == "both":
+            weights = paid = np.append(relief.weights[INTACT], chances)
+        types = conditions.types[0]
+        made_mw = np.broadcast_to(self.made_mw, relief.security.n_moves)[: len(types)]
+        return Terms(
+            k1=relief.costs.k1,
+            linear_per_mwh=relief.costs.marginal_cost(made_mw, types),
+            curtailment_weights=weights,
+            cumulative=not published,
+            redispatch_per_mwh=paid * conditions.redispatch_per_mwh,
+            fine=relief.fine,
+            lower_mw=np.vstack([first[0], later[0].repeat(len(chances), axis=0)]),
+            upper_mw=np.vstack([first[1], later[1].repeat(len(chances), axis=0)]),
+            least_total_mw=first[0][0],
+            most_total_mw=first[1][0],
+        )
+
+    def fined(self, factor: float) -> "Task":
+        return replace(self, relief=replace(self.relief, fine=factor * self.relief.fine))
+
+    def only(self, rows: Bools) -> "Task":
+        return replace(self, contingencies=self.contingencies[rows])
+
+    def in_force(self, plan: Floats) -> Floats:
+        return self.made_mw + totals(plan)[self.decisions]
+
+    def assess(self, plan: Floats | None = None) -> Point:
+        """The effects of `plan`, or of doing nothing."""
+        plan = np.zeros_like(self.terms.lower_mw) if plan is None else plan
+        margins, solved = self.relief.security.assess(
+            self.conditions.schedule, self.in_force(plan), self.contingencies[:, None]
+        )
+        return Point(plan, margins[:, 0], solved[:, 0], np.zeros(margins[:, 0].shape))
+
+    def slopes(self, plan: Floats, wanted: Bools) -> Floats:
+        """(wanted margins, moves): their sensitivities."""
+        security, schedule = self.relief.security, self.conditions.schedule
+        return security.slopes(schedule, self.in_force(plan), self.contingencies, wanted)
+
+    def merit(self, point: Point) -> float:
+        """Cost plus fines."""
+        shortfall = (CLEARANCE - point.margins[point.margins < CLEARANCE]).sum()
+        return self.terms.cost(point.plan) + self.relief.fine * float(shortfall)
+
+
+def minimise(task: Task, starts: int = 1, solver: Solver = solve_quickly) -> Point:
+    """The best local optimum from doing nothing, then from the most curtailment, then at random.
+
+    If the first is insecure the second is always tried, since a flow without a solution has no
+    sensitivities to follow.
+    """
+    best = task.assess()
+    if best.secure or not best.plan.size:
+        return best
+    best = minimise_from(task, best, solver)
+    generator, n = np.random.default_rng(0), task.terms.n_customers
+    for start in range(1, max(starts, 1 if best.secure else 2)):
+        plan = np.zeros_like(best.plan)
+        plan[0, :n] = task.terms.upper_mw[0, :n] * (1.0 if start == 1 else generator.random(n))
+        rival = minimise_from(task, task.assess(plan), solver)
+        if task.merit(rival) < task.merit(best) * (1 - 10 * _GAIN):
+            best = rival
+    return best
+
+
+def minimise_from(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
+    """The local optimum that is reached from `point`."""
+    total = len(task.contingencies)
+    if total <= FEW_CONTINGENCIES:
+        return _descend(task, point, solver)
+    entered = point.shadow_prices.any(axis=1) | point.plan.any(axis=1) & (task.decisions > 0)
+    entered[0], count = True, 1
+    slow = point.margins.size > _MANY_MARGINS
+    with progress_bar("Securing outages", total) if slow else nullcontext(lambda _: None) as show:
+        while True:
+            show(total - np.count_nonzero(point.broken))
+            entered |= _worst_contingencies(point, ~entered, count)
+            point = _descend_among(task, point, entered, solver)
+            if not (point.margins.min(axis=1)[~entered] < CLEARANCE / 2).any():
+                return point
+            count *= 4
+
+
+def survivable(task: Task) -> Bools:
+    """Marks as many contingencies as one plan was found to secure, so that no other can be added.
+
+    Where corrections are the only means, each contingency stands alone.
+    """
+    point, rows = task.assess(), np.arange(len(task.contingencies))
+    if task.mode == "corrective" or not point.plan.size:
+        kept = ~point.broken
+        for row in track(np.flatnonzero(point.broken).tolist(), "Trying each outage"):
+            kept[row] = minimise(task.only(rows == row)).secure
+        return kept
+
+    kept, entered = point.solved.copy(), rows == 0
+    point = _descend_among(task, point, entered)
+    if point.broken[0]:
+        return np.zeros_like(kept)
+    with progress_bar("Finding the outages that can be survived", len(rows)) as show:
+        while (point.broken & kept).any():
+            show(np.count_nonzero(~point.broken | ~kept))
+            if (lost := entered & point.broken & (rows > 0)).any():
+                kept, entered = kept & ~lost, entered & ~lost
+            elif point.broken[0] and entered[1:].any():  # it gave way to the most demanding outage
+                worst = 1 + np.where(entered, point.shadow_prices.sum(axis=1), -1)[1:].argmax()
+                kept[worst] = entered[worst] = False
+            elif point.broken[0]:
+                return np.zeros_like(kept)
+            else:
+                entered |= _worst_contingencies(point, kept & ~entered, len(point.plan))
+            point = _descend_among(task, point, entered)
+
+    # Of outages that conflict, all were dropped, so each gets a second chance.
+    mildest_first = rows[np.argsort(-point.margins.min(axis=1), kind="stable")]
+    for row in track(mildest_first[~kept[mildest_first]].tolist(), "Trying the others again"):
+        pair = (rows == 0) | (rows == row)
+        if point.broken[row] and not _descend(task.only(pair), point.only(pair)).secure:
+            continue
+        trial, tried = point, entered | pair
+        while (trial.broken & (kept | pair)).any():
+            trial = _descend_among(task, trial, tried)
+            if (trial.broken & tried).any():
+                break
+            tried |= _worst_contingencies(trial, kept & ~tried, 1)
+        else:
+            point, entered, kept[row] = trial, tried, True
+    return kept
+
+
+def _worst_contingencies(point: Point, among: Bools, count: int) -> Bools:
+    """For each limit, the `count` contingencies that break it most, or else the nearest to that."""
+    rows, labels = np.nonzero(point.margins < _NEAR)
+    margins = point.margins[rows, labels]
+    worst = worst_of_each(labels, margins, among[rows] & (margins < CLEARANCE / 2), count)
+    worst |= worst_of_each(labels, margins, np.ones(len(rows), bool), 1) & among[rows]
+    return np.bincount(rows[worst], minlength=len(among)) > 0
+
+
+def _descend_among(
+    task: Task, point: Point, entered: Bools, solver: Solver = solve_quickly
+) -> Point:
+    """Heeds only the contingencies that have `entered`, and then assesses all."""
+    part = _descend(task.only(entered), point.only(entered), solver)
+    plan, shadow_prices = np.zeros_like(point.plan), np.zeros(point.margins.shape)
+    plan[task.decisions[entered][: len(part.plan)]] = part.plan
+    shadow_prices[entered] = part.shadow_prices
+    whole = point if np.array_equal(plan, point.plan) else task.assess(plan)
+    return whole._replace(shadow_prices=shadow_prices)
+
+
+def _descend(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
+    span_mw = np.maximum(task.terms.upper_mw - task.terms.lower_mw, _ROUNDING_MW)
+    watched, reach, slopes = _worth_watching(task, point), 1.0, None
+    merit = task.merit(point)
+    for _ in range(_MOST_STEPS):
+        if slopes is None:
+            slopes = task.slopes(point.plan, watched)
+        terms = task.terms._replace(
+            lower_mw=np.maximum(task.terms.lower_mw, point.plan - reach * span_mw),
+            upper_mw=np.minimum(task.terms.upper_mw, point.plan + reach * span_mw),
+        )
+        limits = _limits(task, point, watched, slopes)
+        if (step := solver(terms, limits, Step(point.plan, point.shadow_prices[watched]))) is None:
+            break
+        shadow_prices = np.zeros(point.margins.shape)
+        shadow_prices[watched] = step.shadow_prices
+        point = point._replace(shadow_prices=shadow_prices)
+        expected = point.margins.copy()
+        expected[watched] = limits.margins(step.plan) + CLEARANCE
+        promised = merit - task.merit(point._replace(plan=step.plan, margins=expected))
+        if promised <= _GAIN * (1 + merit):
+            break
+
+        trial = task.assess(_tidied(step.plan, task.terms))
+        unforeseen = (trial.margins < CLEARANCE) & ~watched
+        if unforeseen[trial.solved].any() and (trial.solved >= point.solved).all():
+            watched, slopes = watched | _worth_watching(task, trial), None
+            continue
+        for _ in range(_MOST_CORRECTIONS):
+            if merit - task.merit(trial) > 0.9 * promised:
+                break
+            again = solver(
+                terms, _limits(task, trial, watched, slopes), step._replace(plan=trial.plan)
+            )
+            corrected = trial if again is None else task.assess(_tidied(again.plan, task.terms))
+            if task.merit(corrected) >= task.merit(trial):
+                break
+            trial = corrected
+
+        achieved = (merit - task.merit(trial)) / promised
+        length = float(np.max(np.abs(step.plan - point.plan) / span_mw))
+        reach = length / 3 if achieved < 0.25 else max(reach, 2 * length)
+        if achieved > 0:
+            point, slopes = trial._replace(shadow_prices=shadow_prices), None
+            merit = task.merit(point)
+        if reach < _LEAST_REACH:
+            break
+    return point
+
+
+def _worth_watching(task: Task, point: Point) -> Bools:
+    """The margins that are broken or have a price, and a few of each limit that are near it."""
+    watched = (point.margins < CLEARANCE) | (point.shadow_prices > 0)
+    rows, labels = np.nonzero(point.margins < _NEAR)
+    kinds, margins = labels * len(point.plan) + task.decisions[rows], point.margins[rows, labels]
+    nearest = worst_of_each(kinds, margins, np.ones(len(rows), bool), FEW_CONTINGENCIES)
+    watched[rows[nearest], labels[nearest]] = True
+    watched[~point.solved, 1:] = False  # without a flow there is nothing to linearise
+    watched.flat[point.margins.argmin()] = True
+    return watched
+
+
+def _limits(task: Task, point: Point, watched: Bools, slopes: Floats) -> Limits:
+    """Planes with these slopes through the watched margins at `point`."""
+    rows, labels = np.nonzero(watched)
+    through_zero = Limits(task.decisions[rows], labels, np.zeros(len(rows)), slopes)
+    at_zero = point.margins[watched] - CLEARANCE - through_zero.margins(point.plan)
+    return through_zero._replace(at_zero=at_zero)
+
+
+def _tidied(plan: Floats, terms: Terms) -> Floats:
+    """An interior-point solver only comes close to zero and to the bounds."""
+    plan = np.clip(plan, terms.lower_mw, terms.upper_mw)
+    return np.where(np.abs(plan) < _ROUNDING_MW, 0.0, plan)
