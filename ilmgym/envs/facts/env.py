@@ -24,13 +24,14 @@ from ilmgym.envs.facts.case import (
 )
 from ilmgym.envs.facts.kernel import Account, Controls, Settlement
 from ilmgym.envs.facts.model import Hour
-from ilmgym.envs.facts.solve import Effort, Redispatcher
+from ilmgym.envs.facts.solve import Effort, Redispatcher, linearised_dispatch
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import PowerFlow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ENGINEERS_MARGIN = 0.03
 _SAMPLED_HOURS = 128
 _MOST_SEEN_BRANCHES = 4
 _REWARD_SHARE = 0.02  # of the value of the energy traded
@@ -174,9 +175,20 @@ class FactsDispatch(Market[Scenario]):
 
     def benchmarks(self) -> dict[str, Callable[[Scenario], Array]]:
         return {
+            "engineer": self._engineer,
             "no_dr": partial(self.optimum, dr=False),
             "no_facts": partial(self.optimum, facts=False),
         }
+
+    def _engineer(self, state: Scenario, margin: float = _ENGINEERS_MARGIN) -> Array:
+        actions, controls = self.idle(state), self._controls
+        for row in range(len(actions)):
+            hour = take(state.hour, [row])
+            if orders := linearised_dispatch(
+                self.case, self._settle, hour, controls.vm_range, margin
+            ):
+                actions[row] = controls.action(hour.schedule_mw, orders)[0]
+        return actions
 
     @cached_property
     def observation_names(self) -> Sequence[str]:

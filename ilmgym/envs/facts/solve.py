@@ -26,6 +26,8 @@ GAP = 0.005
 _WHOLE = 1e-5
 _MOST_LISTED = 4096
 _NUDGE_PU = 1e-3
+_NO_LIMIT = 1e6
+_POLYGON_SIDES = 16
 _WATCHED_LOADING = 0.7
 _WATCHED_VM = 0.02
 _PLANNED_VM_MARGIN = 0.01
@@ -105,24 +107,8 @@ class Redispatcher:
         return found
 
     def _cuts(self, hour: Hour) -> Cuts:
-        """Over the programme's controls: each DR bus's cut, the outputs, voltages and settings."""
-        case, net, buses = self.case, self.case.net, self.case.blocks.buses
-        sizes = len(buses), net.n_gen, len(case.regulated_buses), len(case.devices)
-
-        def flows(controls: Floats) -> PowerFlow:
-            cut_mw, gen_mw, held_vm, setting_pu = np.hsplit(controls, np.cumsum(sizes[:-1]))
-            left, vm = np.ones((2, len(controls), net.n_bus))
-            left[:, buses] -= cut_mw / hour.load_mw[0, buses]
-            vm[:, case.regulated_buses] = held_vm
-            hours = Hour(*(part.repeat(len(controls), 0) for part in hour))
-            hours = hours._replace(load_mw=left * hour.load_mw, load_mvar=left * hour.load_mvar)
-            orders = Orders(
-                np.zeros(cut_mw.shape, np.int64), gen_mw, vm[:, net.gen_bus], setting_pu.copy()
-            )
-            return self._settle.flow(hours, orders)
-
-        steps = _NUDGE_PU * np.repeat([net.base_mva, net.base_mva, 0.2, 1.0], sizes)
-        return Cuts(case.requirements, flows, steps)
+        flows = partial(_flows_at, self.case, self._settle, hour)
+        return Cuts(self.case.requirements, flows, _nudges(self.case))
 
     def _search(
         self, hour: Hour, parameters: dict[str, Floats], dr: bool, facts: bool, lean: bool
@@ -188,6 +174,120 @@ class Redispatcher:
             buses &= (low < net.vm_min) | (high > net.vm_max)
             self._programmes[lean] = redispatch_programme(self.case, branches, buses)
         return self._programmes[lean]
+
+
+def _control_counts(case: Case) -> list[int]:
+    """The programme's `controls` are each DR bus's cut, the outputs, set-points and settings."""
+    return [len(case.blocks.buses), case.net.n_gen, len(case.regulated_buses), len(case.devices)]
+
+
+def _nudges(case: Case) -> Floats:
+    sizes = [case.net.base_mva, case.net.base_mva, 0.2, 1.0]
+    return _NUDGE_PU * np.repeat(sizes, _control_counts(case))
+
+
+def _flows_at(case: Case, settle: Settlement, hour: Hour, controls: Floats) -> PowerFlow:
+    net, buses = case.net, case.blocks.buses
+    cut_mw, gen_mw, held_vm, setting_pu = np.hsplit(controls, np.cumsum(_control_counts(case)[:-1]))
+    left, vm = np.ones((2, len(controls), net.n_bus))
+    left[:, buses] -= cut_mw / hour.load_mw[0, buses]
+    vm[:, case.regulated_buses] = held_vm
+    hours = Hour(*(part.repeat(len(controls), 0) for part in hour))
+    hours = hours._replace(load_mw=left * hour.load_mw, load_mvar=left * hour.load_mvar)
+    no_blocks = np.zeros(cut_mw.shape, np.int64)
+    return settle.flow(hours, Orders(no_blocks, gen_mw, vm[:, net.gen_bus], setting_pu.copy()))
+
+
+def linearised_dispatch(
+    case: Case, settle: Settlement, hour: Hour, vm_range: tuple[Floats, Floats], margin: float
+) -> Orders | None:
+    """Step 2 as a MILP on the power flow's tangents at the schedule, if that flow has a solution.
+
+    Each limit is tightened by `margin` of its range, for the error of the tangents.
+    """
+    import cvxpy as cp
+
+    net, blocks, buses = case.net, case.blocks, case.regulated_buses
+    schedule_mw, ranges = hour.schedule_mw[0], grid_ranges(case.devices)
+    held_vm = np.zeros(net.n_bus)
+    held_vm[net.gen_bus[net.gen_regulates]] = net.gen_vm[net.gen_regulates]
+    start = np.r_[np.zeros(len(blocks.buses)), schedule_mw, held_vm[buses], np.clip(0.0, *ranges)]
+    steps = _nudges(case)
+    flow = _flows_at(case, settle, hour, start + np.vstack([0 * steps, np.diag(steps)]))
+    if not flow.solved.all():
+        return None
+
+    least_mw = np.maximum(net.gen_min_mw, schedule_mw - case.reach_mw)
+    most_mw = np.minimum(net.gen_max_mw, schedule_mw + case.reach_mw)
+    count, moved_mw = len(blocks.buses), np.where(case.balancing, schedule_mw, [least_mw, most_mw])
+    cuts_mw = np.outer([0, 1], hour.load_mw[0, blocks.buses])
+    change = cp.Variable(
+        len(start), bounds=list(np.hstack([cuts_mw, moved_mw, vm_range, ranges]) - start)
+    )
+    taken = cp.Variable(len(blocks.bus) or 1, boolean=True)
+
+    def tangent(values: Floats) -> Any:
+        return values[0] + ((values[1:] - values[0]).T / steps) @ change
+
+    def beyond(values: Floats, least: Floats, most: Floats, share: Any = margin) -> Any:
+        least, most = np.clip([least, most], -_NO_LIMIT, _NO_LIMIT)
+        inset = share * np.minimum(most - least, 2 * net.base_mva)
+        return cp.pos(cp.maximum(least + inset - tangent(values), tangent(values) - most + inset))
+
+    at_bus = (net.gen_bus[:, None] == buses) & net.gen_regulates[:, None]
+    mvar_limits = np.clip([net.gen_min_mvar, net.gen_max_mvar], -_NO_LIMIT, _NO_LIMIT) @ at_bus
+    rating_mva, overload = (
+        np.nan_to_num(net.rating_mva, posinf=0.0),
+        cp.Variable(net.n_branch, nonneg=True),
+    )
+    branches, sides = _sides(flow)
+    constraints = [tangent(sides) <= 1 - margin + overload[branches]] if len(branches) else []
+    violation_mva = (
+        rating_mva @ overload
+        + case.mva_per_voltage_pu
+        * cp.sum(
+            beyond(flow.vm, net.vm_min, net.vm_max, margin * ~np.isin(np.arange(net.n_bus), buses))
+        )
+        + cp.sum(beyond(flow.gen_mvar @ at_bus, *mvar_limits))
+        + cp.sum(beyond(flow.gen_mw, least_mw, most_mw, margin * case.balancing))
+    )
+    if case.requirements:
+        margins = np.nan_to_num(case.requirements.margins(flow))
+        violation_mva += case.mva_per_margin * cp.sum(cp.pos(margin - tangent(margins)))
+
+    marginal_cost = 2 * net.gen_cost[:, 0] * schedule_mw + net.gen_cost[:, 1]
+    fuel = cp.multiply(marginal_cost, tangent(flow.gen_mw) - schedule_mw)
+    cost = cp.sum(fuel if case.signed else cp.abs(fuel)) + case.violation_per_mva * violation_mva
+    if count:
+        sizes_mw = (np.arange(count)[:, None] == blocks.owner) * hour.size_mw
+        later = np.flatnonzero(blocks.rank)
+        constraints += [
+            change[:count] == sizes_mw @ taken,
+            *(taken[k] <= taken[k - 1] for k in later),
+        ]
+        cost += (hour.size_mw[0] * hour.price_per_mwh[0]) @ taken
+    cp.Problem(cp.Minimize(cost), constraints).solve(cp.HIGHS)
+    if change.value is None:
+        return None
+    _, gen_mw, held_vm[buses], setting_pu = np.split(
+        start + change.value, np.cumsum(_control_counts(case)[:-1])
+    )
+    counts = np.bincount(blocks.owner, taken.value > 0.5) if count else np.zeros(0)
+    return Orders(
+        counts.astype(np.int64)[None], gen_mw[None], held_vm[None, net.gen_bus], setting_pu[None]
+    )
+
+
+def _sides(flow: PowerFlow) -> tuple[Ints, Floats]:
+    """A rating is a circle of MW and Mvar. For each side of a polygon: its branch, and loading."""
+    rated = np.flatnonzero(np.isfinite(flow.net.rating_mva))
+    ends = flow.from_mw + 1j * flow.from_mvar, flow.to_mw + 1j * flow.to_mvar
+    power = np.array([end.real + 0j if flow.net.rating_kind == "mw" else end for end in ends])
+    power = power[abs(power[:, 0]).argmax(axis=0), :, np.arange(flow.net.n_branch)].T[:, rated]
+    share = power * flow.loading[:, rated] / np.maximum(abs(power), 1e-9)
+    turns = np.linspace(0, 2 * np.pi, _POLYGON_SIDES, endpoint=False)
+    sides = [(share * np.exp(-1j * (np.angle(share[0]) + turn))).real for turn in turns]
+    return np.tile(rated, _POLYGON_SIDES), np.hstack(sides)
 
 
 def _best_side_of_devices(

@@ -42,7 +42,7 @@ def test_with_free_voltages_and_no_chance_it_is_the_papers_step_2():
     still = {"min_load": 1, "max_load": 1, "load_noise": 0, "price_spread": 1}
     market = facts_dispatch(voltage_range_pu=1, regulation=1, **still)
     state = market.draw(Chance.of_seed(0, 1))
-    rules = [market.optimum, *market.benchmarks().values()]
+    rules = [market.optimum, *map(market.benchmarks().get, ("no_dr", "no_facts"))]
     actions = [checked_actions(market.action_space, rule(state), 1) for rule in rules]
     costs = [-market.settle(state, action).payoff[0] for action in actions]
     assert costs == pytest.approx([528.32, 1906.50, 1285.19], abs=0.05)
@@ -221,3 +221,12 @@ def test_what_step_2_leaves_out_of_a_network_is_remarked():
     limited = load_network("ieee30_yousefi").replace(angle_max=0.5)
     remarks = facts_dispatch(network=limited, preset="ieee30_yousefi").remarks
     assert any("angle differences of 41 branch(es)" in remark for remark in remarks)
+
+
+@pytest.mark.slow
+def test_the_engineers_dispatch_is_secure_and_between_the_optimum_and_idle(market, solved):
+    state, best = take(solved[0], slice(4)), solved[1][:4]
+    actions = best, market.benchmarks()["engineer"](state), market.idle(state)
+    optimal, engineer, idle = (market.settle(state, each) for each in actions)
+    assert engineer.secure.all() and (engineer.payoff < optimal.payoff).all()
+    assert engineer.payoff.sum() > max(2 * optimal.payoff.sum(), idle.payoff.sum())
