@@ -4,7 +4,6 @@ import warnings
 from typing import Any, ClassVar, Literal
 
 from ilmgym.core.market import Recipe
-from ilmgym.envs.common.networks import NetworkParams
 from ilmgym.envs.congestion.case import ReliefParams
 from ilmgym.envs.congestion.env.relief import PPO_SETTINGS, CongestionRelief
 from ilmgym.params import param
@@ -54,7 +53,7 @@ class UndampedParams(TransientParams):
     required_cct_s: float = param(0.16, "The least critical clearing time", "s", gt=0, le=1)
     damping_per_s: float = damping_param(UNDAMPED["damping_per_s"])
     horizon_s: float = horizon_param(UNDAMPED["horizon_s"])
-    calibrate: bool = param(False, NetworkParams.model_fields["calibrate"].description or "")
+    calibrate: bool = _with_default("calibrate", False)
 
 
 class VoltageStability(CongestionRelief):
