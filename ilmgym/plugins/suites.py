@@ -43,7 +43,7 @@ _SUITES = {
         _task("PeakDispatch", "PeakDispatch-v0", 200),
         _task("FactsDispatch", "FactsDispatch-v0", 24),
         _task("ReactiveBidding", "ReactiveBidding-v0", 200),
-        _task("ReactiveDispatch", "ReactiveDispatch-v0", 12),
+        _task("ReactiveDispatch", "ReactiveDispatch-v1", 12),
     ],
     "open": [
         _task("Portfolio50", "ContractPortfolio-v0", 200, customers=50),

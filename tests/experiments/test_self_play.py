@@ -28,6 +28,13 @@ def test_self_play_lowers_exploitability_in_the_load_auction(tmp_path):
     results = ilmgym.train("ILAuction", tmp_path, self_play=True, steps=24_000, episodes=24)
     assert results["exploitability_ratio"] < 0.6
     assert len(results["bidders"]) == 6
+    env = ilmgym.parallel_env("ILAuction")
+    costs = []
+    for day in range(4):
+        env.reset(seed=None if day else 0)
+        while env.agents:
+            costs.append(next(iter(env.step(env.truthful_actions())[4].values()))["operator_cost"])
+    assert results["truthful_operator_cost"] == pytest.approx(np.mean(costs))
 
 
 def test_each_row_is_one_bidder_rewarded_for_its_gain_over_a_truthful_bid():

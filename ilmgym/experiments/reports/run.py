@@ -26,6 +26,7 @@ from ilmgym.experiments.reports.formatting import (
     gain_tables,
     market_remarks,
     percent_text,
+    with_interval,
 )
 from ilmgym.experiments.reports.page import CURVE_LABELS, Page, fit_curve_axes
 
@@ -175,7 +176,8 @@ def _draw_actions(axes: Axes, name: str, optimal: Array, agent: Array) -> None:
 
 
 def self_play_table(results: Mapping[str, Any]) -> pd.DataFrame:
-    return _table(results, "policies", "All bid by", SELF_PLAY_COLUMNS)
+    paid = {"operator_cost": "Operator's cost ({money})"} if "operator_cost" in results else {}
+    return _table(results, "policies", "All bid by", SELF_PLAY_COLUMNS | paid)
 
 
 def add_self_play_findings(
@@ -210,7 +212,9 @@ def _table(
     rows, money = results[key], results.get("currency", "$")
     cells = {heading: [row.get("policy", row.get("bidder")) for row in rows]}
     for name, title in columns.items():
-        cells[title.format(money=money)] = [dollars_text(row[name]) for row in rows]
+        cells[title.format(money=money)] = [
+            with_interval(row[name], None, dollars_text) for row in rows
+        ]
     return pd.DataFrame(cells)
 
 

@@ -94,8 +94,8 @@ class SelfPlay:
     def results(self, model: Any, curve: list[dict[str, float]]) -> dict[str, Any]:
         learned = self._play(self._state, self._bids(model, self._state))
         truthful = self._play(self._state, self._bidders.truthful(self._state))
-        untrained = {name: curve[0][f"untrained_{name}"] for name in SELF_PLAY_COLUMNS}
-        means, start = _means(learned), untrained["exploitability"]
+        untrained = {name: curve[0].get(f"untrained_{name}") for name in learned}
+        means, start = _means(learned), curve[0]["untrained_exploitability"]
         ratio = means["exploitability"] / start if start > 0 else float("nan")
         return {
             "gap": None,
@@ -107,7 +107,7 @@ class SelfPlay:
             **means,
             "exploitability_at_start": start,
             "exploitability_ratio": ratio,
-            "truthful_price": float(truthful["price"].mean()),
+            **{f"truthful_{name}": value for name, value in _means(truthful).items()},
             "policies": [
                 {"policy": "self-play", **means},
                 {"policy": "truthful", **_means(truthful)},
@@ -140,6 +140,8 @@ class SelfPlay:
             "markup": outcome.details["markup"],
             "price": outcome.details["price"],
         }
+        if "operator_cost" in outcome.details:
+            columns["operator_cost"] = outcome.details["operator_cost"]
         each = np.ones(self._bidders.count)
         return {name: values.mean(axis=0) * each for name, values in columns.items()}
 
