@@ -9,6 +9,14 @@ TRAJECTORIES, OPTIMA, GAMES = map(pins.read, ("trajectories", "optima", "games")
 # Their payoffs pass through Ipopt, which stops at a slightly different point on another CPU.
 SOLVED = ("ReactiveBidding", "PeakDispatch", "FactsDispatch", "ContractChoice-quantity")
 
+# The release drew no real task here, so these are calibrated today unless that is switched off.
+CALIBRATED = ("CongestionRelief-network=case30",)
+
+
+def released(case):
+    name, params = cases.ENVIRONMENTS[case]
+    return name, params | ({"calibrate": False} if case in CALIBRATED else {})
+
 
 def tolerance(case):
     return {"rel": 1e-5, "near": 1e-4} if case.startswith(SOLVED) else {}
@@ -16,7 +24,7 @@ def tolerance(case):
 
 @pytest.mark.parametrize("case", cases.marked(cases.ENVIRONMENTS))
 def test_trajectory(case):
-    env, pinned = pins.single(*cases.ENVIRONMENTS[case]), TRAJECTORIES[case]
+    env, pinned = pins.single(*released(case)), TRAJECTORIES[case]
     first = pins.start(env)
     steps = [pins.step(env, step["action"]) for step in pinned["steps"]]
     assert_kept({"start": first, "steps": steps}, pinned, **tolerance(case))
@@ -25,7 +33,7 @@ def test_trajectory(case):
 @pytest.mark.parametrize("case", cases.marked(cases.ENVIRONMENTS))
 def test_optimum(case):
     """The released optimum pays the same. A local one may be beaten now, but never be missed."""
-    env, pinned = pins.single(*cases.ENVIRONMENTS[case], regret=True), OPTIMA[case]
+    env, pinned = pins.single(*released(case), regret=True), OPTIMA[case]
     assert env.unwrapped.market.reference == pinned["reference"]
     pins.start(env)
     for step in pinned["steps"]:

@@ -18,6 +18,11 @@ def _target_mw(cover: float, forecast_mw: float) -> float:
     return forecast_mw * (1 + cover if cover < 0 else 1 / (1 - cover))
 
 
+def covers_of(target_mw: Floats, forecast_mw: Floats) -> Floats:
+    """The inverse of `_target_mw`."""
+    return (target_mw - forecast_mw) / np.maximum(np.maximum(target_mw, forecast_mw), 1e-300)
+
+
 @kernel
 def calls_of(
     contracts: Contracts,

@@ -93,8 +93,9 @@ class ContractPortfolio(Market[Day]):
     ## Reward
 
     The payoff is minus the payments, the cost of the energy that comes back and the price of the
-    uncovered shortage, plus the penalties received. The reward is the gain over calling nobody, as
-    a share of what a heat wave's day costs without calls.
+    uncovered shortage, plus the penalties received. The reward is the payoff plus what the day
+    would cost if 65 % of its forecast were covered for free, as a share of what a heat wave's day
+    costs without calls.
 
     ## Episode
 
@@ -117,7 +118,7 @@ class ContractPortfolio(Market[Day]):
     recipe = Recipe(
         steps=3_000_000,
         n_envs=128,
-        layers=(16, 64),
+        layers=(64, 64),
         settings={"n_steps": 90, "batch_size": 1440, "n_epochs": 3, "gae_lambda": 0.9},
         episodes=200,
         fit_steps=100_000,
@@ -242,7 +243,9 @@ class ContractPortfolio(Market[Day]):
         )
 
     def payoff_shift(self, state: Day) -> Floats:
-        return -self.season.price_per_mw[state.stress] * state.shortage_mw
+        # Near what a good policy pays, so that the weather adds little noise to the reward.
+        uncovered_mw = np.maximum(state.shortage_mw - 0.65 * state.forecast_mw, 0)
+        return -self.season.price_per_mw[state.stress] * uncovered_mw
 
     def payoff_scale(self, state: Day) -> float:
         return self._worst_day
@@ -270,7 +273,7 @@ class ContractPortfolio(Market[Day]):
     def optimum(self, state: Day) -> Array:
         if not self.has_value:
             return self._by_index(state)
-        return _calling(self.references.joint.best_calls(*self._for_joint(state)))
+        return self._calling(state, self.references.joint.best_calls(*self._for_joint(state)))
 
     def value(self, state: Day, action: Array) -> Floats:
         if not self.has_value:
@@ -287,21 +290,39 @@ class ContractPortfolio(Market[Day]):
         rules = {"rule": self._by_rule, "mpc": self._by_plan}
         return rules | ({"index": self._by_index} if self.has_value else {})
 
+    def _calling(self, state: Day, called: Bools) -> Floats:
+        """The action that calls just these customers, with covers that an imitator can learn."""
+        _, fatigue, notified, reliability = state.portfolio
+        early = self.contracts.day_ahead
+        called_mw, promised_mw = (
+            chosen
+            * self.contracts.relief_mw
+            * (1.0 if self.params.hidden else reliability * DELIVERY[level])
+            for chosen, level in ((called, fatigue), (notified, fatigue - 1))
+        )
+        today_mw = promised_mw.sum(axis=1) + (called_mw * ~early).sum(axis=1)
+        wanted_mw = np.column_stack([today_mw, (called_mw * early).sum(axis=1)])
+        tomorrow_mw = (self.season.transition @ self.season.forecast_mw)[state.stress]
+        covers = kernel.covers_of(wanted_mw, np.column_stack([state.forecast_mw, tomorrow_mw]))
+        return np.hstack([covers, np.where(called, 1.0, -1.0)])
+
     def _by_index(self, state: Day) -> Array:
         plans = (self.references.group, self.references.plans.losses)
-        return _calling(
-            policies.index_calls(self.contracts, self.season, self.known(state), *plans)
+        return self._calling(
+            state, policies.index_calls(self.contracts, self.season, self.known(state), *plans)
         )
 
     def _by_plan(self, state: Day) -> Array:
         days = self.references.days_ahead
-        return _calling(
-            policies.planned_calls(self.contracts, self.season, self.known(state), days)
+        return self._calling(
+            state, policies.planned_calls(self.contracts, self.season, self.known(state), days)
         )
 
     def _by_rule(self, state: Day) -> Array:
         rule = (policies.merit_order(self.contracts), self.references.thresholds)
-        return _calling(policies.rule_calls(self.contracts, self.season, self.known(state), *rule))
+        return self._calling(
+            state, policies.rule_calls(self.contracts, self.season, self.known(state), *rule)
+        )
 
     def bound(self, state: Day) -> Floats:
         season, references, replay = self.season, self.references, self.case.replay
@@ -506,8 +527,3 @@ class ContractPortfolio(Market[Day]):
             for day, action in zip(states, actions, strict=False)
         ]
         plot_season(figure, self.contracts, Record(*map(np.concatenate, zip(*days, strict=True))))
-
-
-def _calling(called: Bools) -> Floats:
-    """The action that calls just these customers."""
-    return np.hstack([np.ones((len(called), COVERS)), np.where(called, 1.0, -1.0)])

@@ -16,7 +16,7 @@ from ilmgym.envs.portfolio.model import (
     Contracts,
     Season,
 )
-from ilmgym.jit import kernel
+from ilmgym.jit import inlined, kernel
 
 _PLANNING_STEPS = 30
 
@@ -37,13 +37,13 @@ class Known(NamedTuple):
     """That a call made now is delivered."""
 
 
-@kernel
+@inlined
 def _call_cost(contracts: Contracts, i: int, chance: float) -> float:
     delivered = contracts.payment[i] + contracts.rebound_cost[i]
     return chance * delivered - (1 - chance) * contracts.penalty[i]
 
 
-@kernel
+@inlined
 def _worth_per_mw(
     season: Season, stress: int, forecast_mw: float, covered_mw: float, more_mw: float
 ) -> float:
@@ -243,7 +243,7 @@ RULE_SHAPE = (2, 3, LEVELS)
 """A rule's thresholds, from -1 to 1: for each notice, three kinds for each stress level."""
 
 
-@kernel
+@inlined
 def _rule_day(
     contracts: Contracts,
     season: Season,
@@ -266,9 +266,11 @@ def _rule_day(
         odds = season.transition[stress, level] * (season.forecast_mw[level] > 0)
         tomorrow_mw += odds * season.forecast_mw[level]
         tomorrows_price += odds * season.price_per_mw[level]
-    called[:] = False
+    for i in order:
+        called[i] = False
     for early in range(1 + (day < season.days - 1)):
-        cover, share, number = thresholds[early, :, stress]
+        cover, share = thresholds[early, 0, stress], thresholds[early, 1, stress]
+        number = thresholds[early, 2, stress]
         wanted_mw = (1 + cover) * (tomorrow_mw if early else forecast_mw) - promised_mw * (
             1 - early
         )
