@@ -163,7 +163,7 @@ def _draw_learning(
         for index, (policy, level) in enumerate(levels.items(), 1):
             axes.axhline(level, label=policy, color=f"C{index}", linestyle="--", linewidth=1)
         fit_curve_axes(axes, name, agent, list(levels.values()), money)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=8)
 
 
 def _draw_actions(axes: Axes, name: str, optimal: Array, agent: Array) -> None:
