@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import casadi as ca
 import numpy as np
 
-from ilmgym.arrays import Array, Floats
+from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.physics.checks.base import Check
 from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.opf import Expression, Model
@@ -13,7 +13,8 @@ from ilmgym.physics.opf import Expression, Model
 MOST_ROUNDS = 30
 _FEWEST_CUTS, _MOST_CUTS = 12, 60
 _FIRST_TARGET = 2e-6  # the margin to aim for, which rounding an action to float32 must not use up
-_NEAR = 1e-4
+_NEAR, _BINDING = 1e-4, 0.02
+POLISHING_EVALUATIONS = 5000
 
 
 class Requirements:
@@ -39,6 +40,11 @@ class Requirements:
         parts = (self._of(check, flow, only_broken=True)[0] for check in self.checks.values())
         short = np.array([np.maximum(-each, 0.0).sum(axis=1) for each in parts]) * flow.solved
         return short.sum(axis=0), self.reasons[short.argmax(axis=0)]
+
+    def binding(self, flow: PowerFlow) -> Ints:
+        """The rows in which a check is only just met. Cuts may miss the best side of a kink."""
+        least = self.margins(flow).min(axis=1, initial=np.inf)
+        return np.flatnonzero((least >= 0) & (least < _BINDING))
 
     def _of(self, check: Check, flow: PowerFlow, only_broken: bool) -> tuple[Floats, Array]:
         margins, known = check.margins_and_solved(flow, only_broken)

@@ -10,10 +10,11 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel
 from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
-from ilmgym.core.search import improve_insecure
+from ilmgym.core.search import improve, improve_insecure
 from ilmgym.envs.common.checks import settings_in_force
 from ilmgym.envs.common.columns import distinct, named
 from ilmgym.envs.common.networks import open_network
+from ilmgym.envs.common.requirements import POLISHING_EVALUATIONS
 from ilmgym.envs.facts.case import (
     FactsParams,
     Hours,
@@ -164,7 +165,15 @@ class FactsDispatch(Market[Scenario]):
             hour = take(state.hour, [row])
             if found := self._redispatcher.solve(hour, dr, facts):
                 actions[row] = self._controls.action(hour.schedule_mw, found.orders)[0]
-        return improve_insecure(self, state, actions) if dr and facts else actions
+        if not (dr and facts):
+            return actions
+        if requirements := self.case.requirements:
+            rows = requirements.binding(self.flow_after(state, actions))
+            if len(rows):
+                actions[rows] = improve(
+                    self, take(state, rows), actions[rows], POLISHING_EVALUATIONS
+                )
+        return improve_insecure(self, state, actions)
 
     def idle(self, state: Scenario) -> Array:
         schedule_mw = state.hour.schedule_mw

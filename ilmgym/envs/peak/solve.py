@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -54,10 +54,15 @@ class Supply:
         self.problem, self.starts = problem, starts
         self._programmes: dict[bool, Problem] = {}
 
-    def dispatch(self, load_scale: float, called: Array) -> Dispatch:
-        """Where the limits cannot be kept, this is the cheapest breach of them."""
+    def dispatch(self, load_scale: float, called: Array, near: Solution | None = None) -> Dispatch:
+        """Where the limits cannot be kept, this is the cheapest breach of them.
+
+        A solution that is `near` takes the place of the starts, unless it leads nowhere.
+        """
         loads = self.problem.loads(load_scale, called)
-        found = self._solve(loads, soft=False)
+        found = near and self._programme(soft=False).solve(loads, start=near)
+        if not (found and found.ok):
+            found = self._solve(loads, soft=False)
         if not (within_limits := found.ok):
             found = self._solve(loads, soft=True)
         if not found.ok:
@@ -91,15 +96,31 @@ class Supply:
             "peak-supply",
             (problem.net.fingerprint, problem.customers.bus, problem.customers.mw, prices),
             [round(float(scale), 12) for scale in load_scales],
-            lambda scale: _stack([self.dispatch(scale, called) for called in subsets]),
+            partial(self._for_each, subsets),
             "Solving the optimal power flows",
         )
         return _stack(rows)
 
+    def _for_each(self, subsets: Bools, load_scale: float) -> Dispatch:
+        """If further starts find nothing better with nobody or all called, the rest start warm."""
+        programme, ends = self._programme(soft=False), subsets[[0, -1]]
+        loads = [self.problem.loads(load_scale, called) for called in ends]
+        near = programme.solve(loads[0])
+
+        def is_best(each: dict[str, Any]) -> bool:
+            warm, best = (programme.solve(each, start=near, starts=n) for n in (1, self.starts))
+            return warm.ok and warm.objective == best.objective
+
+        start = near if near.ok and all(map(is_best, loads)) else None
+        return _stack([self.dispatch(load_scale, called, start) for called in subsets])
+
     def _solve(self, loads: dict[str, Any], soft: bool) -> Solution:
+        return self._programme(soft).solve(loads, starts=self.starts)
+
+    def _programme(self, soft: bool) -> Problem:
         if soft not in self._programmes:
             self._programmes[soft] = self.problem.supply_programme(soft)
-        return self._programmes[soft].solve(loads, starts=self.starts)
+        return self._programmes[soft]
 
     def _blackout(self, load_mw: Floats) -> Dispatch:
         """No operating point was found at all, so the whole load counts as lost."""

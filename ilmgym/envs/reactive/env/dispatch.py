@@ -15,6 +15,7 @@ from ilmgym.core.search import improve, improve_insecure
 from ilmgym.envs.common.checks import settings_in_force
 from ilmgym.envs.common.columns import distinct
 from ilmgym.envs.common.networks import Opened, open_network
+from ilmgym.envs.common.requirements import POLISHING_EVALUATIONS
 from ilmgym.envs.reactive.case.dispatch import (
     TOLERANCE_PER_H,
     DispatchParams,
@@ -126,8 +127,14 @@ class ReactiveDispatch(Market[Hour]):
 
     def optimum(self, state: Hour) -> Array:
         starts = enumerate(self.idle(state))
-        actions = [self.task.optimiser.best(take(state, [row]), idle) for row, idle in starts]
-        return improve_insecure(self, state, np.array(actions))
+        actions = np.array([self.task.optimiser.best(take(state, [row]), it) for row, it in starts])
+        if requirements := self.task.settlement.requirements:
+            flow = self._controls.as_checks_see_it(state, self.flow_after(state, actions))
+            if len(rows := requirements.binding(flow)):
+                actions[rows] = improve(
+                    self, take(state, rows), actions[rows], POLISHING_EVALUATIONS
+                )
+        return improve_insecure(self, state, actions)
 
     def payoff_scale(self, state: Hour) -> float:
         return self.task.settlement.collapse_per_h / 20
