@@ -101,9 +101,7 @@ def decide(
         print_table(_side_by_side(table, row), f"Scenario {row + 1} of {len(table)}")
     if drawn := table.attrs["drawn"]:
         listed = ", ".join(drawn[:5]) + ", ..." * (len(drawn) > 5)
-        print(
-            f"{scenario} leaves out {len(drawn)} of the inputs, so these were drawn: {listed}"
-        )
+        print(f"{scenario} leaves out {len(drawn)} of the inputs, so these were drawn: {listed}")
     if out:
         print(f"Decisions: {out}")
     elif drawn or len(table) > _MOST_SCENARIOS_PRINTED:
