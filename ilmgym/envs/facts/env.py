@@ -45,14 +45,16 @@ class FactsDispatch(Market[Scenario]):
 
     The two steps of Yousefi et al. (2012). The energy market clears with no network, at outputs
     $P^0$. The agent then has to cover the losses and relieve the congestion. It calls whole blocks
-    of demand response (DR), moves generators, and sets the TCSC and the SVC. An AC power flow
-    settles the result, with the slack generator taking up the balance.
+    of demand response (DR), moves generators, and sets a branch's reactance (a TCSC) and a bus's
+    susceptance (an SVC). An AC power flow settles the result, and the slack generator takes up the
+    balance.
 
     The load level, each bus's share of it and each DR bus's prices vary by the hour, and a block's
     size follows its bus's load. Generators hold `planned` voltages: those of the optimum at the
     network's own load, with margins on voltage and reactive power. On another network, DR buses
     are chosen by shift factor and the devices are sited by rule, unless they are given. There the
-    agent also trims the voltages, since fixed ones may not keep within the reactive limits.
+    agent also trims the voltages, since fixed ones may not keep within the reactive limits,
+    and unset parameters are fitted so that the optimum is secure.
 
     ## Action
 
@@ -72,13 +74,15 @@ class FactsDispatch(Market[Scenario]):
 
     ## Reward
 
-    The payoff is minus the cost of eq. 16,
+    The payoff is minus the payments for changes in the generators' costs $C_j$, and for blocks of
+    $\Delta P_i$ MW at the prices $r_i$,
 
     $$\sum_j |C_j(P_j) - C_j(P_j^0)| + \sum_i r_i \Delta P_i,$$
 
-    and of violations. Each MVA of overload, and each Mvar or MW beyond a generator's limit, costs
+    less penalties. Each MVA of overload, and each Mvar or MW beyond a generator's limit, costs
     `violation_factor` times the energy price. A voltage 1 % outside its band counts as an overload
-    of 2 % of the load. One unit of reward is 2 % of the value of the energy traded.
+    of 2 % of the load, and missing one of `checks` by 1 % as an overload of 1 % of the load. One
+    unit of reward is 2 % of the value of the energy traded.
 
     ## Episode
 
@@ -86,8 +90,9 @@ class FactsDispatch(Market[Scenario]):
 
     ## Benchmarks
 
-    `optimal` is branch and bound over the blocks on the AC problem. `no_dr` and `no_facts` are the
-    optimum without that remedy: the paper's options 1 and 3. `idle` leaves it all to the slack.
+    `optimal` is branch and bound over the blocks on the AC problem. `engineer` linearises the
+    power flow once, and keeps 3 % from each limit. `no_dr` and `no_facts` are the optimum without
+    that remedy. `idle` leaves it all to the slack.
     """
 
     Params = FactsParams

@@ -59,17 +59,18 @@ class PeakDispatch(Market[Period]):
     saves, so calls should be spent; but one spent now is missing from a later shortage.
 
     The periods' loads and shortages are a forecast. Both turn out below it, on it or above it, and
-    that error tends to last. A forecast shortage strikes only with `shortage_chance`. The load is
-    rounded to a ladder, on which the power flows are solved once and kept on disk.
+    that error tends to last. A forecast shortage occurs only with `shortage_chance`. The load is
+    rounded to a few levels, at which the power flows are solved once and kept on disk.
 
     With `loads`, the forecast is the periods around the peak of one day of the series. What exceeds
     `firm_supply_mw` is short. If that is unset, the day's peak is short by 60 % of the contracted
-    MW, and the shortage ends where the load scale is 0.04 lower.
+    MW, and the shortage ends where the load scale is 0.04 lower. On another network, the loads are
+    scaled until it can carry them, unless `load_levels` or `periods` is set.
 
     ## Action
 
     One bit for each customer: 1 calls it. A customer with no call left is not interrupted, which
-    `info["refused_calls"]` counts.
+    `info["refused_calls"]` counts and `action_masks()` shows beforehand.
 
     ## Observation
 
@@ -79,7 +80,7 @@ class PeakDispatch(Market[Period]):
 
     ## Reward
 
-    The payoff is minus the period's cost in dollars (eq. 1): purchases, the charge on losses, the
+    The payoff is minus the period's cost in dollars: purchases, the charge on losses, the
     customers' payments, and `penalty_per_mwh` for what is uncovered. Any shortfall also costs as
     much as calling everyone, so that it can pay only by saving calls for a worse one. A period is
     `secure` if its shortage is covered and the network keeps its limits. The reward is the saving
@@ -92,10 +93,10 @@ class PeakDispatch(Market[Period]):
 
     ## Benchmarks
 
-    `optimal` is stochastic dynamic programming on the forecast and its odds, which is all that the
-    agent can know. It is exact given the power flows, and those are local optima. `myopic` is the
-    paper's rule, the least cost in each period. `smallest_cover` calls the fewest MW that cover the
-    shortage. `idle` calls nobody.
+    `optimal` is stochastic dynamic programming on the forecast and its probabilities, which is all
+    that the agent can know. It is exact given the power flows, and those are local optima. `myopic`
+    is the paper's rule, the least cost in each period. `smallest_cover` calls the fewest MW that
+    cover the shortage. `idle` calls nobody.
     """
 
     Params = PeakDispatchParams

@@ -125,7 +125,7 @@ def test_twelve_customers_clear_on_a_users_network(files):
     assert cleared.tables["customers"]["calls"].max() == 1
 
 
-def test_a_dear_call_is_made_if_the_network_needs_it(files):
+def test_an_expensive_call_is_made_if_the_network_needs_it(files):
     net = ilmgym.load_network("ieee14_liao")
     short = net.replace(gen_max_mw=[150, 50, 50, 50, 42])
     texts = {"customers": "bus,mw,payment,max_calls\n3,20,9000,1\n"}

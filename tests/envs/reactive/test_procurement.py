@@ -92,7 +92,7 @@ def test_an_award_is_a_power_flow_within_limits_and_is_paid_by_3_1(season):
     assert cleared.advantage_per_h == pytest.approx(102_866, rel=1e-3)
 
 
-def test_a_dear_generator_loses_its_contract_whatever_was_cleared_before(season, collapse):
+def test_an_expensive_generator_loses_its_contract_whatever_was_cleared_before(season, collapse):
     g = CASE.net.gens_at(1013)[0]
     dear = CASE.offers.times(np.where(np.arange(20) == g, 10.0, 1.0))
     assert season.clear(CASE.offers).regions[g] == Region.OVER

@@ -53,18 +53,22 @@ class ReactiveBidding(Game[Round]):
 
     ## Description
 
-    The operator contracts the generators that maximise the societal advantage, and pays each
-    zone's highest accepted offers (El-Samahy 2008, chapter 4). A higher offer may raise the price
-    or lose the contract, and where that happens depends on the season's load. The bidder's true
-    costs are its listed offers times a private factor between `least_cost` and `most_cost`.
+    The operator contracts the generators whose reactive power adds most to voltage security for its
+    cost, and pays each zone's highest accepted offers (El-Samahy 2008, chapter 4). A higher offer
+    may raise the price or lose the contract, and where that happens depends on the season's load.
+    The bidder's true costs are its listed offers times a private factor between `least_cost` and
+    `most_cost`.
+
     A single agent's rivals make their listed offers; in PettingZoo all `bidders` choose.
 
     Every payoff comes from a real clearing, which is made on first need and kept on disk. The
-    default bidders are 1013 and 1012, or on another network the two with most reactive output.
+    default bidders are 1013 and 1012, and on another network two that can lose their contracts.
+    Override `payments` for another rule of payment.
 
     ## Action
 
-    A rung of `ladder`, by which all four listed offers are multiplied.
+    A rung of `ladder`. It multiplies all four listed offers: for availability, for absorbing, for
+    supplying, and for supplying so much that real output must be cut.
 
     ## Observation
 
@@ -72,8 +76,8 @@ class ReactiveBidding(Game[Round]):
 
     ## Reward
 
-    The payoff is the payment (3.1) at the cleared prices less the same at true costs, in $/h. The
-    reward is that over the bidder's listed cost of running at its heating limit.
+    The payoff is the payment for the award less its true cost, in $/h. The reward is that over the
+    bidder's listed cost of supplying all the Mvar that it can at its scheduled MW.
 
     ## Episode
 

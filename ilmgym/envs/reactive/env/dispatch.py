@@ -44,17 +44,20 @@ class ReactiveDispatch(Market[Hour]):
     ## Description
 
     The energy market has fixed each generator's real output. The operator pays for reactive
-    power, for balance services and for losses beyond schedule (El-Samahy 2008, eq. 5.1), and must
-    keep voltages, flows and each zone's reactive reserve within their limits. The load varies by
-    area, and in some hours a line or a generator is out. Generators without a contract hold zero
-    Mvar, and balance services are bought at the slack.
+    power, for balance services and for losses beyond schedule (El-Samahy 2008, chapter 5). It must
+    keep voltages, flows and each zone's reactive reserve within their limits, and meet any further
+    `checks`. The load varies by area, and in some hours a line or a generator is out. Generators
+    without a contract hold zero Mvar, and balance services are bought at the slack.
+
+    A generator can absorb down to $Q_{min}$, and supply up to $Q_{GA}$ at its scheduled MW. By
+    cutting its MW it can reach $Q_{GB}$.
 
     ## Action
 
     One number for each contracted generator. The pilots, which are the slack and the largest fifth
     of each zone, take a voltage from their bus's lower limit at -1 to its upper at 1, and hold it
     as far as $Q_{min}$ and $Q_{GA}$ allow. The rest take Mvar: $Q_{min}$ at -1, zero within 0.05
-    of 0, $Q_{GA}$ from 0.7 to 0.9, and $Q_{GB}$ at 1, with the cut in MW that Region III brings.
+    of 0, $Q_{GA}$ from 0.7 to 0.9, and $Q_{GB}$ at 1, with the cut in MW that this needs.
 
     ## Observation
 
@@ -62,10 +65,11 @@ class ReactiveDispatch(Market[Hour]):
 
     ## Reward
 
-    The payoff is minus $J$ in dollars. Breaking limits adds `insecure_per_h` and a price on each
-    violation. Past half of `collapse_per_h` such a cost bends towards it, and a power flow with no
-    solution costs all of it. Unless set, it is \$20 a MW of load, or four times the payments of
-    the costliest idle hour if that is more. The reward is the payoff in twentieths of it.
+    The payoff is minus the payments in dollars. Breaking limits adds `insecure_per_h` and a penalty
+    on each violation. A power flow with no solution costs `collapse_per_h`, and a cost above half
+    of that is compressed so as to stay below it. Unless set, `collapse_per_h` is \$20 for each MW
+    of load, or four times the payments of the most expensive idle hour if that is more. The reward
+    is the payoff in twentieths of it.
 
     ## Episode
 
@@ -73,9 +77,9 @@ class ReactiveDispatch(Market[Hour]):
 
     ## Benchmarks
 
-    `optimal` is the dispatch model (5.2)-(5.16). `power-flow` is El-Samahy's case I: the usual
-    set points, tuned only as far as the limits need. `opf` is its case III: the outputs of an
-    AC OPF that minimises the cost of energy. `idle` keeps the network's usual power flow.
+    `optimal` is the best local optimum of the AC problem. `power-flow` keeps the usual set points,
+    tuned only as far as the limits need. `opf` takes the outputs of an AC optimal power flow that
+    minimises the cost of energy. `idle` keeps the network's usual power flow.
     """
 
     Params = DispatchParams

@@ -183,7 +183,7 @@ class _Hour(NamedTuple):
 
     def _dispatch(self, held: bool) -> Dispatch:
         contracts, scenario, span = self.contracts, self.scenario, None
-        if held:  # the thesis runs 1012 in Region III although its zone has no rho3
+        if held:  # El-Samahy runs 1012 in Region III although its zone has no rho3
             here = self.net.bus_ids[self.net.gen_bus] == _HELD_BUS
             rho3 = np.where(here, 0.0, contracts.prices.opportunity_per_mvar2h)
             contracts = replace(

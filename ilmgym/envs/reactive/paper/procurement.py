@@ -118,7 +118,7 @@ def _loadability(case: AuctionCase, table: str, point: Loadability) -> Iterator[
         quantity, ours = f"lambda at {buses[g]} (MW/Mvar)", point.demand_multiplier[g]
         reason = (
             "Signs and zeros agree. Finite differences confirm the computed value, but on a "
-            "network whose transformer data the thesis does not give."
+            "network whose transformer data El-Samahy does not give."
         )
         # In case I, the only Mvar that add to TMB are those of one generator.
         benefits = abs(printed["lambda"]) * printed_mvar("unstressed").clip(0) * _WORTH_PER_MWH
@@ -162,7 +162,7 @@ def _loading_factors(
         None,
         worst.loading_factor,
         f"The worst is {case.net.branch_names[worst.outage or 0]}, not {_WORST_OUTAGE}. "
-        "The thesis does not say which outages it tried.",
+        "El-Samahy does not say which outages he tried.",
     )
 
 
@@ -197,7 +197,7 @@ def _system_wide(auction: Auction) -> Auction:
 
 
 def _totals(auction: Auction, mvar: Floats) -> tuple[float, float, float]:
-    """TMB, TEP by (3.1), and TEP as the thesis appears to have computed it."""
+    """TMB, TEP by (3.1), and TEP as El-Samahy appears to have computed it."""
     regions = auction.edges.region_of(mvar)
     payments = -auction.payments(regions).at(mvar).sum()
     availability = auction.prices(regions).availability_per_h
