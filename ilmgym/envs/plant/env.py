@@ -84,8 +84,11 @@ class FlexiblePlant(Market[Block]):
     stock, less purchases and the cost of changing the load; over a week, stock is valued at the
     week's mean spot price. `capacity` is paid when an offer is accepted, and `activation` when the
     load is cut. `fines` are for reserve that is not held and for product that is not delivered.
-    The reward is the gain over running flat, in units of the cost of the plant's range of load for
-    one block at the last week's mean price.
+
+    The reward is the payoff less a yardstick that no action changes, which takes much of the
+    market's luck out of learning: what running flat would pay if all load above the least were sold
+    as reserve and lost product were replaced at the mean price. Its unit is the cost of half the
+    plant's range of load for one block, at the last week's mean price.
 
     ## Episode
 
@@ -108,9 +111,10 @@ class FlexiblePlant(Market[Block]):
     episodes_per_year = 365.25 / 7
     recipe = Recipe(
         steps=4_000_000,
+        n_envs=512,
         settings={
-            **{"n_steps": 32, "batch_size": 2048, "n_epochs": 4},
-            **{"gamma": 0.98, "gae_lambda": 0.8, "ent_coef": 0.005},
+            **{"n_steps": 16, "batch_size": 2048, "n_epochs": 3, "learning_rate": 0.004},
+            **{"gamma": 0.97, "gae_lambda": 0.7, "ent_coef": 0.01},
         },
     )
 
@@ -134,7 +138,8 @@ class FlexiblePlant(Market[Block]):
         self.plant, rounded = make_plant(params, typical_price)
         plant, self.horizon = self.plant, WEEK_HOURS // hours
         self._flat_mw = plant.least_mw + plant.demand * plant.step_mw
-        self._scales = self.weeks.quotes["price_scale"][:, 0] * plant.steps * plant.step_mw * hours
+        half_range_mw = plant.steps * plant.step_mw / 2
+        self._scales = self.weeks.quotes["price_scale"][:, 0] * half_range_mw * hours
         self.tolerance = 1e-9 * self.horizon * typical_price * params.max_load_mw * hours
         self.remarks = [
             "The plant is taken to be too small to move prices.",
@@ -194,8 +199,11 @@ class FlexiblePlant(Market[Block]):
         return Outcome(details[:4].sum(axis=0), details=dict(zip(DETAILS, details, strict=True)))
 
     def payoff_shift(self, state: Block) -> Floats:
-        flat_mwh = self._flat_mw * self.plant.hours * (state.number < self.horizon)
-        return -flat_mwh * state.quote["spot_price"]
+        plant, quote = self.plant, state.quote
+        sold = quote["clearing_price"] * plant.hours * (state.number + plant.lead < self.horizon)
+        cut = quote["activated_hours"] * (quote["balancing_price"] - quote["mean_price"])
+        bill = self._flat_mw * plant.hours * quote["spot_price"]
+        return (plant.demand * plant.step_mw * (sold + cut) - bill) * (state.number < self.horizon)
 
     def payoff_scale(self, state: Block) -> Floats:
         return self._scales[state.week]
@@ -424,7 +432,8 @@ class FlexiblePlant(Market[Block]):
     ) -> None:
         week = Block(*map(np.concatenate, zip(*states[: len(actions)], strict=True)))
         done = self._happenings(week, np.concatenate(actions))
-        gain = sum(done[part].sum() for part in self.payoff_parts) - self.payoff_shift(week).sum()
+        flat_bill = self._flat_mw * self.plant.hours * week.quote["spot_price"].sum()
+        gain = sum(done[part].sum() for part in self.payoff_parts) + flat_bill
         title = f"{self._week_name(week.week[0])}: {gain:,.0f} {self.currency} over running flat"
         picture.draw_week(figure, self.plant, self.currency, week.quote, done, title)
 

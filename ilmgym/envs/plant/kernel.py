@@ -39,6 +39,8 @@ OBSERVED = (
     f"usual rise to the mean of the next 12 hours {_RELATIVE}",
     f"latest clearing price of reserve {_RELATIVE}",
     f"usual clearing price of the block on offer {_RELATIVE}",
+    "nearness to an empty store (0 to 1)",
+    "nearness to a full store (0 to 1)",
 )
 """The entries of an observation, which the reserve owed in each coming block follows."""
 DETAILS = (
@@ -79,6 +81,9 @@ def observations(
         out[16] = _squashed(3 * unit * (quote.usual_price_later - usual))
         out[17] = _squashed(3 * unit * quote.last_clearing_price - 0.75)
         out[18] = _squashed(3 * unit * quote.usual_clearing_price - 0.75)
+        swing = 1.5 * plant.steps * plant.hours  # about what two blocks can add or take
+        out[19] = max(0.0, 1 - stock[row] / swing)
+        out[20] = max(0.0, 1 - (plant.capacity - stock[row]) / swing)
         for ahead in range(plant.lead):
             out[_FIRST_OWED + ahead] = 2 * owed[row, ahead] / plant.steps - 1
     return seen
