@@ -10,7 +10,7 @@ Of many contingencies, only the worst for each limit enter at first. Others join
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,9 +36,11 @@ FEW_CONTINGENCIES = 8  # so many enter all at once
 _MANY_MARGINS = 200_000  # a search among more shows its progress
 _ROUNDING_MW = 1e-6
 _GAIN = 1e-7  # a step that promises less than this share of the objective ends the search
+_LARGE_GAIN = 1e-4  # in a large market so may this share, if it is less than _GAIN of the fine
 _MOST_STEPS = 60
 _MOST_CORRECTIONS = 3
 _LEAST_REACH = 1e-7
+_LENIENCE = 2.0  # a lenient fine, in shadow prices
 
 
 class Point(NamedTuple):
@@ -125,10 +127,12 @@ class Task:
         security, schedule = self.relief.security, self.conditions.schedule
         return security.slopes(schedule, self.in_force(plan), self.contingencies, wanted)
 
-    def merit(self, point: Point) -> float:
-        """Cost plus fines."""
-        shortfall = (CLEARANCE - point.margins[point.margins < CLEARANCE]).sum()
-        return self.terms.cost(point.plan) + self.relief.fine * float(shortfall)
+    def merit(self, point: Point, fines: Floats | None = None) -> float:
+        """Cost plus fines, at the market's fine or at one for each contingency."""
+        rows, labels = np.nonzero(point.margins < CLEARANCE)
+        shortfalls = CLEARANCE - point.margins[rows, labels]
+        paid = self.relief.fine * shortfalls.sum() if fines is None else fines[rows] @ shortfalls
+        return self.terms.cost(point.plan) + float(paid)
 
 
 def minimise(task: Task, starts: int = 1, solver: Solver = solve_quickly) -> Point:
@@ -174,46 +178,51 @@ def survivable(task: Task) -> Bools:
 
     Where corrections are the only means, each contingency stands alone.
     """
-    point, rows = task.assess(), np.arange(len(task.contingencies))
-    if task.mode == "corrective" or not point.plan.size:
-        kept = ~point.broken
-        for row in track(np.flatnonzero(point.broken).tolist(), "Trying each outage"):
+    rows = np.arange(len(task.contingencies))
+    if task.mode == "corrective" or not task.relief.security.n_moves:
+        kept = ~task.assess().broken
+        for row in track(np.flatnonzero(~kept).tolist(), "Trying each outage"):
             kept[row] = minimise(task.only(rows == row)).secure
         return kept
 
-    kept, entered = point.solved.copy(), rows == 0
-    point = _descend_among(task, point, entered)
-    if point.broken[0]:
-        return np.zeros_like(kept)
-    with progress_bar("Finding the outages that can be survived", len(rows)) as show:
-        while (point.broken & kept).any():
-            show(np.count_nonzero(~point.broken | ~kept))
-            if (lost := entered & point.broken & (rows > 0)).any():
-                kept, entered = kept & ~lost, entered & ~lost
-            elif point.broken[0] and entered[1:].any():  # it gave way to the most demanding outage
-                worst = 1 + np.where(entered, point.shadow_prices.sum(axis=1), -1)[1:].argmax()
-                kept[worst] = entered[worst] = False
-            elif point.broken[0]:
-                return np.zeros_like(kept)
-            else:
-                entered |= _worst_contingencies(point, kept & ~entered, len(point.plan))
-            point = _descend_among(task, point, entered)
-
+    preventive = replace(task, mode="preventive")
+    kept, entered, point = _without_conflicts(preventive)
+    point = point._replace(plan=np.pad(point.plan, ((0, task.decisions[-1]), (0, 0))))
     # Of outages that conflict, all were dropped, so each gets a second chance.
     mildest_first = rows[np.argsort(-point.margins.min(axis=1), kind="stable")]
-    for row in track(mildest_first[~kept[mildest_first]].tolist(), "Trying the others again"):
+    for row in track(mildest_first[~kept[mildest_first] & kept[0]].tolist(), "Trying the others"):
         pair = (rows == 0) | (rows == row)
-        if point.broken[row] and not _descend(task.only(pair), point.only(pair)).secure:
+        alone = preventive.only(pair)
+        if point.broken[row] and not _descend(alone, alone.assess(point.plan[:1])).secure:
             continue
         trial, tried = point, entered | pair
         while (trial.broken & (kept | pair)).any():
             trial = _descend_among(task, trial, tried)
             if (trial.broken & tried).any():
                 break
-            tried |= _worst_contingencies(trial, kept & ~tried, 1)
+            tried |= _worst_contingencies(trial, kept & ~tried, len(trial.plan))
         else:
             point, entered, kept[row] = trial, tried, True
     return kept
+
+
+def _without_conflicts(task: Task) -> tuple[Bools, Bools, Point]:
+    """Drops each outage that stays broken once it has entered. Gives those kept, and entered."""
+    point, is_outage = task.assess(), np.arange(len(task.contingencies)) > 0
+    kept, entered = point.solved | ~is_outage, ~is_outage
+    with progress_bar("Finding the outages that can be survived", len(kept)) as show:
+        while True:
+            point = _descend_among(task, point, entered)
+            show(np.count_nonzero(~point.broken | ~kept))
+            if (lost := entered & point.broken & is_outage).any():
+                kept, entered = kept & ~lost, entered & ~lost
+            elif point.broken[0] and entered[1:].any():  # it gave way to the most demanding outage
+                worst = np.where(entered & is_outage, point.shadow_prices.sum(axis=1), -1).argmax()
+                kept[worst] = entered[worst] = False
+            elif point.broken[0] or not (point.broken & kept).any():
+                return kept & ~point.broken[0], entered, point
+            else:
+                entered |= _worst_contingencies(point, kept & ~entered, 1)
 
 
 def _worst_contingencies(point: Point, among: Bools, count: int) -> Bools:
@@ -238,10 +247,16 @@ def _descend_among(
 
 
 def _descend(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
+    """In a large market, the full fine on every error of linearisation would keep steps tiny.
+
+    There, steps are at first judged at fines a little above the shadow prices. That leaves the
+    optimum where it is.
+    """
+    large = lenient = task.relief.security.n_contingencies > FEW_CONTINGENCIES
     span_mw = np.maximum(task.terms.upper_mw - task.terms.lower_mw, _ROUNDING_MW)
     watched, reach, slopes = _worth_watching(task, point), 1.0, None
-    merit = task.merit(point)
-    for _ in range(_MOST_STEPS):
+    fines = np.zeros(len(task.contingencies))
+    for count in range(_MOST_STEPS):
         if slopes is None:
             slopes = task.slopes(point.plan, watched)
         terms = task.terms._replace(
@@ -254,34 +269,42 @@ def _descend(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
         shadow_prices = np.zeros(point.margins.shape)
         shadow_prices[watched] = step.shadow_prices
         point = point._replace(shadow_prices=shadow_prices)
-        expected = point.margins.copy()
-        expected[watched] = limits.margins(step.plan) + CLEARANCE
-        promised = merit - task.merit(point._replace(plan=step.plan, margins=expected))
-        if promised <= _GAIN * (1 + merit):
+        expected = point._replace(plan=step.plan, margins=point.margins.copy())
+        expected.margins[watched] = limits.margins(step.plan) + CLEARANCE
+        now = task.merit(point)
+        enough = max(_GAIN * (1 + now), large * min(_GAIN * terms.fine, _LARGE_GAIN * now))
+        if now - task.merit(expected) <= enough:
             break
 
+        fines = np.maximum(fines / 2, _LENIENCE * shadow_prices.max(axis=1)).clip(0, terms.fine)
+        lenient &= (
+            count < _MOST_STEPS // 2
+            and task.merit(point, fines) - task.merit(expected, fines) > enough
+        )
+        merit = partial(task.merit, fines=fines if lenient else None)
+        now = merit(point)
+        promised = now - merit(expected)
         trial = task.assess(_tidied(step.plan, task.terms))
         unforeseen = (trial.margins < CLEARANCE) & ~watched
         if unforeseen[trial.solved].any() and (trial.solved >= point.solved).all():
             watched, slopes = watched | _worth_watching(task, trial), None
             continue
         for _ in range(_MOST_CORRECTIONS):
-            if merit - task.merit(trial) > 0.9 * promised:
+            if now - merit(trial) > 0.9 * promised:
                 break
-            again = solver(
-                terms, _limits(task, trial, watched, slopes), step._replace(plan=trial.plan)
-            )
+            near = step._replace(plan=trial.plan)
+            again = solver(terms, _limits(task, trial, watched, slopes), near)
             corrected = trial if again is None else task.assess(_tidied(again.plan, task.terms))
-            if task.merit(corrected) >= task.merit(trial):
+            if merit(corrected) >= merit(trial):
                 break
             trial = corrected
 
-        achieved = (merit - task.merit(trial)) / promised
+        lost_a_flow = lenient and (trial.solved < point.solved).any()
+        achieved = 0.0 if lost_a_flow else (now - merit(trial)) / promised
         length = float(np.max(np.abs(step.plan - point.plan) / span_mw))
         reach = length / 3 if achieved < 0.25 else max(reach, 2 * length)
         if achieved > 0:
             point, slopes = trial._replace(shadow_prices=shadow_prices), None
-            merit = task.merit(point)
         if reach < _LEAST_REACH:
             break
     return point

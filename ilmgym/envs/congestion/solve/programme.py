@@ -12,6 +12,7 @@ from ilmgym.arrays import Bools, Floats, Ints
 _PRECISION = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _FEW_LIMITS, _FEW_MOVES = 40, 200  # a programme with no more is solved whole
 _FIRST_FREED = 6
+_PERCENT = 100.0  # Clarabel is given margins in percent, which are on the scale of MW
 _ROUNDING = 1e-9
 _AT_BOUND_MW = 1e-6
 _LEAST_GAIN_PER_H = 1e-6
@@ -257,8 +258,8 @@ def _solve_part(
         rows.add(np.zeros(len(gens)), (None, gens, sign), (None, sizes, -1.0))
         rows.add(sign * bound_mw[free], (None, moves, sign))
     at_fixed = limits.at_zero[kept] + np.einsum("ij,ij->i", slopes, totals(fixed)[owner])
-    relief = in_force(owner, np.arange(plan.shape[1]), -slopes)
-    secure = rows.add(at_fixed, *relief, (None, shortfalls, -1.0))
+    relief = in_force(owner, np.arange(plan.shape[1]), -_PERCENT * slopes)
+    secure = rows.add(_PERCENT * at_fixed, *relief, (None, shortfalls, -1.0))
     rows.add(np.zeros(len(owner)), (None, shortfalls, -1.0))
     later, its_move = np.nonzero(free[1:] | (free[0] & (fixed[1:] != 0)))
     later, bounded = later + 1, []
@@ -274,7 +275,7 @@ def _solve_part(
         [
             _marginal_costs(terms, limits, fixed, prices)[free],
             terms.redispatch_per_mwh[decision[gens]],
-            np.full(len(owner), terms.fine),
+            np.full(len(owner), terms.fine / _PERCENT),
         ]
     )
     unknowns, duals = np.zeros(0), np.zeros(0)
@@ -289,7 +290,7 @@ def _solve_part(
             return None
         unknowns, duals = np.array(found.x), np.array(found.z)
 
-    fixed[free], prices[kept] = unknowns[: len(moves)], duals[secure]
+    fixed[free], prices[kept] = unknowns[: len(moves)], _PERCENT * duals[secure]
     total_prices, balance_prices = np.zeros(plan.shape), np.full(len(plan), np.nan)
     for sign, places in bounded:
         total_prices[later, its_move] += sign * duals[places]
@@ -343,6 +344,7 @@ def _settings() -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
+    settings.equilibrate_enable = False  # scaled to the fine, small costs would drown in rounding
     for name, value in _PRECISION.items():
         setattr(settings, name, value)
     return settings
