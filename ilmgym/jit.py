@@ -1,14 +1,57 @@
-"""How kernels are compiled."""
+"""How kernels are compiled.
 
+Numba optimises every function and turns it into machine code on its own, and then does both again
+inside each of its callers. Here a kernel has two forms. The one that Python calls is numba's usual
+one. The one that other kernels call is only linked into them, which shortens the wait.
+"""
+
+import gc
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast, overload
 
 import numba
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 
-from ilmgym.kernel_cache import KernelCache
+from ilmgym.kernel_cache import CalleeCache, CalleeLibrary, KernelCache, SharedCode
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _CalleeCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = CalleeLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class _Kernel(CPUDispatcher):
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._callee = numba.njit(
+            pipeline_class=_CalleeCompiler, **options | {"no_cpython_wrapper": True}
+        )(function)
+        self._callee._cache = CalleeCache(function, options)
+        own = {"nopython": True, **options, "no_cpython_wrapper": False}
+        super().__init__(function, own.pop("locals", {}), own)
+        self._cache = KernelCache(function, options)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What numba sees where another kernel names this one."""
+        return self._callee._numba_type_
+
+    def compile(self, signature: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()  # it would take a tenth of the time, in walking numba's many small objects
+        try:
+            entry_point = super().compile(signature)
+        finally:
+            if collecting:
+                gc.enable()
+        for compiled in self.overloads.values():  # a callee that prints needs its environment
+            for environment in compiled._find_referenced_environments():
+                compiled.library.codegen.set_env(environment.env_name, environment)
+        return entry_point
 
 
 @overload
@@ -20,36 +63,30 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
 
     Division by zero gives inf or NaN, as in numpy, so that one scenario cannot abort its batch.
     """
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
 
     def compile_lazily(function: F) -> F:
-        dispatcher = numba.njit(**options)(function)
-        dispatcher._cache = KernelCache(function, options)
-        return cast(F, dispatcher)
+        return cast(F, _Kernel(function, **options))
 
     return compile_lazily if function is None else compile_lazily(function)
 
 
 # Numba's counting of references costs as much as a small power flow. These kinds go without it.
-lean = kernel(_nrt=False, no_cfunc_wrapper=True)
+lean = inner = kernel(_nrt=False)
 """For a kernel that makes no array."""
 
-inlined = kernel(_nrt=False, no_cfunc_wrapper=True, forceinline=True)
+inlined = inner_inlined = kernel(_nrt=False, forceinline=True)
 """The same for one that is small, or takes large tuples."""
-
-inner = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
-"""A lean one that only kernels call. It has no entry from Python, so it compiles sooner."""
-
-inner_inlined = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
-"""Both of those."""
 
 
 def with_fixed_types(function: Any) -> Callable[..., Any]:
-    """A kernel that works out its argument types at the first call only.
+    """A large kernel that works out its argument types at the first call only.
 
-    The caller must pass arrays of the same dtype, dimensions and C order every time.
+    Python must pass arrays of the same dtype, dimensions and C order every time. Other kernels
+    call the same machine code, so it is not compiled again inside them.
     """
     compiled = None
+    function._callee._cache = SharedCode(function)
 
     def call(*arguments: Any) -> Any:
         nonlocal compiled
@@ -57,4 +94,5 @@ def with_fixed_types(function: Any) -> Callable[..., Any]:
             compiled = function.compile(tuple(map(numba.typeof, arguments)))
         return compiled(*arguments)
 
-    return wraps(function, updated=())(call)  # other kernels call its `__wrapped__`
+    vars(call)["_numba_type_"] = function._numba_type_
+    return wraps(function, updated=())(call)

@@ -67,3 +67,27 @@ def test_it_runs_uncached_where_nothing_can_be_written_and_says_once_that_it_com
     assert result == "40.0 0"
     (line,) = said.splitlines()
     assert "compiling" in line
+
+
+def test_a_cached_caller_reaches_the_code_that_it_shares_with_python(package):
+    shared = "from ilmgym.jit import with_fixed_types\n@with_fixed_types\n@kernel"
+    (package / "callee.py").write_text(FILES["callee"].replace("@kernel", shared))
+    assert call(package)[0] == "40.0 0"
+    assert call(package)[0] == "40.0 1"
+    for gone, cached in (("cost", 0), ("rate", 1)):
+        next(package.rglob(f"{gone}-*.pickle")).unlink()
+        assert call(package)[0] == f"40.0 {cached}"
+
+
+def test_a_kernel_that_others_call_can_print_raise_and_be_called_from_python(package):
+    body = "print(np.ones(1))\n    assert x > 0, 'not positive'\n    return"
+    callee = MODULE.format("import numpy as np", "rate(x=1.0)", "2.0").replace("return", body)
+    (package / "callee.py").write_text(callee)
+    (package / "middle.py").write_text(FILES["middle"] + "@kernel\ndef bad():\n    rate(-1.0)\n")
+    before = (
+        "from ilmgym.middle import bad, rate; rate()\n"
+        "try: bad()\nexcept AssertionError as error: print(error)\n"
+    )
+    for cached in (0, 1):
+        expected = ["[1.]", "[1.]", "not positive", "[1.]", f"40.0 {cached}"]
+        assert call(package, before)[0].splitlines() == expected

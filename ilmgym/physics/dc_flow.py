@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from ilmgym.arrays import Floats
 from ilmgym.errors import InputError
-from ilmgym.physics.flow.inputs import as_rows, gather, own_scenario
+from ilmgym.physics.flow.inputs import as_rows, gather, own_scenario, require_derivatives_fit
 from ilmgym.physics.network import Network
 from ilmgym.physics.topology import bridges, supplied_buses
 
@@ -85,6 +85,7 @@ def transfer_factors(
     """
     model = _Model(net, branch_out)
     flows = model.flows if branches is None else model.flows[np.atleast_1d(branches)]
+    require_derivatives_fit(flows.shape, "transfer_factors")
     return model.angles(flows.toarray())  # the matrix is symmetric
 
 
@@ -95,6 +96,7 @@ def outage_factors(net: Network, outages: ArrayLike | None = None) -> Floats:
     """
     model = _Model(net, None)
     opened = np.arange(net.n_branch) if outages is None else np.atleast_1d(outages)
+    require_derivatives_fit((net.n_branch, len(opened)), "outage_factors")
     transfer = model.flows @ model.angles(model.incidence[opened].toarray()).T
     own = (opened, np.arange(len(opened)))
     cutting = bridges(net.n_bus, net.branch_from, net.branch_to, net.slack_buses)[opened]

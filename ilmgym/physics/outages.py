@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.errors import InputError, error_at
 from ilmgym.physics.flow.ac import PowerFlow
+from ilmgym.physics.flow.inputs import require_batch_fits
 from ilmgym.physics.network import Network, once_per_network
 from ilmgym.physics.topology import bridges
+from ilmgym.progress import track
 
 _GENERATOR = re.compile(r"(?:generator (?:at )?)?(\d+)", re.IGNORECASE)
 _MOST_CELLS = 2_000_000  # outages times branches in one batch
@@ -51,6 +53,7 @@ class Outages:
 
     def masks(self) -> tuple[Bools, Bools]:
         """`branch_out` and `gen_out` for `power_flow`, with a row for each outage."""
+        require_batch_fits(len(self), self.net, "outages")
         elements, is_branch = self.elements[:, None], self.is_branch[:, None]
         branch_out = is_branch & (elements == np.arange(self.net.n_branch))
         return branch_out, ~is_branch & (elements == self.net.gen_bus)
@@ -129,6 +132,7 @@ def after_outages(flow: PowerFlow, branches: ArrayLike = (), gens: ArrayLike = (
     """
     net = flow.net
     branches, gens = _positions(branches, net.n_branch), _positions(gens, net.n_gen)
+    require_batch_fits(len(flow) * (len(branches) + len(gens)), net, "outages")
     branch_out = np.r_[branches, np.full(len(gens), -1)][:, None] == np.arange(net.n_branch)
     gen_out = np.r_[np.full(len(branches), -1), gens][:, None] == np.arange(net.n_gen)
     inputs = {
@@ -150,8 +154,13 @@ def screen(flow: PowerFlow, branches: ArrayLike | None = None, gens: ArrayLike =
     names = [net.branch_names[k] for k in branches]
     names += [f"generator at {bus}" for bus in net.bus_ids[net.gen_bus[gens]]]
     size = max(1, _MOST_CELLS // max(net.n_branch, 1))
-    parts = [_summary(after_outages(flow, branches=each)) for each in _pieces(branches, size)]
-    parts += [_summary(after_outages(flow, gens=each)) for each in _pieces(gens, size)]
+    pieces = [{"branches": each} for each in _pieces(branches, size)]
+    pieces += [{"gens": each} for each in _pieces(gens, size)]
+    is_long = len(names) > 2 * size
+    parts = [
+        _summary(after_outages(flow, **each))
+        for each in (track(pieces, "Outages") if is_long else pieces)
+    ]
     return Screening(tuple(names), *(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 

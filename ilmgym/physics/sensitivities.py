@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats, Ints
-from ilmgym.jit import inner, inner_inlined, kernel
+from ilmgym.jit import inlined, kernel, lean
 from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.flow.block_lu import (
     BREAKDOWN,
@@ -16,7 +16,14 @@ from ilmgym.physics.flow.block_lu import (
     solve,
     solve_transposed,
 )
-from ilmgym.physics.flow.inputs import Grid, Scenarios, grid_of, row, schedule_of
+from ilmgym.physics.flow.inputs import (
+    Grid,
+    Scenarios,
+    grid_of,
+    require_derivatives_fit,
+    row,
+    schedule_of,
+)
 from ilmgym.physics.flow.jacobian import active_change, bus_powers
 from ilmgym.physics.flow.outputs import CURRENT, MVA, MW, RATED, SERIES_CURRENT, branch_currents
 from ilmgym.physics.flow.settle import Point, linearise, new_point, place
@@ -43,6 +50,7 @@ class Sensitivities:
         self._flow = flow
         self._buses = np.arange(net.n_bus)[slice(None) if buses is None else np.atleast_1d(buses)]
         shape = (len(flow), 2 * len(self._buses))
+        require_derivatives_fit((*shape, net.n_bus), "Sensitivities")
         self._steps = np.full((*shape, net.n_bus, 2), np.nan)  # of angle and log vm, for 1 p.u.
         self._slack = np.full(shape, np.nan)
         for s in np.flatnonzero(flow.converged).tolist():
@@ -114,6 +122,7 @@ def _chosen_slopes(
     net, rows = flow.net, np.arange(len(flow))[scenarios]
     if flow.scenarios.slack_share.any():
         return None
+    require_derivatives_fit((2, len(rows), net.n_bus), "slopes")
     slopes, weights = np.zeros((2, len(rows), net.n_bus)), np.ascontiguousarray(weights)
     state = (grid_of(net), pattern_of(net), flow.scenarios, flow.at_q_limit, flow.voltage)
     found = _adjoint(*state, rows, elements, what, weights / net.base_mva, slopes)
@@ -154,7 +163,7 @@ def _injections(schedule: Array, buses: Ints, slack_bus: int) -> tuple[Floats, F
     return injected, at_slack
 
 
-@inner
+@lean
 def _linearise_at(
     grid: Grid,
     pattern: Pattern,
@@ -172,7 +181,7 @@ def _linearise_at(
     return linearise(pattern, point, 0.0)
 
 
-@kernel(no_cfunc_wrapper=True)
+@kernel
 def _solve(
     grid: Grid,
     pattern: Pattern,
@@ -195,7 +204,7 @@ def _solve(
     return steps, slack, point.free, growth
 
 
-@kernel(no_cfunc_wrapper=True)
+@kernel
 def _adjoint(
     grid: Grid,
     pattern: Pattern,
@@ -243,7 +252,7 @@ def _adjoint(
     return True
 
 
-@inner_inlined
+@inlined
 def _add_reactive_gradient(pattern: Pattern, point: Point, bus: int, weight: float) -> None:
     """Add to `point.step` the derivatives of the Q that `bus` sends into the network."""
     v, y, gradient, n = point.voltage, point.y, point.step, len(point.voltage)
@@ -258,7 +267,7 @@ def _add_reactive_gradient(pattern: Pattern, point: Point, bus: int, weight: flo
             gradient[other, 1] += weight * term.imag
 
 
-@kernel(no_cfunc_wrapper=True)
+@kernel
 def _branch_changes(
     branches: Array,
     tcsc_x: Floats,
@@ -286,7 +295,7 @@ def _branch_changes(
     return result
 
 
-@inner
+@lean
 def _by_ends(
     branch: Any, tcsc_x: float, out: bool, v_from: complex, v_to: complex, what: int
 ) -> tuple[float, float, float]:
@@ -298,7 +307,7 @@ def _by_ends(
     )
 
 
-@inner
+@lean
 def _change(
     branch: Any,
     tcsc_x: float,

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,6 +10,7 @@ from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.physics import outages as contingencies
 from ilmgym.physics import power_flow
 from ilmgym.physics.outages import after_outages, islanding_branches, parse_outages, screen
+from ilmgym.physics.sensitivities import Sensitivities
 from ilmgym.physics.topology import bridges, supplied_buses
 
 WU30 = BUNDLED["ieee30_wu"]()
@@ -106,3 +109,30 @@ def test_all_is_every_branch_that_may_be_lost():
 def test_an_outage_that_cannot_be_is_refused(names, options, message):
     with pytest.raises(InputError, match=f"^lost: .*{message}"):
         parse_outages(load_network("ieee30_wu"), names, "lost", **options)
+
+
+def test_a_batch_past_the_limits_is_refused_before_it_is_allocated():
+    flow = power_flow(WU30, np.tile(WU30.load_mw, (2000, 1)))
+    wide = np.broadcast_to(np.float32(1), (1000, 10**6))
+    tracemalloc.start()
+    for too_much, message in [
+        (lambda: after_outages(flow, np.zeros(1000, int)), "outages: 2,000,000 scenarios"),
+        (lambda: power_flow(WU30, [WU30.load_mw] * 1_100_000), "load_mw: 1,100,000 scenarios"),
+        (lambda: power_flow(WU30, wide), "load_mw has shape"),
+        (lambda: Sensitivities(flow, np.zeros(10**4, int)), "derivatives are over the limit"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            too_much()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6
+
+
+def test_only_a_long_screening_shows_progress(monkeypatch):
+    shown, flow = [], power_flow(WU30)
+    monkeypatch.setattr(contingencies, "track", lambda items, label: shown.append(label) or items)
+    screen(flow)
+    assert not shown
+    monkeypatch.setattr(contingencies, "_MOST_CELLS", 10 * WU30.n_branch)
+    screen(flow)
+    assert shown == ["Outages"]

@@ -10,6 +10,7 @@ from ilmgym import params
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
+from ilmgym.physics.flow.inputs import require_derivatives_fit
 from ilmgym.physics.network import Network
 from ilmgym.physics.sensitivities import Slopes
 
@@ -189,6 +190,7 @@ def central_differences(
     net = flow.net
     n_control, step = 2 * net.n_bus + net.n_gen, _STEP_PU * net.base_mva
     splits = [net.n_bus, 2 * net.n_bus]
+    require_derivatives_fit((len(flow), count, n_control), "sensitivity")
     slopes = np.zeros((len(flow), count, n_control))
     n_batches = min(n_control, 1 + 2 * n_control * net.n_bus // _MOST_CELLS)
     for scenario in np.flatnonzero(flow.solved):

@@ -1,5 +1,6 @@
 """The network, the scenarios and the solution, in the one form that every solver takes."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,9 +131,15 @@ def as_rows(net: Network, name: str, value: Any, like: Array) -> Array:
     """A read-only copy of `value`, with the width and type of `like`."""
     width = like.shape[1]
     try:
+        if isinstance(value, list | tuple) and len(value) > 1 and np.ndim(value[0]):
+            require_batch_fits(len(value), net, name)  # its rows may all be one object
         array = np.asarray(value)
         if array.ndim == 2 and len(array) > 1:
-            _require_room(len(array), net.n_bus, name)
+            require_batch_fits(len(array), net, name)
+        if array.ndim > 2 or (
+            array.ndim == 2 and array.shape[1] != width and array.dtype.kind != "U"
+        ):
+            raise _wrong_shape(net, name, array.shape, width)
         if array.dtype is not like.dtype:
             array = _converted(net, name, array, like)
     except InputError:
@@ -142,16 +149,25 @@ def as_rows(net: Network, name: str, value: Any, like: Array) -> Array:
     if array.ndim == 1:
         array = array[None]
     if array.ndim != 2 or array.shape[1] != width:
-        raise InputError(
-            f"{name} has shape {np.shape(value)}, but {net.name} needs "
-            f"({width},) or (scenarios, {width})"
-        )
+        raise _wrong_shape(net, name, np.shape(value), width)
     return frozen(array.copy())
 
 
-def _require_room(batch: int, n_bus: int, name: str) -> None:
-    limits.require_at_most(batch, limits.BATCH, "scenarios", name)
-    limits.require_at_most(batch * n_bus, limits.BATCH_TIMES_BUSES, "scenarios times buses", name)
+def _wrong_shape(net: Network, name: str, shape: tuple[int, ...], width: int) -> InputError:
+    return InputError(
+        f"{name} has shape {shape}, but {net.name} needs ({width},) or (scenarios, {width})"
+    )
+
+
+def require_batch_fits(batch: int, net: Network, place: str) -> None:
+    limits.require_at_most(batch, limits.BATCH, "scenarios", place)
+    limits.require_at_most(
+        batch * net.n_bus, limits.BATCH_TIMES_BUSES, "scenarios times buses", place
+    )
+
+
+def require_derivatives_fit(shape: tuple[int, ...], place: str) -> None:
+    limits.require_at_most(math.prod(shape), 10 * limits.BATCH_TIMES_BUSES, "derivatives", place)
 
 
 def _converted(net: Network, name: str, array: Array, like: Array) -> Array:

@@ -11,7 +11,7 @@ shape (n_bus, 2). For lanes, all have the shape (n, 2, LANES).
 from typing import Any
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats
-from ilmgym.jit import inner_inlined, lean
+from ilmgym.jit import inlined, lean
 from ilmgym.physics.flow.block_lu import Pattern
 from ilmgym.physics.flow.inputs import Grid, pi_model
 from ilmgym.physics.flow.lanes import as_blocks, as_numbers, as_pairs
@@ -113,11 +113,11 @@ def take_step(step: Floats, voltage: Array, vm: Floats) -> None:
         magnitudes[i] *= 1.0 + stretch
 
 
-@inner_inlined
+@inlined
 def _plus_product(total: Any, a: Any, b: Any) -> Any:
     return total[0] + a[0] * b[0] - a[1] * b[1], total[1] + a[0] * b[1] + a[1] * b[0]
 
 
-@inner_inlined
+@inlined
 def _times_conjugate(a: Any, b: Any) -> Any:
     return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]

@@ -2,7 +2,8 @@
 
 A lane whose scenario has ended takes the next one, so a slow scenario holds up no other. But
 scenarios that differ only in power have the same first Jacobian: they start together, and it is
-factorised once. Either way, a scenario passes through the same arithmetic wherever it is.
+factorised once, and only their powers are loaded. Either way, a scenario passes through the same
+arithmetic wherever it is.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import inner_inlined, kernel
+from ilmgym.jit import inlined, kernel, with_fixed_types
 from ilmgym.physics.flow.block_lu import BREAKDOWN, Pattern, factorise, solve
 from ilmgym.physics.flow.inputs import (
     BROKE_DOWN,
@@ -35,7 +36,7 @@ from ilmgym.physics.flow.jacobian import (
 from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs
 
 _IDLE = -1
-MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED = range(5)
+MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED, LIVE = range(6)
 
 
 class Work(NamedTuple):
@@ -56,16 +57,19 @@ class Work(NamedTuple):
     vm: Floats
     share: Floats
     totals: Floats
-    """A row for each of MISMATCH, COLLAPSE, GROWTH, IMBALANCE and DISTRIBUTED."""
+    """A row for each of MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED and LIVE."""
     # The rest is for one scenario at a time.
     schedules: Array
     one_y: Complexes
     islands: Ints
     start: Floats
-    """(bus, 3): the cosine, sine and magnitude of the first voltage."""
+    """(bus, 3): the cosine, sine and magnitude of the given start."""
+    first_state: Floats
+    """(bus, 5): the first `voltage`, `vm` and `power`, if they are the same for every scenario."""
 
 
-@kernel(no_cfunc_wrapper=True)
+@with_fixed_types
+@kernel
 def solve_scenarios(
     grid: Grid,
     pattern: Pattern,
@@ -78,13 +82,13 @@ def solve_scenarios(
     solution: Solution,
 ) -> int:
     """Fill in the rows `begin:end` of `solution`. Returns how many of them broke down."""
-    work, counts = new_work(pattern), np.empty((2, LANES), np.int64)
+    work, counts = new_work(pattern), np.empty(2 * LANES, np.int64)
     return _iterate(
         grid, pattern, scenarios, options, start, slack, begin, end, solution, work, counts
     )
 
 
-@inner_inlined
+@inlined
 def _iterate(
     grid: Grid,
     pattern: Pattern,
@@ -98,22 +102,31 @@ def _iterate(
     work: Work,
     counts: Ints,
 ) -> int:
-    held, tries, totals = counts[0], counts[1], work.totals
+    held, tries, totals = counts[:LANES], counts[LANES:], work.totals
     for lane in range(LANES):
         held[lane] = _IDLE
     following, busy, broken = begin, 0, 0
     starts_differ = len(start) + len(scenarios.gen_vm) + len(scenarios.gen_out) > 3
     alike = not (starts_differ or grids_differ(scenarios))
+    only_power_matters = not options.q_limits and len(scenarios.slack_share) == 1
     first_known, first_growth = False, 0.0
     while following < end or busy:
         at_start = alike and not busy
+        restart = at_start and first_known and only_power_matters
         for lane in range(LANES if at_start or not alike else 0):
             if held[lane] == _IDLE and following < end:
-                load(grid, pattern, scenarios, start, following, following - begin, lane, work)
+                if restart:
+                    load_power(grid, scenarios, following, lane, work)
+                else:
+                    load(grid, pattern, scenarios, start, following, following - begin, lane, work)
                 held[lane], tries[lane] = following, 0
                 following, busy = following + 1, busy + 1
 
-        _find_mismatch(pattern, slack, work)
+        if restart:
+            _restore_first_state(work)
+        else:
+            bus_powers(pattern, work.y, work.voltage, work.power)
+        _find_mismatch(slack, work)
         changed = False
         for lane in range(LANES):
             s = held[lane]
@@ -139,8 +152,9 @@ def _iterate(
         if not (at_start and first_known):
             fill_jacobian(pattern, work.y, work.voltage, work.power, work.free, blocks)
             growth = factorise(pattern, blocks)
-        if at_start:
+        if at_start and not first_known and following < end:
             first_known, first_growth = True, growth
+            _keep_first_state(work)
         as_numbers(totals)[GROWTH] += growth
         _step(pattern, blocks, slack, work)
         for lane in range(LANES):
@@ -150,10 +164,9 @@ def _iterate(
     return broken
 
 
-@inner_inlined
-def _find_mismatch(pattern: Pattern, slack: int, work: Work) -> None:
+@inlined
+def _find_mismatch(slack: int, work: Work) -> None:
     """Fill `work.step` with the mismatch, and note its largest and any collapsed voltage."""
-    bus_powers(pattern, work.y, work.voltage, work.power)
     wanted, power, free = as_pairs(work.wanted), as_pairs(work.power), as_pairs(work.free)
     mismatch, vm, totals = as_pairs(work.step), as_numbers(work.vm), as_numbers(work.totals)
     largest = abs(wanted[slack][0] - power[slack][0]) * totals[DISTRIBUTED]
@@ -167,7 +180,7 @@ def _find_mismatch(pattern: Pattern, slack: int, work: Work) -> None:
     totals[MISMATCH], totals[COLLAPSE] = largest, collapse
 
 
-@inner_inlined
+@inlined
 def _step(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
     solve(pattern, blocks, work.step)
     for lane in range(LANES):
@@ -177,7 +190,7 @@ def _step(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
     take_step(work.step, work.voltage, work.vm)
 
 
-@inner_inlined
+@inlined
 def _distribute(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
     """Add to the step the change of shared generation that also meets the slack's P equation."""
     share, free, totals = as_numbers(work.share), as_pairs(work.free), as_numbers(work.totals)
@@ -195,30 +208,38 @@ def _distribute(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> Non
         wanted[i] = wanted[i][0] + extra * share[i], wanted[i][1]
 
 
-@kernel(no_cfunc_wrapper=True, no_cpython_wrapper=True)
+@kernel
 def new_work(pattern: Pattern) -> Work:
     n = len(pattern.order)
-    pairs = np.zeros((6, n, 2, LANES))
     n_admittances, n_blocks = n + 2 * len(pattern.links), n + 2 * len(pattern.neighbours)
+    blocks = _aligned(np.empty((8 * n_blocks + 1, LANES))).reshape((2 * n_blocks, 4, LANES))
+    numbers = _aligned(np.zeros((2 * n_admittances + 14 * n + 7, LANES)))
+    pairs = numbers[2 * n + 6 :].reshape((n_admittances + 6 * n, 2, LANES))
     return Work(
-        np.zeros((n_admittances, 2, LANES)),
-        np.empty((n_blocks, 4, LANES)),
-        np.empty((n_blocks, 4, LANES)),
-        *(pairs[0], pairs[1], pairs[2], pairs[3], pairs[4], pairs[5]),
-        *(np.zeros((n, LANES)), np.zeros((n, LANES)), np.zeros((5, LANES))),
+        *(pairs[6 * n :], blocks[:n_blocks], blocks[n_blocks:]),
+        *(pairs[:n], pairs[n : 2 * n], pairs[2 * n : 3 * n]),
+        *(pairs[3 * n : 4 * n], pairs[4 * n : 5 * n], pairs[5 * n : 6 * n]),
+        *(numbers[:n], numbers[n : 2 * n], numbers[2 * n : 2 * n + 6]),
         np.empty((LANES, n), SCHEDULE),
         np.empty(n_admittances, np.complex128),
         np.empty(n, np.int64),
-        np.empty((n, 3)),
+        *(np.empty((n, 3)), np.empty((n, 5))),
     )
 
 
-@inner_inlined
+@kernel
+def _aligned(rows: Floats) -> Floats:
+    """All but one of `rows`, starting on a cache line, so that no block straddles one too many."""
+    skipped = int(rows.ctypes.data % np.uint64(64) != 0)
+    return rows[skipped : skipped + len(rows) - 1]
+
+
+@inlined
 def grids_differ(scenarios: Scenarios) -> bool:
     return len(scenarios.branch_out) + len(scenarios.tcsc_x) + len(scenarios.svc_b) > 3
 
 
-@inner_inlined
+@inlined
 def load(
     grid: Grid,
     pattern: Pattern,
@@ -244,7 +265,7 @@ def load(
             work.start[i, 0], work.start[i, 1] = v.real / length, v.imag / length
     schedule = work.schedules[lane]
     schedule_buses(grid, scenarios, s, work.islands, schedule)
-    distributed = False
+    distributed, supplied = False, 0
     for i in range(len(schedule)):
         bus = schedule[i]
         live, regulated, slack = bus.live, bus.regulated, bus.slack
@@ -254,12 +275,51 @@ def load(
         work.wanted[i, 0, lane], work.wanted[i, 1, lane] = bus.p, bus.q
         work.free[i, 0, lane], work.free[i, 1, lane] = live > slack, live > regulated
         work.share[i, lane] = share = bus.share if live else 0.0
-        distributed |= share != 0
+        distributed, supplied = distributed or share != 0, supplied + live
     work.totals[GROWTH, lane] = work.totals[IMBALANCE, lane] = 0.0
-    work.totals[DISTRIBUTED, lane] = distributed
+    work.totals[DISTRIBUTED, lane], work.totals[LIVE, lane] = distributed, supplied
 
 
-@inner_inlined
+@inlined
+def load_power(grid: Grid, scenarios: Scenarios, s: int, lane: int, work: Work) -> None:
+    """`load` for a lane whose last scenario differed from `s` in scheduled power alone."""
+    load_mw, load_mvar = row(scenarios.load_mw, s), row(scenarios.load_mvar, s)
+    gen_mw, gen_mvar = row(scenarios.gen_mw, s), row(scenarios.gen_mvar, s)
+    wanted, gen_out, per_unit = work.wanted, scenarios.gen_out[0], 1 / grid.base_mva
+    own = np.uint64(lane)
+    for i in range(len(load_mw)):
+        wanted[i, 0, own], wanted[i, 1, own] = -load_mw[i] * per_unit, -load_mvar[i] * per_unit
+    for g in range(len(gen_mw)):
+        if not gen_out[g]:
+            i = np.uint64(grid.gens[g].bus)
+            wanted[i, 0, own] += gen_mw[g] * per_unit
+            if not grid.gens[g].regulates:
+                wanted[i, 1, own] += gen_mvar[g] * per_unit
+    work.totals[GROWTH, own] = work.totals[IMBALANCE, own] = 0.0
+
+
+@inlined
+def _keep_first_state(work: Work) -> None:
+    first = work.first_state
+    for i in range(len(first)):
+        first[i, 0], first[i, 1] = work.voltage[i, 0, 0], work.voltage[i, 1, 0]
+        first[i, 2], first[i, 3], first[i, 4] = (
+            work.vm[i, 0],
+            work.power[i, 0, 0],
+            work.power[i, 1, 0],
+        )
+
+
+@inlined
+def _restore_first_state(work: Work) -> None:
+    voltage, vm, power = as_pairs(work.voltage), as_numbers(work.vm), as_pairs(work.power)
+    first = work.first_state
+    for i in range(len(first)):
+        voltage[i], vm[i] = (first[i, 0], first[i, 1]), first[i, 2]
+        power[i] = first[i, 3], first[i, 4]
+
+
+@inlined
 def hold_limits(work: Work, lane: int, options: Options, at_q_limit: Array) -> tuple[bool, bool]:
     """Hold each bus of a converged lane at the reactive limit that it has passed.
 
@@ -280,16 +340,15 @@ def hold_limits(work: Work, lane: int, options: Options, at_q_limit: Array) -> t
     return switched, settled
 
 
-@inner_inlined
+@inlined
 def store(work: Work, lane: int, converged: bool, s: int, solution: Solution) -> None:
     """Copy a finished lane into row `s` of `solution`."""
-    schedule, voltage, vm = work.schedules[lane], solution.voltage[s], solution.vm[s]
-    live = standing = 0
+    voltage, vm, own = solution.voltage[s], solution.vm[s], np.uint64(lane)
+    live, standing = work.totals[LIVE, lane], 0
     for i in range(len(vm)):
-        voltage[i] = complex(work.voltage[i, 0, lane], work.voltage[i, 1, lane])
-        vm[i] = work.vm[i, lane]
-        live += schedule[i].live
-        standing += vm[i] >= LOWEST_VM
+        voltage[i] = complex(work.voltage[i, 0, own], work.voltage[i, 1, own])
+        vm[i] = magnitude = work.vm[i, own]
+        standing += magnitude >= LOWEST_VM
     solution.converged[s] = converged = converged and standing == live > 0
     solution.islanded[s] = live < len(vm)
     solution.imbalance[s] = work.totals[IMBALANCE, lane] if converged else np.nan

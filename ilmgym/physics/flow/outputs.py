@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Array, Bools, Complexes, Floats
-from ilmgym.jit import inner_inlined, kernel, with_fixed_types
+from ilmgym.jit import inlined, kernel, with_fixed_types
 from ilmgym.physics.flow.inputs import Grid, Scenarios, row, series_admittance
 
 MVA, MW, CURRENT, SERIES_CURRENT, FROM_CURRENT, TO_CURRENT, LOSS = range(7)
 RATED = {"mva": MVA, "mw": MW, "current": CURRENT, "series_current": SERIES_CURRENT}
 
 
-@inner_inlined
+@inlined
 def branch_currents(
     branch: Any, tcsc_x: float, out: bool, v_from: complex, v_to: complex
 ) -> tuple[complex, complex, complex]:
@@ -25,7 +25,7 @@ def branch_currents(
     return series, into_from, branch.y_to * v_to - series
 
 
-@inner_inlined
+@inlined
 def squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
@@ -112,7 +112,7 @@ def generation(
     return result
 
 
-@inner_inlined
+@inlined
 def _generation_needed(
     grid: Grid, scenarios: Scenarios, s: int, voltage: Complexes, needed: Complexes
 ) -> None:
@@ -133,7 +133,7 @@ def _generation_needed(
         needed[i] = drawn + complex(load_mw[i], load_mvar[i])
 
 
-@inner_inlined
+@inlined
 def _share_reactive(
     gens: Array,
     regulating: Bools,

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import inner, inner_inlined, kernel
+from ilmgym.jit import inlined, kernel, lean, with_fixed_types
 from ilmgym.physics.flow.block_lu import Pattern, factorise, solve
 from ilmgym.physics.flow.inputs import (
     BROKE_DOWN,
@@ -68,7 +68,7 @@ class Point(NamedTuple):
     islands: Ints
 
 
-@kernel(no_cfunc_wrapper=True, no_cpython_wrapper=True)
+@kernel
 def new_point(pattern: Pattern) -> Point:
     n = len(pattern.order)
     numbers, pairs = np.zeros((3, n), np.complex128), np.zeros((3, n, 2))
@@ -81,7 +81,7 @@ def new_point(pattern: Pattern) -> Point:
     )
 
 
-@inner
+@lean
 def place(grid: Grid, pattern: Pattern, scenarios: Scenarios, s: int, point: Point) -> None:
     """Give `point` the admittances and the schedule of scenario `s`."""
     out, tcsc_x = row(scenarios.branch_out, s), row(scenarios.tcsc_x, s)
@@ -90,7 +90,7 @@ def place(grid: Grid, pattern: Pattern, scenarios: Scenarios, s: int, point: Poi
     schedule_buses(grid, scenarios, s, point.islands, point.schedule)
 
 
-@inner
+@lean
 def fill_mismatch(point: Point) -> float:
     """Fill `step` with the mismatch and return its largest, or infinity after a collapse."""
     schedule, limit, step, vm = point.schedule, point.limit, point.step, point.vm
@@ -107,7 +107,7 @@ def fill_mismatch(point: Point) -> float:
     return largest
 
 
-@inner
+@lean
 def linearise(pattern: Pattern, point: Point, damping: float) -> float:
     """`factorise` the Jacobian into `blocks`, given `power`, with `damping` at each limited bus."""
     schedule, limit, free, blocks = point.schedule, point.limit, point.free, point.blocks
@@ -120,7 +120,7 @@ def linearise(pattern: Pattern, point: Point, damping: float) -> float:
     return factorise(pattern, blocks)
 
 
-@inner
+@lean
 def solve_tangent(pattern: Pattern, point: Point) -> None:
     """Fill `tangent`, given `linearise`."""
     free, growth, tangent = point.free, point.growth, point.tangent
@@ -129,7 +129,7 @@ def solve_tangent(pattern: Pattern, point: Point) -> None:
     solve(pattern, point.blocks, tangent)
 
 
-@inner
+@lean
 def start_from(point: Point, start: Complexes) -> None:
     """Take the voltages `start`, with every generator at its set-point."""
     for i in range(len(start)):
@@ -138,7 +138,8 @@ def start_from(point: Point, start: Complexes) -> None:
         point.limit[i], point.voltage[i] = 0, start[i] * (vm / length)
 
 
-@kernel(no_cfunc_wrapper=True)
+@with_fixed_types
+@kernel
 def settle_scenarios(
     grid: Grid,
     pattern: Pattern,
@@ -183,7 +184,7 @@ def settle_scenarios(
     return broken
 
 
-@inner
+@lean
 def settle(pattern: Pattern, point: Point, tolerance: float, slack: int) -> tuple[int, int]:
     """Let `point` drift from `start_from` until it rests. Returns how it ended, and the steps.
 
@@ -239,7 +240,7 @@ def settle(pattern: Pattern, point: Point, tolerance: float, slack: int) -> tupl
     return COLLAPSED, count
 
 
-@inner_inlined
+@inlined
 def _switch(point: Point, margin: float) -> tuple[bool, bool]:
     """Put each bus at the limit that it should be at. Did any switch, and was any released?"""
     switched = released = False
@@ -252,7 +253,7 @@ def _switch(point: Point, margin: float) -> tuple[bool, bool]:
     return switched, released
 
 
-@inner_inlined
+@inlined
 def _stiffness(pattern: Pattern, point: Point, damping: float) -> float:
     """Factorise, and inject 1 p.u. of Mvar at every limited bus: 1 over the largest rise there.
 
@@ -271,7 +272,7 @@ def _stiffness(pattern: Pattern, point: Point, damping: float) -> float:
     return 1 / largest
 
 
-@inner_inlined
+@inlined
 def _share(pattern: Pattern, point: Point, slack: int, unshared: float) -> float:
     """Add to `step` the rise of the level that meets the slack's schedule, and return it."""
     solve_tangent(pattern, point)

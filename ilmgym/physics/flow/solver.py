@@ -12,7 +12,6 @@ import numpy as np
 
 from ilmgym.arrays import Complexes
 from ilmgym.errors import InputError
-from ilmgym.jit import with_fixed_types
 from ilmgym.physics.flow.block_lu import pattern_of
 from ilmgym.physics.flow.inputs import (
     BROKE_DOWN,
@@ -23,6 +22,7 @@ from ilmgym.physics.flow.inputs import (
     grid_of,
     own_scenario,
 )
+from ilmgym.physics.flow.lanes import LANES
 from ilmgym.physics.flow.newton import solve_scenarios
 from ilmgym.physics.flow.settle import settle_scenarios
 from ilmgym.physics.network import Network, once_per_network
@@ -30,10 +30,8 @@ from ilmgym.physics.network import Network, once_per_network
 T = TypeVar("T")
 
 _BUSES_IN_A_MILLISECOND = 30_000
+_MOST_PARTS = 16  # for each thread
 _LOOSEST = 1e-6  # the most, in p.u., to which rounding may widen the tolerance
-
-_solve_scenarios = with_fixed_types(solve_scenarios)
-_settle_scenarios = with_fixed_types(settle_scenarios)
 
 
 class Solver:
@@ -73,10 +71,10 @@ class Solver:
         problem = (self.grid, self.pattern, scenarios, options, start, self.slack)
 
         def solve_rows(begin: int, end: int) -> int:
-            broken = _solve_scenarios(*problem, begin, end, solution)
+            broken = solve_scenarios(*problem, begin, end, solution)
             settling = options.release_q_limits and options.q_limits
             if settling and not solution.converged[begin:end].all():
-                return _settle_scenarios(*problem, begin, end, solution)
+                return settle_scenarios(*problem, begin, end, solution)
             return broken
 
         if batch == 1:  # a single environment's step, where every call counts
@@ -129,13 +127,22 @@ def useful_threads(milliseconds: int) -> int:
 
 
 def in_parts(solve: Callable[[int, int], T], rows: int, threads: int) -> list[T]:
-    """Call `solve(first, end)` for each thread's share of the rows.
+    """Call `solve(first, end)` for parts of the rows, in no fixed order.
 
-    The threads end with the call, so nothing is left over to trouble a fork or a pickle.
+    Each thread takes the next part when it is free, so one that starts late or shares its core
+    holds up no other. The threads end with the call, and leave nothing to trouble a fork.
     """
     if threads == 1 or rows <= 1:
         return [solve(0, rows)]
-    own, *rest = pairwise(np.linspace(0, rows, min(threads, rows) + 1, dtype=int).tolist())
-    with ThreadPoolExecutor(len(rest)) as pool:
-        others = [pool.submit(solve, *part) for part in rest]
-        return [solve(*own), *(each.result() for each in others)]
+    ends = [0]
+    while ends[-1] < rows:  # ever smaller parts, so that the threads finish together
+        size = max((rows - ends[-1]) // (2 * threads), rows // (_MOST_PARTS * threads), 1)
+        ends.append(min(rows, ends[-1] + size + (-size % LANES if size > LANES else 0)))
+    parts = iter(list(pairwise(ends)))  # a list's iterator is safe to share among threads
+
+    def work() -> list[T]:
+        return [solve(*part) for part in parts]
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work) for _ in range(min(threads, rows) - 1)]
+        return work() + [each for other in others for each in other.result()]

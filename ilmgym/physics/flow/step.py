@@ -20,17 +20,15 @@ from numba.extending import intrinsic
 
 from ilmgym.arrays import Complexes, Floats
 from ilmgym.jit import kernel
-from ilmgym.physics.flow import outputs
 from ilmgym.physics.flow.block_lu import Pattern
 from ilmgym.physics.flow.inputs import Grid, Options, Scenarios, Solution, frozen, own_scenario
 from ilmgym.physics.flow.newton import solve_scenarios
+from ilmgym.physics.flow.outputs import RATED, generation, measure_branches
 from ilmgym.physics.flow.settle import settle_scenarios
 from ilmgym.physics.flow.solver import solver_of
 from ilmgym.physics.network import Network
 
 _intrinsic: Any = intrinsic  # its own type counts `context`, which callers do not pass
-_measure_branches: Any = outputs.measure_branches.__wrapped__  # type: ignore[attr-defined]
-_generation: Any = outputs.generation.__wrapped__  # type: ignore[attr-defined]
 
 
 class StepSolver(NamedTuple):
@@ -67,7 +65,7 @@ def step_solver(net: Network, **options: Any) -> StepSolver:
         solver.options(**options),
         solver.start,
         solver.slack,
-        outputs.RATED[net.rating_kind],
+        RATED[net.rating_kind],
         net.base_mva / net.rating_mva,
     )
 
@@ -89,7 +87,7 @@ def _read_only(context: Any, array: Any, default: Any) -> Any:
     return result(array, default), build
 
 
-@kernel(no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
+@kernel(forceinline=True)
 def scenarios_of(
     solver: StepSolver,
     load_mw: Any = None,
@@ -134,7 +132,7 @@ def solve_flows(solver: StepSolver, scenarios: Scenarios) -> tuple[Solution, boo
     then be taken again with `power_flow`. With `release_q_limits`, use `solve_settled_flows`.
     """
     flows = _empty_solution(scenarios)
-    first, end = np.int64(0), len(flows.vm)  # a literal 0 would compile the solver a second time
+    first, end = np.int64(0), len(flows.vm)  # a literal 0 would compile the solver again
     grid, pattern, _, options, start, slack, _, _ = solver
     broken = solve_scenarios(grid, pattern, scenarios, options, start, slack, first, end, flows)
     return flows, broken == 0
@@ -161,7 +159,7 @@ def branch_loading(solver: StepSolver, scenarios: Scenarios, flows: Solution) ->
     """(scenario, branch): each branch's share of its rating, like `PowerFlow.loading`."""
     x, out = scenarios.tcsc_x, scenarios.branch_out
     voltage = _read_only(flows.voltage, flows.voltage)
-    return _measure_branches(
+    return measure_branches(
         solver.grid.branches, x, out, voltage, solver.measure, solver.loading_per_pu
     )
 
@@ -171,10 +169,10 @@ def generator_output(solver: StepSolver, scenarios: Scenarios, flows: Solution) 
     """(2, scenario, generator): `PowerFlow.gen_mw`, then `PowerFlow.gen_mvar`."""
     voltage = _read_only(flows.voltage, flows.voltage)
     at_q_limit = _read_only(flows.at_q_limit, flows.at_q_limit)
-    return _generation(solver.grid, scenarios, voltage, flows.imbalance, at_q_limit)
+    return generation(solver.grid, scenarios, voltage, flows.imbalance, at_q_limit)
 
 
-@kernel(no_cfunc_wrapper=True, no_cpython_wrapper=True)
+@kernel
 def _empty_solution(scenarios: Scenarios) -> Solution:
     size, n_bus = scenarios.load_mw.shape
     for rows in scenarios[1:10]:

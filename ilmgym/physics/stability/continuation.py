@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats
-from ilmgym.jit import inner, inner_inlined, kernel
+from ilmgym.jit import inlined, kernel, lean
 from ilmgym.physics.flow.block_lu import Pattern, solve, solve_transposed
 from ilmgym.physics.flow.inputs import (
     Grid,
@@ -112,7 +112,7 @@ def find_noses(
             on_curve = absorbing and _settle_at(pattern, point, point.voltage, beyond) == SETTLED
 
 
-@inner_inlined
+@inlined
 def _find_curve(pattern: Pattern, point: Point, start: Complexes, whole_load: float) -> bool:
     """Settle at the scenario's own load, or at a lower one if voltages collapse there.
 
@@ -130,14 +130,14 @@ def _find_curve(pattern: Pattern, point: Point, start: Complexes, whole_load: fl
     return False
 
 
-@inner_inlined
+@inlined
 def _settle_at(pattern: Pattern, point: Point, start: Complexes, level: float) -> int:
     point.level[0] = level
     start_from(point, start)
     return settle(pattern, point, _TOLERANCE_PU, NO_BUS)[0]
 
 
-@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@kernel
 def _follow(pattern: Pattern, point: Point, reach: float, highest: float, trace: Floats) -> int:
     """Move `point` to the nose. Returns the coordinate that fixes it there, or _NONE or _FAILED."""
     n = len(point.vm)
@@ -185,7 +185,7 @@ def _follow(pattern: Pattern, point: Point, reach: float, highest: float, trace:
     return _FAILED
 
 
-@inner
+@lean
 def _step(pattern: Pattern, point: Point, rise: float, lead: int, closing: int) -> bool:
     """Predict and correct. If a gap is `closing`, end where it is zero."""
     predict(point, rise)
@@ -200,7 +200,7 @@ def _step(pattern: Pattern, point: Point, rise: float, lead: int, closing: int) 
     return found
 
 
-@inner
+@lean
 def _switch(pattern: Pattern, point: Point, closed: int, rates: Floats) -> bool:
     """Switch the bus of a closed gap. Returns True, leaving it at its limit, if the curve ends."""
     bus, side = closed // 2, 1 - 2 * (closed % 2)
@@ -213,7 +213,7 @@ def _switch(pattern: Pattern, point: Point, closed: int, rates: Floats) -> bool:
     return True
 
 
-@inner
+@lean
 def _saddle_node(
     pattern: Pattern, point: Point, voltage: Complexes, vm: Floats, lead: int, speed: float
 ) -> int:
@@ -237,7 +237,7 @@ def _saddle_node(
     return _FAILED
 
 
-@inner
+@lean
 def _fill_gradient(pattern: Pattern, point: Point, pinned: int, gradient: Complexes) -> None:
     """Equations 6.9 and 6.10. At a saddle node, `left` is the Jacobian's left null vector."""
     find_tangent(pattern, point)
@@ -250,7 +250,7 @@ def _fill_gradient(pattern: Pattern, point: Point, pinned: int, gradient: Comple
         gradient[i] = scale * complex(left[i, 0] * free[i, 0], left[i, 1] * free[i, 1])
 
 
-@inner
+@lean
 def _first_to_close(gaps: Floats, rates: Floats, rise: float) -> tuple[float, int]:
     """The rise at which the tangent first closes a gap, if that is less, and which gap."""
     closing = _NONE
@@ -260,7 +260,7 @@ def _first_to_close(gaps: Floats, rates: Floats, rise: float) -> tuple[float, in
     return rise, closing
 
 
-@inner
+@lean
 def _first_overrun(before: Floats, after: Floats) -> tuple[float, int]:
     """The part of a step that closes no gap, and the gap to aim for next."""
     part, overrun = 1.0, _NONE
@@ -273,7 +273,7 @@ def _first_overrun(before: Floats, after: Floats) -> tuple[float, int]:
     return part, overrun
 
 
-@inner
+@lean
 def _leading(tangent: Floats) -> int:
     """The coordinate that moves fastest."""
     lead = 0
@@ -283,7 +283,7 @@ def _leading(tangent: Floats) -> int:
     return lead
 
 
-@inner
+@lean
 def _moved(point: Point, voltage: Complexes, vm: Floats, coordinate: int) -> float:
     """How far a coordinate of `point` is from its value in `voltage`."""
     bus = coordinate // 2
@@ -291,7 +291,7 @@ def _moved(point: Point, voltage: Complexes, vm: Floats, coordinate: int) -> flo
     return np.log(point.vm[bus] / vm[bus]) if coordinate % 2 else np.arctan2(turn.imag, turn.real)
 
 
-@inner
+@lean
 def _copy(
     voltage: Complexes,
     vm: Floats,
@@ -305,7 +305,7 @@ def _copy(
         to[i, 0], to[i, 1] = tangent[i, 0], tangent[i, 1]
 
 
-@inner
+@lean
 def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     """Newton's method with one coordinate pinned. Returns whether it converged."""
     step, tangent = point.step, point.tangent
@@ -327,14 +327,14 @@ def correct(pattern: Pattern, point: Point, pinned: int) -> bool:
     return False
 
 
-@inner
+@lean
 def find_tangent(pattern: Pattern, point: Point) -> None:
     """Factorise the Jacobian into `blocks` and fill `tangent`, given `power`."""
     linearise(pattern, point, 0.0)
     solve_tangent(pattern, point)
 
 
-@inner
+@lean
 def predict(point: Point, rise: float) -> None:
     """Move along the tangent until the level has risen by `rise`."""
     step, tangent = point.step, point.tangent
@@ -344,13 +344,13 @@ def predict(point: Point, rise: float) -> None:
     point.level[0] += rise
 
 
-@inner
+@lean
 def hold_set_point(point: Point, bus: int) -> None:
     point.voltage[bus] *= point.schedule[bus].vm / point.vm[bus]
     point.vm[bus] = point.schedule[bus].vm
 
 
-@inner
+@lean
 def fill_gaps(point: Point, gaps: Floats) -> None:
     """How far each bus is from switching: entry 2 * bus at its upper limit, the next at its lower.
 
@@ -369,7 +369,7 @@ def fill_gaps(point: Point, gaps: Floats) -> None:
             gaps[2 * i + (limit[i] < 0)] = limit[i] * (bus.vm - vm[i])
 
 
-@inner
+@lean
 def fill_gap_rates(pattern: Pattern, point: Point, rates: Floats) -> None:
     """The derivative of each finite gap by the level, along the tangent."""
     y, voltage, tangent, n = point.y, point.voltage, point.tangent, len(point.vm)
@@ -388,7 +388,7 @@ def fill_gap_rates(pattern: Pattern, point: Point, rates: Floats) -> None:
         rates[2 * i], rates[2 * i + 1] = -rising, rising
 
 
-@inner
+@lean
 def _reactive_rate(own: complex, y: complex, other: complex, turn: float, stretch: float) -> float:
     """The change in a bus's Q from turning and stretching the voltage behind admittance `y`."""
     return (own * (y * other * complex(stretch, turn)).conjugate()).imag
