@@ -39,7 +39,7 @@ def beside_lightsim2grid(case: str) -> Row:
         raise RuntimeError(f"{case}: the two solvers differ by {gap} p.u.")
     seconds, peer_seconds = seconds_per_call(ours, theirs)
     task = f"AC power flow, {net.n_bus:,} buses, in a batch of {batch:,}"
-    return Row(task, seconds / batch, "lightsim2grid", peer_seconds / batch, target=5)
+    return Row(task, seconds / batch, "lightsim2grid", peer_seconds / batch, target=10)
 
 
 def _in_common_terms(net: Network) -> Network:
@@ -111,12 +111,15 @@ def single_calls() -> list[Row]:
 
 def two_threads() -> list[Row]:
     """By the wall clock, so it needs two idle cores."""
-    net = load_network("case300")
-    solve = partial(power_flow, net, *_loads(net, BATCH))
-    two, one = seconds_per_call(
-        partial(solve, threads=2), partial(solve, threads=1), clock=time.perf_counter
-    )
-    return [Row("AC power flow, 300 buses, two threads", two / BATCH, "one thread", one / BATCH)]
+    net, rows = load_network("case300"), []
+    for batch in (BATCH, 16 * BATCH):
+        solve = partial(power_flow, net, *_loads(net, batch))
+        two, one = seconds_per_call(
+            partial(solve, threads=2), partial(solve, threads=1), clock=time.perf_counter
+        )
+        task = f"AC power flow, 300 buses, in a batch of {batch:,}, on two threads"
+        rows.append(Row(task, two / batch, "one thread", one / batch, target=1.6))
+    return rows
 
 
 def growth() -> list[Row]:
