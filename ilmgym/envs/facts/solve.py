@@ -14,8 +14,7 @@ from ilmgym.envs.common.requirements import MOST_ROUNDS, Cuts, Requirements
 from ilmgym.envs.facts.kernel import Settlement
 from ilmgym.envs.facts.model import Blocks, Case, Hour, Orders, grid_ranges, redispatch_programme
 from ilmgym.errors import InputError
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.opf import Problem, Solution
 
 Relaxation = Callable[[Bools, Bools, Solution | None], Solution]

@@ -26,8 +26,7 @@ from ilmgym.envs.peak.case import (
 from ilmgym.envs.peak.kernel import FAULTS, SETTLED, next_periods, observations, settlements
 from ilmgym.envs.peak.model import COVERED_MW
 from ilmgym.envs.peak.solve import Budgets, Supply, later_costs
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

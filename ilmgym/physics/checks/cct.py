@@ -10,8 +10,7 @@ from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.errors import InputError
 from ilmgym.params import Params, param
 from ilmgym.physics.checks.base import Check, Sensitivity, central_differences
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
 from ilmgym.physics.outages import islanding_branches
 from ilmgym.physics.stability import clearing_time

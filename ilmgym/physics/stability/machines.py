@@ -7,14 +7,11 @@ import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
 from ilmgym.jit import inner, kernel
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.block_lu import factorise, solve
-from ilmgym.physics.flow.elimination import Pattern, pattern_of
-from ilmgym.physics.flow.inputs import Scenarios
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
+from ilmgym.physics.flow.block_lu import Pattern, factorise, pattern_of, solve
+from ilmgym.physics.flow.inputs import Grid, Scenarios, grid_of, label_islands, row
 from ilmgym.physics.flow.jacobian import bus_powers, fill_admittances
 from ilmgym.physics.flow.lanes import LANES, as_pairs
-from ilmgym.physics.flow.result import PowerFlow
-from ilmgym.physics.flow.setup import Grid, grid_of, label_islands, row
 from ilmgym.physics.network import Network
 
 FAULTED: Any = np.int64(0)  # numba would compile a callee again for each plain int

@@ -14,8 +14,7 @@ from ilmgym.envs.common.figures import (
 from ilmgym.physics.checks.cct import UNDAMPED
 from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.checks.vsm import VoltageStabilityMargin
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
 from ilmgym.physics.outages import after_outages
 from ilmgym.plugins.cct import CctFromFile

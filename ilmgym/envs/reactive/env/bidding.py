@@ -33,8 +33,7 @@ from ilmgym.envs.reactive.case.procurement import (
 from ilmgym.envs.reactive.case.tables import PAPER_NETWORK, network_remarks
 from ilmgym.envs.reactive.model.procurement import Awards
 from ilmgym.errors import InputError
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

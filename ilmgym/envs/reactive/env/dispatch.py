@@ -25,7 +25,7 @@ from ilmgym.envs.reactive.case.dispatch import (
 from ilmgym.envs.reactive.case.tables import PAPER_NETWORK, network_remarks
 from ilmgym.envs.reactive.model.dispatch import Hour, Scenario
 from ilmgym.envs.reactive.solve.dispatch import Conventional
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow
 from ilmgym.physics.opf import Solution
 
 if TYPE_CHECKING:

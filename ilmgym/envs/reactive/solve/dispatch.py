@@ -23,8 +23,7 @@ from ilmgym.envs.reactive.model.dispatch import (
     price_violations,
 )
 from ilmgym.envs.reactive.model.generators import EDGE_MVAR, Edges, filled, segment_bounds
-from ilmgym.physics.flow.ac import power_flow
-from ilmgym.physics.flow.result import PowerFlow
+from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
 from ilmgym.physics.opf import Model, Solution, add_grid, column, pick
 
