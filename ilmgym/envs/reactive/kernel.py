@@ -54,6 +54,7 @@ REASONS = np.array(
 _KNOTS = np.array([-1.0, -0.05, 0.05, 0.7, 0.9, 1.0])
 _WIDEST_SET_POINTS = (0.8, 1.2)
 _GENERATORS_A_PILOT = 5
+_BUSES_WORTH_THREADS = 60_000  # in a batch; `power_flow` shares that many among threads
 _MOST_ITERATIONS = 10  # a flow that needs more is far outside every limit
 _LOWEST, _HEATING, _HIGHEST = 0, 3, 4
 
@@ -233,7 +234,8 @@ class Settlement:
         flags = [np.ascontiguousarray(each, bool) for each in hour.scenario[3:]]
         sums, faults = np.zeros((3, len(action))), np.zeros(len(action), np.int64)
         fixed = self._solver, *self.controls.terms, self._tariff
-        if not self.requirements and _settle_at_once(*fixed, *floats, *flags, sums, faults):
+        at_once = not self.requirements and hour.scenario.load_mw.size < _BUSES_WORTH_THREADS
+        if at_once and _settle_at_once(*fixed, *floats, *flags, sums, faults):
             return Account(sums[0], sums[1], sums[2], REASONS[faults])
 
         flow, shortfall = self.controls.flow(hour, floats[0]), np.zeros(len(action))

@@ -150,6 +150,17 @@ def wrong_sides(market, hours, actions):
     return (beyond[:, market.task.controls.is_pilot] > 1e-6).any(axis=1)
 
 
+def test_a_batch_for_several_threads_pays_the_same_as_its_parts():
+    market = make_market("ReactiveDispatch-v1")
+    hours, actions = random_hours(market, 1500)
+    whole, part = (
+        market.settle(hours, actions),
+        market.settle(take(hours, slice(200)), actions[:200]),
+    )
+    np.testing.assert_array_equal(whole.payoff[:200], part.payoff)
+    np.testing.assert_array_equal(whole.reason[:200], part.reason)
+
+
 def test_no_pilot_ends_on_the_wrong_side_of_its_set_point_as_they_did_in_v0():
     old, new = (make_market(f"ReactiveDispatch-v{version}") for version in (0, 1))
     hours, actions = random_hours(new, 300)
@@ -273,3 +284,12 @@ def test_on_another_network_the_bidder_is_one_that_can_lose_its_contract():
     state = market.draw(Chance.of_seed(1, 200))
     best, idle = (market.value(state, rule(state)) for rule in (market.optimum, market.idle))
     assert np.mean(best > np.maximum(idle, 0) + 1e-6) >= 0.25 and "Chosen" in market.remarks[-1]
+
+
+@pytest.mark.slow
+def test_v0_warns_where_its_fault_can_matter():
+    market = make_market("ReactiveDispatch-v0", {"zonal_cap": 0.01, "outages": "none"})
+    hour = market.draw(Chance.of_seed(0, 1))
+    with pytest.warns(UserWarning, match="Use ReactiveDispatch-v1"):
+        best = market.optimum(hour)
+    assert market.value(hour, best) > market.value(hour, market.idle(hour))
