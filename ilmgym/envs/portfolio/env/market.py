@@ -116,10 +116,20 @@ class ContractPortfolio(Market[Day]):
     role = "operator"
     payoff_parts = ("payments", "rebound", "penalties", "shortage")
     recipe = Recipe(
-        steps=3_000_000,
-        n_envs=128,
+        steps=15_000_000,
         layers=(64, 64),
-        settings={"n_steps": 90, "batch_size": 1440, "n_epochs": 3, "gae_lambda": 0.9},
+        settings={
+            "n_steps": 30,
+            "batch_size": 1280,
+            "n_epochs": 2,
+            "learning_rate": 2e-3,
+            "clip_range": 0.3,
+            # The weather's noise drowns long returns, so the critic has to carry the season.
+            "gae_lambda": 0.6,
+            "reward_scale": 20.0,
+            "max_grad_norm": 1000.0,
+            "policy_kwargs": {"log_std_init": -1.2},
+        },
         episodes=200,
         fit_steps=100_000,
         policy="ilmgym.envs.portfolio.env.policy:SharedPolicy",
