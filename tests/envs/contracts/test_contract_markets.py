@@ -199,3 +199,23 @@ def test_part_of_a_population_is_completed_and_nonsense_is_refused():
     for scenario in ({"type_1": 0.6, "type_2": 0.5}, {"probability_1": 0.6, "probability_3": 0.6}):
         with pytest.raises(ilmgym.InputError, match=r"must (ascend|add up)"):
             applied(market, drawn, scenario)
+
+
+def test_the_papers_network_gives_one_task_by_name_and_as_an_object():
+    by_name = make_market("ContractChoice", DISPATCH)
+    same = make_market(
+        "ContractChoice",
+        DISPATCH | {"network": ilmgym.load_network("ieee30_wu").replace(name="mine")},
+    )
+    assert np.array_equal(*(m.observe(m.draw(Chance.of_seed(0, 30))) for m in (by_name, same)))
+    assert by_name.values_in_force()["k2"] == 23 and "2-5" in by_name.values_in_force()["outages"]
+
+
+@pytest.mark.slow
+def test_a_network_that_no_dispatch_can_secure_is_calibrated():
+    params = {"network": "case30", "cases": 1}
+    market = make_market("ContractChoice", DISPATCH | params)
+    remarks = " ".join(market.remarks)
+    assert "were fitted to the network" in remarks and "no dispatch was found" not in remarks
+    state = market.draw(Chance.of_seed(0, 2000))
+    assert np.mean(market.value(state, market.optimum(state)) > 0) >= 0.25
