@@ -20,12 +20,14 @@ nav:
   - Quick start: index.md
   - Use:
       - training.md
+      - evaluation.md
       - environments.md
       - own-data.md
       - files.md
       - plugins.md
       - self-play.md
       - clusters.md
+      - other-libraries.md
   - Environments: []  # a page for each, made by docs/tools/pages.py
   - Markets:
       - reserve.md
@@ -35,11 +37,16 @@ nav:
       - il-auction.md
       - reactive.md
       - facts.md
+      - portfolio.md
+      - plant.md
   - Physics:
       - networks.md
+      - network-files.md
       - checks.md
+      - transient-stability.md
       - ac-optimisation.md
   - Evidence:
       - benchmarks.md
       - papers.md
+  - glossary.md
   - architecture.md

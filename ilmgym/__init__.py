@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ilmgym.core.sb3 import vec_env
     from ilmgym.core.simple import SimpleMarket
     from ilmgym.data.series.read import read_series
+    from ilmgym.envs.common.auctions import ClearedOffers
     from ilmgym.envs.common.results import Cleared
     from ilmgym.experiments.clear import clear
     from ilmgym.experiments.evaluation.bench import compare, evaluate
@@ -39,6 +40,7 @@ __all__ = [
     "Chance",
     "Check",
     "Cleared",
+    "ClearedOffers",
     "Days",
     "Game",
     "InputError",
@@ -82,6 +84,7 @@ _exported = _lazily(
         "core.sb3": ["vec_env"],
         "core.simple": ["SimpleMarket"],
         "data.series.read": ["read_series"],
+        "envs.common.auctions": ["ClearedOffers"],
         "envs.common.results": ["Cleared"],
         "experiments.clear": ["clear"],
         "experiments.evaluation.bench": ["compare", "evaluate"],

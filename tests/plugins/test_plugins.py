@@ -121,6 +121,8 @@ def test_the_example_plugins_nodal_market(tmp_path):
     code = (
         "import ilmgym\n"
         "ilmgym.testing.check_market('NodalBidding', scenarios=4)\n"
+        "paid = [ilmgym.clear('il-auction', variant=v) for v in (None, 'FirstRejectedPrice')]\n"
+        "assert paid[0].to_json() != paid[1].to_json()\n"
         "print(*ilmgym.clear('nodal').tables['prices'].price_per_mwh)\n"
         "print(*ilmgym.clear('nodal', load_level=1.8).tables['prices'].price_per_mwh)\n"
     )

@@ -11,6 +11,7 @@ def ilmgym_markets() -> dict[str, Any]:
     return {
         "Battery": "ilmgym_battery.market:Battery",
         "NodalBidding": "ilmgym_battery.nodal:NodalBidding",
+        "FirstRejectedPrice": "ilmgym_battery.variant:FirstRejectedPrice",
     }
 
 
