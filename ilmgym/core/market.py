@@ -47,6 +47,36 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Guidance:
+    """How `ilmgym train --recipe guided` trains: it imitates a teacher, and then practises."""
+
+    lessons: int = 4000
+    """The number of the teacher's decisions. For a bidder, of tables of every bid's payoff."""
+    updates: int = 1500
+    """Gradient steps on those lessons."""
+    steps: int = 0
+    """Decisions of practice. A sequential market practises by its recipe's algorithm."""
+    tries: int = 16
+    """The actions that practice compares in each scenario."""
+    layers: tuple[int, ...] = (128, 128)
+    teachers: tuple[str, ...] = ("optimal",)
+    """Names of benchmarks. The first that the market has is imitated."""
+    spread: tuple[float, float] = (0.1, 0.01)
+    """Exploration at the start and the end of practice.
+
+    For continuous actions it is a standard deviation. For discrete ones it is the weight of
+    entropy, as a share of the mean payoff at stake.
+    """
+    fines: str | None = None
+    """The entry of `details` that holds the fines, if practice is to count only `fine_share`.
+
+    The shield removes a small violation for much less than its fine, so the agent need not keep
+    its distance from the limits.
+    """
+    fine_share: float = 1.0
+
+
+@dataclass(frozen=True)
 class Recipe:
     """How `ilmgym train` trains on a market, and how much work evaluation puts in."""
 
@@ -62,6 +92,7 @@ class Recipe:
     """About how many decisions are settled in the search for the best constant action."""
     policy: Any = None
     """A Stable-Baselines3 policy class or its import string, in place of the algorithm's MLP."""
+    guided: Guidance = Guidance()
 
 
 def unit_box(size: int) -> spaces.Box:
@@ -268,6 +299,42 @@ class Market(ABC, Generic[State]):
     def flow_after(self, state: State, action: Array) -> "PowerFlow | None":
         """In an AC market, the flow of the intact network once `action` is taken."""
         return None
+
+    def moves_of(self, state: State, action: Array) -> Floats:
+        """A continuous action in MW or like units, in which the shield and imitation measure.
+
+        Each move rises with its own entry of the action. Override this, `action_of` and
+        `move_range` together, if the action has dead bands or entries of very different effect.
+        """
+        return action
+
+    def action_of(self, state: State, moves: Floats) -> Array:
+        """The inverse of `moves_of`."""
+        return moves
+
+    def move_range(self, state: State) -> tuple[Floats, Floats]:
+        """The least and the greatest of each move, with the batch on the first axis."""
+        ones = np.ones(np.shape(self.idle(state)))
+        return -ones, ones
+
+    @fallback
+    def limit_margins(self, state: State, action: Array) -> Floats:
+        """For the shield: the headroom to each limit, as a share of it, and negative if broken.
+
+        The shape is (batch, limit) or (batch, contingency, limit), with NaN where there is no power
+        flow. Without this method, the shield has only `secure` and `details["cost"]` to go by.
+        """
+        outcome = self.settle(state, action)
+        secure = np.asarray(outcome.secure)
+        return np.where(secure, 0.0, -outcome.details.get("cost", 1.0))[:, None]
+
+    @fallback
+    def limit_slopes(self, state: State, action: Array, wanted: Bools) -> Floats:
+        """(margin, move): the derivatives of `limit_margins(state, action)[wanted]` by the moves.
+
+        `wanted` has three axes. Without this method, the shield takes finite differences.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no limit_slopes()")
 
     def allowed_actions(self, state: State) -> Bools | None:
         """Where some discrete choices are void: (batch, choice), each entry's choices in turn."""
