@@ -17,8 +17,10 @@ from ilmgym.cli.terminal import (
     Json,
     NothingToSet,
     Pretrain,
+    RecipeName,
     Scheduler,
     Set,
+    Shield,
     Steps,
     aside_if,
     parse_pairs,
@@ -50,6 +52,8 @@ def train(
     n_envs: Annotated[int | None, typer.Option(min=1, help="Environments in a batch.")] = None,
     episodes: Episodes = None,
     pretrain: Pretrain = None,
+    recipe: RecipeName = None,
+    shield: Shield = None,
     self_play: Annotated[bool, typer.Option("--self-play", help="Train all the bidders.")] = False,
     hyper: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A setting of the algorithm.")
@@ -67,7 +71,7 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train an agent, compare it with the benchmarks, and write DIR/report.html."""
-    from ilmgym.experiments.reports.formatting import algorithm_title
+    from ilmgym.experiments.reports.formatting import method_title
     from ilmgym.experiments.training import train as training
 
     out = out or _default_folder(env, resume, overwrite)
@@ -96,11 +100,13 @@ def train(
             overwrite=overwrite,
             evaluation_params=parse_pairs(judge, "--judge"),
             tensorboard=tensorboard,
+            recipe=recipe,
+            shield=shield,
         )
     if as_json:
         return print_json(results)
     title = (
-        f"{algorithm_title(results['algorithm'])} on {results['id']}: {results['steps']:,} steps "
+        f"{method_title(results)} on {results['id']}: {results['steps']:,} steps "
         f"in {results['train_seconds']:.0f} s"
     )
     if results["self_play"]:
@@ -162,6 +168,8 @@ def sweep(
     steps: Steps = None,
     episodes: Episodes = None,
     pretrain: Pretrain = None,
+    recipe: RecipeName = None,
+    shield: Shield = None,
     workers: Annotated[
         int | None, typer.Option(min=1, help="Local processes; one for each core if unset.")
     ] = None,
@@ -175,7 +183,7 @@ def sweep(
     from ilmgym.experiments.training.sweep import begun_runs, plan_runs, plan_suite, run_sweep
 
     names = split_commas(envs)
-    given = algorithms, seeds, vary, settings, steps, episodes, pretrain
+    given = algorithms, seeds, vary, settings, steps, episodes, pretrain, recipe, shield
     if suite and (vary or settings):
         raise InputError("a suite fixes its parameters; leave out --set and --vary, or --suite")
     if not (names or suite) and any(option is not None for option in given):
@@ -186,6 +194,7 @@ def sweep(
     }
     chosen = split_commas(algorithms), _seeds(seeds) if seeds else None
     shared: dict[str, Any] = {"steps": steps, "episodes": episodes, "pretrain": pretrain or 0}
+    shared |= {"recipe": (recipe or "plain").lower(), "shield": shield}
     if suite:
         plan = plan_suite(suite, names, *chosen, **shared)
     else:

@@ -13,6 +13,7 @@ from ilmgym.cli.terminal import (
     Overwrite,
     Scheduler,
     Set,
+    Shield,
     aside_if,
     parse_pairs,
     print_comparison,
@@ -41,6 +42,7 @@ def compare(
     ] = None,
     episodes: Episodes = None,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the scenarios.")] = 0,
+    shield: Shield = None,
     out: Table = None,
     overwrite: Overwrite = False,
     settings: Set = None,
@@ -54,7 +56,7 @@ def compare(
 
     _require_free(out, overwrite)
     with aside_if(as_json):
-        bench, plays = play_all(env, policy, episodes, seed, parse_pairs(settings))
+        bench, plays = play_all(env, policy, episodes, seed, parse_pairs(settings), shield)
         rows = [asdict(bench.evaluate(played, name)) for played, name in plays]
         if out:
             tables = {name: decision_table(bench, played) for played, name in plays}
@@ -181,10 +183,11 @@ def _side_by_side(table: "pd.DataFrame", row: int) -> "pd.DataFrame":
     values = table.iloc[[row]].to_dict("records")[0]
     own = [name for name in values if name not in table.attrs["scenario"]]
     paired = [name for name in own if OPTIMAL + name in values]
+    shield = [name for name in ("shield_acted", "shield_failed") if name in values]
     lines = [
         {"Quantity": name, "Agent": values[name], "Optimum": values.get(OPTIMAL + name)}
-        for name in ([*paired, "regret"] if paired else own)
+        for name in ([*paired, *shield, "regret"] if paired else own)
     ]
-    verdicts = ("payoff", "secure", "regret")
+    verdicts = ("payoff", "secure", "shield_acted", "regret")
     shown = [x for x in lines if x["Agent"] or x["Optimum"] or x["Quantity"] in verdicts]
     return pd.DataFrame(shown, dtype=object).dropna(how="all", axis=1)

@@ -30,6 +30,16 @@ Steps = Annotated[int | None, typer.Option(min=0, help="Training steps, if not t
 Pretrain = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Imitate N optimal decisions first.")
 ]
+RecipeName = Annotated[
+    str | None,
+    typer.Option(
+        "--recipe", metavar="NAME", help="plain (rewards alone; the default) or guided (by optima)."
+    ),
+]
+Shield = Annotated[
+    bool | None,
+    typer.Option("--shield/--no-shield", help="Replace insecure actions by secure ones nearby."),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, not locally.")

@@ -84,7 +84,6 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
     if not isinstance(market.action_space, spaces.Box):
         improve(insecure(), _nearest_choice, actions)
     else:
-        was_secure = np.flatnonzero(best.violation == 0)
         improve(insecure(), _repaired, actions)
         if len(strayed := insecure()):
             improve(strayed, _repaired, _checked(market, market.idle(state)))
@@ -98,7 +97,7 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
                 )
                 _keep(best, rows, nearer, nearer.violation == 0)
         if trim:
-            improve(was_secure, _trimmed, actions)
+            improve(np.flatnonzero(best.violation == 0), _trimmed, best.action)
     acted = (best.action != actions).reshape(len(actions), -1).any(axis=1)
     return Secured(best.action, acted, best.violation > 0)
 

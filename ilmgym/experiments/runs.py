@@ -51,13 +51,16 @@ class RunSpec:
     """Those that differ in the market on which the agent is judged."""
     task: str | None = None
     """Its name, if the run is a task of a suite."""
+    recipe: str = "plain"
+    shield: bool | None = None
+    """Whether the agent acts behind the shield. None leaves that to the recipe, until it is run."""
     params_format: int = FORMAT_VERSION
     """The format in which `params` were first given. It stays when an old run is resumed."""
 
     @classmethod
     def stored(cls, fields: Mapping[str, Any]) -> "RunSpec":
         """The spec of a run.json or sweep.json of any format."""
-        spec = cls(**{"params_format": 1, **fields})
+        spec = cls(**{"params_format": 1, "shield": False, **fields})
         return replace(spec, env=stored_name(spec.env, spec.params_format))
 
     def in_force(self, params: Mapping[str, Any]) -> dict[str, Any]:

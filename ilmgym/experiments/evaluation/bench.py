@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.experiments.evaluation.play import Play, first_episodes, play
 from ilmgym.experiments.evaluation.policies import as_policy, benchmark_names, policy_name
+from ilmgym.experiments.evaluation.shield import Shield
+from ilmgym.experiments.evaluation.shield import shield as shielded
 from ilmgym.experiments.runs import RunFolder, version_meant, with_networks_described
 from ilmgym.params import whole_number
 from ilmgym.progress import track
@@ -45,6 +47,12 @@ class Evaluation:
     """The share of decisions that left the grid insecure."""
     decision_seconds: float = field(compare=False)
     """Processor time for one decision, when all episodes are decided together."""
+    shielded: bool = False
+    """Whether the actions passed through the shield. Every measure then includes it."""
+    shield_acted: float | None = None
+    """The share of decisions at which the shield changed the action."""
+    shield_failed: float | None = None
+    """The share at which it found no secure action."""
     score: float | None = None
     """1 is optimal and 0 the best constant action. NaN if the optimum is no better than that."""
     score_interval: Interval | None = None
@@ -119,8 +127,10 @@ class Bench:
             measures |= self._against_reference(played, name)
         if market.payoff_parts or market.episodes_per_year:
             measures |= self._gain_by_part(played)
+        measures |= {name: _share(flags) for name, flags in played.shield.items()}
         return Evaluation(
             policy=name,
+            shielded=bool(played.shield),
             decision_seconds=played.decision_seconds,
             payoff_standard_error=_standard_error(played.payoffs),
             reference=market.reference,
@@ -283,7 +293,8 @@ def as_trained(
     env: MarketSource, policies: Iterable[Any], given: Mapping[str, Any]
 ) -> tuple[MarketSource, Mapping[str, Any]]:
     """The version and parameters of the run folders among the policies, under those `given`."""
-    folders = [RunFolder(policy) for policy in policies if isinstance(policy, str | Path)]
+    bare = [policy.policy if isinstance(policy, Shield) else policy for policy in policies]
+    folders = [RunFolder(policy) for policy in bare if isinstance(policy, str | Path)]
     names = {folder: folder.spec().env for folder in folders if folder.exists()}
     if isinstance(env, str):
         env = version_meant(env, names.values())
@@ -306,18 +317,26 @@ def play_all(
     episodes: int | None,
     seed: int,
     params: Mapping[str, Any],
+    shield: bool | None = None,
 ) -> tuple[Bench, list[tuple[Play, str]]]:
-    """The bench, and each policy's play on it with the policy's name."""
+    """The bench, and each policy's play on it with the policy's name.
+
+    `shield` puts all but the optimum behind the shield, or takes it away even from a shielded run.
+    """
     if isinstance(policies, str) or callable(policies) or not isinstance(policies, Iterable | None):
         policies = [policies]
     chosen = list(policies.values() if isinstance(policies, Mapping) else policies or ())
     market = evaluation_market(*as_trained(env, chosen, params))
     known = benchmark_names(market)
     chosen = chosen or known
+    if shield:
+        chosen = [policy if policy == "optimal" else shielded(policy) for policy in chosen]
     labelled = policies and isinstance(policies, Mapping)
     names = list(policies or ()) if labelled else map(policy_name, chosen)
     # Load them all first, so that a misspelt name is reported before the long work starts.
     ready = [p if isinstance(p, str) and p in known else as_policy(market, p) for p in chosen]
+    if shield is False:
+        ready = [p if isinstance(p, str) else replace(p, shield=None) for p in ready]
     bench = Bench(market, episodes, seed)
     return bench, list(zip(map(bench.play, ready), names, strict=True))
 

@@ -21,9 +21,10 @@ from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.experiments.evaluation.bench import as_trained
 from ilmgym.experiments.evaluation.play import first_episodes, play
-from ilmgym.experiments.evaluation.policies import as_policy, policy_names, require_optimum
+from ilmgym.experiments.evaluation.policies import as_policy, as_run, policy_names, require_optimum
 from ilmgym.experiments.runs import (
     RunFolder,
+    RunSpec,
     model_from_bytes,
     networks_in,
     require_extra,
@@ -59,6 +60,7 @@ def decisions(market: Market[Any], policy: Any, keys: Keys) -> dict[str, Array]:
     if played.secure is not None:
         columns["secure"] = played.secure
         columns["cost"] = np.array([info_columns(each)["cost"] for each in played.outcomes])
+    columns |= played.shield
     return {name: np.concatenate(column.swapaxes(0, 1)) for name, column in columns.items()}
 
 
@@ -93,11 +95,14 @@ def write_dataset(
     if scheduler is None and workers == 1:
         data = decisions(market, policy if policy == "optimal" else acting, keys)
     else:
-        sent = policy if policy in policy_names(market) else RunFolder(policy).packed_model()
+        sent: Any = policy
+        if policy not in policy_names(market):
+            sent = *RunFolder(policy).packed_model(), RunFolder(policy).spec()
         data = _distributed((env, Parcel.pack(params), sent), keys, workers, scheduler)
     data = {"episode": np.arange(size) // market.horizon} | {k: v[:size] for k, v in data.items()}
     about = {"env": env, "params": with_networks_described(params), "seed": seed}
     about |= {"reference": market.reference, "policy": policy}
+    about |= {"shielded": True} if acting.shield else {}
     names = {
         "observation_names": list(market.observation_names),
         "action_names": list(market.action_names),
@@ -133,10 +138,12 @@ def _distributed(
 
 
 def _play_apart(
-    env: str, parcel: Parcel, policy: str | tuple[str, bytes], keys: Keys
+    env: str, parcel: Parcel, policy: str | tuple[str, bytes, RunSpec], keys: Keys
 ) -> dict[str, Array]:
     with parcel.unpacked() as params:
-        player = policy if isinstance(policy, str) else model_from_bytes(*policy)
+        player = (
+            policy if isinstance(policy, str) else as_run(model_from_bytes(*policy[:2]), policy[2])
+        )
         return decisions(make_market(env, params), player, keys)
 
 

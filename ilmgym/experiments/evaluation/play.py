@@ -1,9 +1,10 @@
 """Playing whole episodes with a policy, and the seeds that keep their purposes apart."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ilmgym.arrays import Array, Bools, Floats
 from ilmgym.core.chance import Keys, episode_keys, seed_keys
 from ilmgym.core.episodes import Episodes
 from ilmgym.core.market import Market, Outcome
+from ilmgym.experiments.evaluation.shield import Shield
 from ilmgym.progress import track
 
 
@@ -40,6 +42,16 @@ class BatchPolicy:
 
     act: Callable[[Episodes], Any]
     name: str = "policy"
+    shield: Shield | None = None
+    """What the actions of `act` then pass through."""
+
+    def decide(self, episodes: Episodes) -> tuple[Array, dict[str, Bools]]:
+        """The checked actions and, behind a shield, where it acted and where it failed."""
+        actions = episodes.checked(self.act(episodes))
+        if self.shield is None:
+            return actions, {}
+        actions, acted, failed = self.shield.guard(episodes, actions)
+        return actions, {"shield_acted": acted, "shield_failed": failed}
 
 
 class Play(NamedTuple):
@@ -54,7 +66,9 @@ class Play(NamedTuple):
     secure: Bools | None
     outcomes: list[Outcome]
     decision_seconds: float
-    """The policy's processor time for one decision of one episode."""
+    """The policy's processor time for one decision of one episode, with the shield's."""
+    shield: Mapping[str, Bools] = MappingProxyType({})
+    """`shield_acted` and `shield_failed`, if the policy was shielded."""
 
 
 def play(
@@ -67,14 +81,13 @@ def play(
     decisions = range(market.horizon)
     for _ in track(decisions, label) if label else decisions:
         state, started = episodes.state, time.process_time()
-        chosen = policy.act(episodes)
+        actions, shield = policy.decide(episodes)
         seconds = time.process_time() - started
-        actions = episodes.checked(chosen)
         outcome, rewards = episodes.step(actions)
         if observed:
             observations.append(episodes.observation)
-        steps.append((state, actions, rewards, outcome, seconds))
-    states, taken, earned, outcomes, times = zip(*steps, strict=True)
+        steps.append((state, actions, rewards, outcome, seconds, shield))
+    states, taken, earned, outcomes, times, shields = zip(*steps, strict=True)
     return Play(
         list(states),
         np.array(observations if observed else []),
@@ -85,4 +98,5 @@ def play(
         list(outcomes),
         # The first decision also pays for compiling kernels and filling caches.
         float(np.mean(times[1:] or times)) / len(keys),
+        {name: np.array([each[name] for each in shields]) for name in shields[0]},
     )

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from ilmgym.core.actions import choice_counts, random_actions
 from ilmgym.core.episodes import Episodes
 from ilmgym.core.make import make_market
 from ilmgym.core.market import Market
+from ilmgym.core.shield import require_limits
 from ilmgym.errors import InputError, one_line, unknown
 from ilmgym.experiments.evaluation.constant import best_constant_action
 from ilmgym.experiments.evaluation.play import BatchPolicy
-from ilmgym.experiments.runs import RunFolder
+from ilmgym.experiments.evaluation.shield import SHIELDED, Shield
+from ilmgym.experiments.runs import RunFolder, RunSpec
 from ilmgym.plugins import registry
 
 
@@ -57,6 +60,8 @@ def policy_names(market: Market[Any]) -> list[str]:
 
 def policy_name(policy: Any) -> str:
     """What a table calls a policy."""
+    if isinstance(policy, Shield):
+        return policy_name(policy.policy) + SHIELDED
     if isinstance(policy, BatchPolicy):
         return policy.name
     if isinstance(policy, str | Path):
@@ -78,6 +83,11 @@ def as_policy(market: Market[Any], policy: Any) -> BatchPolicy:
     """`policy` is a name, a run folder, a model with `predict`, a torch module or a function."""
     if isinstance(policy, str | Path):
         policy = _by_name(market, policy)
+    if isinstance(policy, Shield):
+        require_limits(market)
+        inner = as_policy(market, policy.policy)
+        policy.trim |= bool(inner.shield and inner.shield.trim)  # a run keeps its own shield's way
+        return replace(inner, shield=policy)
     if isinstance(policy, BatchPolicy):
         return policy
     if hasattr(policy, "predict"):
@@ -90,6 +100,11 @@ def as_policy(market: Market[Any], policy: Any) -> BatchPolicy:
         "a policy is a benchmark's name, a run folder, an SB3 model, a torch module or a function "
         f"of the observation, not {type(policy).__name__}"
     )
+
+
+def as_run(model: Any, spec: RunSpec) -> Any:
+    """A run's model, behind the shield if it was trained so."""
+    return Shield(model, trim=spec.recipe == "guided") if spec.shield else model
 
 
 def _can_play(name: str, market: Market[Any]) -> bool:
@@ -115,7 +130,7 @@ def _by_name(market: Market[Any], name: str | Path) -> Any:
             raise InputError(f"the policy {name!r} cannot play {type(market).__name__}")
         return policy
     if isinstance(name, Path) or Path(name).exists() or Path(name).name != name:
-        return RunFolder(name).load_model()
+        return as_run(RunFolder(name).load_model(), RunFolder(name).spec())
     raise unknown("policy or run folder", name, policy_names(market))
 
 

@@ -35,6 +35,7 @@ def rollout(
 
     The columns are `episode` and `step`; the scenario; each bid or move; `payoff` and the rest of
     the outcome; the same for the optimum in that state, each led by `optimal_`; and `regret`.
+    A shielded policy adds `shield_acted` and `shield_failed`.
     """
     bench, [(played, _)] = play_all(env, [policy], episodes, seed, params)
     return decision_table(bench, played)
@@ -59,6 +60,7 @@ def decision_table(bench: Bench, played: Play) -> pd.DataFrame:
     episode, step = np.divmod(np.arange(played.payoffs.size), market.horizon)
     columns = {name: np.stack([each[name] for each in steps], axis=1).ravel() for name in steps[0]}
     regret = np.nan if regrets is None else regrets.T.ravel()
+    columns |= {name: flags.T.ravel() for name, flags in played.shield.items()}
     return pd.DataFrame({"episode": episode, "step": step, **columns, "regret": regret})
 
 
@@ -94,7 +96,7 @@ def decisions_for(market: Market[Any], policy: Any, scenario: Scenarios, seed: i
         if isinstance(scenario, str | Path):
             raise InputError(f"{scenario}: {str(error).removeprefix('scenario: ')}") from None
         raise
-    state, actions = episodes.state, episodes.checked(acting.act(episodes))
+    state, (actions, shield) = episodes.state, acting.decide(episodes)
     best, regret = None, np.full(rows, np.nan)
     if market.reference != "none":
         optima = episodes.optimal_actions()
@@ -103,7 +105,7 @@ def decisions_for(market: Market[Any], policy: Any, scenario: Scenarios, seed: i
             regret = market.value(state, optima) - market.value(state, actions)
     columns = _columns(market, (state, actions, market.settle(state, actions)), best)
     index = scenario.index if isinstance(scenario, pd.DataFrame) else None
-    table = pd.DataFrame(columns | {"regret": regret}, index=index)
+    table = pd.DataFrame(columns | shield | {"regret": regret}, index=index)
     inputs = list(market.read_scenario(state))
     table.attrs = {"scenario": inputs, "drawn": [name for name in inputs if name not in values]}
     return table

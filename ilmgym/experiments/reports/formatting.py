@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ilmgym.experiments.evaluation.shield import SHIELDED
+
 Row = Mapping[str, Any]
 
 _LONGEST_VALUE = 200
@@ -87,6 +89,8 @@ MEASURES: dict[str, tuple[str, Callable[[float], str]]] = {
     "gap": ("Gap", percent_text),
     "gap_to_bound": ("Gap to bound", percent_text),
     "insecure": ("Insecure", percent_text),
+    "shield_acted": ("Shield acted", percent_text),
+    "shield_failed": ("Shield failed", percent_text),
     "decision_seconds": ("Time (ms)", _milliseconds_text),
     "score": ("Score", _score_text),
     "regret": ("Regret ({money})", dollars_text),
@@ -122,9 +126,23 @@ def _interval_of(row: Row, name: str) -> Sequence[Any] | None:
     return row.get(f"{name}_interval")
 
 
+def policy_title(row: Row) -> str:
+    """The policy's name, which says so if it was shielded."""
+    name = str(row["policy"])
+    return name.removesuffix(SHIELDED) + SHIELDED if row.get("shielded") else name
+
+
+def method_title(run: Row) -> str:
+    """How a run was trained, from its spec or its results: such as `PPO + shield`."""
+    method = (
+        "Guided training" if run.get("recipe") == "guided" else algorithm_title(run["algorithm"])
+    )
+    return method + SHIELDED * bool(run.get("shield") or run.get("shielded"))
+
+
 def comparison_table(rows: Sequence[Row], brief: bool = False) -> pd.DataFrame:
     """`rows` are evaluations as dicts."""
-    columns = {"Policy": [row["policy"] for row in rows], **measure_columns(rows, brief)}
+    columns = {"Policy": list(map(policy_title, rows)), **measure_columns(rows, brief)}
     if rows[0]["reference"] == "none":
         cells = [with_interval(row["payoff"], row["payoff_interval"], dollars_text) for row in rows]
         columns[f"Payoff ({rows[0]['currency']})"] = cells
@@ -166,7 +184,7 @@ def gain_tables(rows: Sequence[Row]) -> dict[str, pd.DataFrame]:
     for key, span in (("gain_per_episode", "an episode"), ("gain_per_year", "a year")):
         if rows[0].get(key):
             cells = [
-                {"Policy": row["policy"]}
+                {"Policy": policy_title(row)}
                 | {_title(part): dollars_text(gain) for part, gain in row[key].items()}
                 for row in rows
             ]

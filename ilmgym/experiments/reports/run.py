@@ -17,7 +17,6 @@ from ilmgym.core.market import Market, take
 from ilmgym.experiments.evaluation.bench import Bench
 from ilmgym.experiments.evaluation.play import Play
 from ilmgym.experiments.reports.formatting import (
-    algorithm_title,
     brief_text,
     cell_text,
     comparison_notes,
@@ -25,11 +24,14 @@ from ilmgym.experiments.reports.formatting import (
     dollars_text,
     gain_tables,
     market_remarks,
+    method_title,
     percent_text,
     with_interval,
 )
 from ilmgym.experiments.reports.page import CURVE_LABELS, Page, fit_curve_axes
 
+BARE = "bare agent"
+"""A shielded run's agent without its shield."""
 _MOST_PANELS = 6
 _MOST_POINTS = 1500
 SELF_PLAY_COLUMNS = {
@@ -47,7 +49,7 @@ def write_report(
     figures: str | None = None,
 ) -> list[Path]:
     spec, training, recipe = record["spec"], record["training"], record["recipe"]
-    page = Page(f"{algorithm_title(spec['algorithm'])} on {record['id']}")
+    page = Page(f"{method_title(spec)} on {record['id']}")
     imitation = f", after imitating {spec['pretrain']:,} optimal decisions" * bool(spec["pretrain"])
     changed = spec.get("evaluation_params")
     page.text(
@@ -64,6 +66,7 @@ def write_report(
     parts = {
         "Parameters": record.get("values_in_force", record["params"]),
         "Algorithm": network | recipe["settings"],
+        **({"Guidance": recipe["guided"]} if spec.get("recipe") == "guided" else {}),
         "Versions": record["versions"],
     }
     values = [
@@ -78,7 +81,7 @@ def write_report(
     return page.write(path, figures)
 
 
-def add_solo_findings(page: Page, record: Mapping[str, Any], bench: Bench, model: Any) -> None:
+def add_solo_findings(page: Page, record: Mapping[str, Any], bench: Bench, played: Play) -> None:
     results, market = record["results"], bench.market
     has_optimum = record["reference"] != "none"
     page.heading("Against the reference" if has_optimum else "Against the benchmarks")
@@ -93,10 +96,10 @@ def add_solo_findings(page: Page, record: Mapping[str, Any], bench: Bench, model
         page.table(table)
 
     caption = "The agent on the evaluation episodes, without exploration, and the benchmarks."
+    caption += " The agent is behind the shield." * results.get("shielded", False)
     with page.figure(caption, 9, 4.2, heading="Learning curve") as figure:
         _draw_learning(figure, record["curve"], results["policies"][1:], market.currency)
 
-    played = bench.play(model)
     if has_optimum:
         _add_actions(page, bench, played)
     caption = "The agent in the first of the evaluation episodes."
@@ -115,7 +118,12 @@ def _headline(record: Mapping[str, Any]) -> str:
     text = f"The agent gains {dollars_text(results['gain'])} {money} a decision over doing nothing."
     if results["gap"] is not None:
         text = f"The agent's gap to the reference is {percent_text(results['gap'])}."
-    rules = [row for row in results["policies"][1:] if row["policy"] != "optimal"]
+    if results.get("shielded"):
+        text += (
+            f" That is behind the shield, which changed {results['shield_acted']:.1%} of its "
+            f"actions and found no secure one at {results['shield_failed']:.1%} of the decisions."
+        )
+    rules = [row for row in results["policies"][1:] if row["policy"] not in ("optimal", BARE)]
     if better := [row["policy"] for row in rules if row["payoff"] > results["payoff"]]:
         text += f" It does worse than these benchmarks: {', '.join(better)}."
     if (share := results["secure_where_optimum_is"]) is not None:

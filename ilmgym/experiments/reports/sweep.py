@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from ilmgym.arrays import Floats
 from ilmgym.data.tables.export import write_csv
+from ilmgym.experiments.evaluation.shield import SHIELDED
 from ilmgym.experiments.reports.formatting import (
     MEASURES,
     Row,
@@ -169,7 +170,9 @@ def _groups(rows: Sequence[Row]) -> dict[tuple[str, str, str], list[Row]]:
     """Runs that differ only in their seed, by task, method and parameters."""
     groups = defaultdict(list)
     for row in rows:
-        method = row["algorithm"] + f" after {row['pretrain']:,} optima" * bool(row["pretrain"])
+        method = "guided" if row.get("recipe") == "guided" else row["algorithm"]
+        method += f" after {row['pretrain']:,} optima" * bool(row["pretrain"])
+        method += SHIELDED * bool(row.get("shielded"))
         groups[_task(row), method, "" if row["task"] else cell_text(row["params"])].append(row)
     return groups
 
@@ -177,7 +180,7 @@ def _groups(rows: Sequence[Row]) -> dict[tuple[str, str, str], list[Row]]:
 def _over_seeds(rows: Sequence[Row]) -> dict[str, Any]:
     summary: dict[str, Any] = {"currency": (rows[0]["currency"] or "$") if rows else None}
     for name in MEASURES:
-        if values := [row[name] for row in rows if row[name] is not None]:
+        if values := [row[name] for row in rows if row.get(name) is not None]:
             summary |= {name: np.mean(values), f"{name}_interval": mean_interval(values)}
     if summary.get("insecure_interval"):
         summary["insecure_interval"] = tuple(np.clip(summary["insecure_interval"], 0.0, 1.0))

@@ -23,12 +23,13 @@ from ilmgym.errors import InputError
 from ilmgym.experiments.evaluation.play import Purpose, private_seed
 from ilmgym.experiments.runs import RunSpec, model_bytes, model_from_bytes
 from ilmgym.experiments.training.algorithms import build_model
+from ilmgym.experiments.training.guided import SCENARIOS_AN_UPDATE, practise, teach
 from ilmgym.experiments.training.imitation import imitate
 from ilmgym.experiments.training.tasks import SelfPlay, Solo
 from ilmgym.files import write_atomically
 from ilmgym.progress import progress_bar
 
-_MOST_STAGES = 20
+_MOST_STAGES, _PRACTICE_STAGES = 20, 3
 _WARM_UP_SHARE, _LEAST_WARM_UP_STEPS = 0.1, 50_000
 
 
@@ -90,11 +91,20 @@ def learn(
             model, history = _load(checkpoint, recipe, envs)
         else:
             model, history = build_model(recipe, envs, spec.seed % 2**32), History()
-            if spec.pretrain:
-                with history.timed():
+            with history.timed():
+                if spec.recipe == "guided":
+                    teach(model, market, recipe.guided, spec.seed)
+                elif spec.pretrain:
                     imitate(model, market, spec.pretrain, spec.seed)
             history.add_point(0, task.measure(model), logger)
+            if spec.recipe == "guided":
+                _save(checkpoint, model, history)
         model.set_logger(logger)
+        if spec.recipe == "guided" and not market.sequential:
+            for _ in practice_stages(model, market, recipe, spec.seed, history):
+                history.add_point(model.num_timesteps, task.measure(model), logger)
+                _save(checkpoint, model, history)
+            return model, history
 
         ends = _stage_ends(recipe, envs.num_envs, market.horizon)
         rate = partial(_learning_rate, recipe, bool(spec.pretrain), max(ends, default=0))
@@ -113,6 +123,25 @@ def learn(
                 history.add_point(model.num_timesteps, task.measure(model), logger)
                 _save(checkpoint, model, history)
     return model, history
+
+
+def practice_stages(
+    model: Any, market: Market[Any], recipe: Recipe, seed: int, history: History
+) -> Iterator[None]:
+    """The guided recipe's practice, which yields after each stage that is still to do."""
+    steps_an_update = SCENARIOS_AN_UPDATE * recipe.guided.tries
+    total = -(-recipe.steps // steps_an_update)
+    stages = min(_PRACTICE_STAGES, total)
+    with progress_bar("Practising", total * steps_an_update) as show:
+        for stage in range(history.stages, stages):
+            updates = range(total * stage // stages, total * (stage + 1) // stages)
+            own_seed = private_seed(Purpose.TRAINING, seed, stage)
+            with history.timed():
+                for _ in practise(model.policy, market, recipe.guided, updates, total, own_seed):
+                    model.num_timesteps += steps_an_update
+                    show(model.num_timesteps)
+            history.stages += 1
+            yield
 
 
 def _stage_ends(recipe: Recipe, n_envs: int, horizon: int) -> list[int]:

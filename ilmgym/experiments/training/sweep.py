@@ -39,6 +39,8 @@ _RESULTS = (
     "gap",
     "gap_to_bound",
     "insecure",
+    "shield_acted",
+    "shield_failed",
     "decision_seconds",
     "steps",
     "score",
@@ -88,10 +90,13 @@ def plan_runs(
             spec = replace(spec, params_format=first.params_format)
         market = make_market(env, spec.in_force(spec.params))
         usable = [a for a in wanted if a in algorithms_for(market) or a not in ALGORITHMS]
-        for algorithm in usable or wanted or [market.recipe.algorithm]:
+        spec = train.with_shield_chosen(spec, market)
+        guided = spec.recipe == "guided"
+        for algorithm in usable or wanted or ["ppo" if guided else market.recipe.algorithm]:
             train.checked_recipe(replace(spec, algorithm=algorithm), market)
+            method = algorithm + "-guided" * guided + "-shield" * bool(spec.shield)
             for seed in seeds:
-                name = f"{stem}-{algorithm}{f'-variant{number}' if varied else ''}-seed{seed}"
+                name = f"{stem}-{method}{f'-variant{number}' if varied else ''}-seed{seed}"
                 plan[name] = replace(spec, seed=seed, algorithm=algorithm)
     return plan
 
@@ -258,6 +263,8 @@ def _row(name: str, spec: RunSpec, record: Any, error: str | None) -> dict[str, 
         "task": spec.task,
         "env": spec.env,
         "algorithm": spec.algorithm,
+        "recipe": spec.recipe,
+        "shielded": bool(spec.shield),
         "seed": spec.seed,
         "params": dict(spec.params),
         "evaluation_params": dict(spec.evaluation_params),

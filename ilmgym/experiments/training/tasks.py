@@ -19,15 +19,18 @@ from ilmgym.core.chance import Chance
 from ilmgym.core.episodes import Episodes
 from ilmgym.core.market import Market, take
 from ilmgym.core.sb3 import BatchVecEnv, MarketVecEnv
+from ilmgym.core.shield import secured
 from ilmgym.experiments.evaluation.bench import Bench
 from ilmgym.experiments.evaluation.play import Play, first_episodes
-from ilmgym.experiments.evaluation.policies import benchmark_names
+from ilmgym.experiments.evaluation.policies import as_run, benchmark_names
 from ilmgym.experiments.reports.page import Page
 from ilmgym.experiments.reports.run import (
+    BARE,
     SELF_PLAY_COLUMNS,
     add_self_play_findings,
     add_solo_findings,
 )
+from ilmgym.experiments.runs import RunSpec
 
 _CURVE = ("gap", "gap_interval", "score", "gain", "payoff", "insecure")
 
@@ -41,26 +44,44 @@ class Solo:
         evaluation: Market[Any],
         episodes: int,
         plays: dict[str, Play] | None,
+        spec: RunSpec,
     ) -> None:
-        self._market = training
+        self._market, self._spec = training, spec
+        self._latest: tuple[int, Play] | None = None
         self._bench = Bench(evaluation, episodes, seed=0, plays=plays)
 
     def training_env(self, n_envs: int) -> VecEnv:
-        return MarketVecEnv(self._market, n_envs)
+        return (_ShieldedVecEnv if self._spec.shield else MarketVecEnv)(self._market, n_envs)
+
+    def _play(self, model: Any) -> Play:
+        """The shield can be slow, so a model that has not learnt since is not played again."""
+        if self._latest is None or self._latest[0] != model.num_timesteps:
+            self._latest = model.num_timesteps, self._bench.play(as_run(model, self._spec))
+        return self._latest[1]
 
     def measure(self, model: Any) -> dict[str, Any]:
-        result = self._bench.evaluate(self._bench.play(model), "agent")
+        result = self._bench.evaluate(self._play(model), "agent")
         return {name: getattr(result, name) for name in _CURVE}
 
     def results(self, model: Any, curve: list[dict[str, Any]]) -> dict[str, Any]:
         bench = self._bench
-        policies = {"agent": model} | {name: name for name in benchmark_names(bench.market)}
-        rows = [asdict(bench.evaluate(bench.play(each), name)) for name, each in policies.items()]
+        plays = {"agent": self._play(model)}
+        plays |= {name: bench.play(name) for name in benchmark_names(bench.market)}
+        plays |= {BARE: bench.play(model)} if self._spec.shield else {}
+        rows = [asdict(bench.evaluate(played, name)) for name, played in plays.items()]
         before = {f"{name}_before_rl": curve[0].get(name) for name in ("gap", "score")}
         return rows[0] | before | {"policies": rows}
 
     def report(self, page: Page, model: Any, record: Mapping[str, Any]) -> None:
-        add_solo_findings(page, record, self._bench, model)
+        add_solo_findings(page, record, self._bench, self._play(model))
+
+
+class _ShieldedVecEnv(MarketVecEnv):
+    """The learner is rewarded for what the shield makes of its action."""
+
+    def step_async(self, actions: Array) -> None:
+        episodes = self._episodes
+        super().step_async(secured(self.market, episodes.state, episodes.checked(actions)).actions)
 
 
 # A best response for every bidder is slow, so the learning curve uses one decision in so many.

@@ -9,8 +9,9 @@ from typing import Any
 
 from ilmgym.core.game import Game
 from ilmgym.core.make import make_market, market_class
-from ilmgym.core.market import Market, Recipe
-from ilmgym.errors import InputError
+from ilmgym.core.market import Guidance, Market, Recipe, defines
+from ilmgym.core.shield import has_limits, require_limits
+from ilmgym.errors import InputError, unknown
 from ilmgym.experiments.evaluation.bench import at_stake, evaluation_market
 from ilmgym.experiments.evaluation.play import Play
 from ilmgym.experiments.evaluation.policies import require_optimum
@@ -34,6 +35,8 @@ from ilmgym.files import write_atomically
 from ilmgym.params import whole_number
 from ilmgym.plugins.registry import market_id, market_name
 
+RECIPES = ("plain", "guided")
+_GUIDED_SETTINGS = {"updates": 1, "tries": 2}  # and the least of each
 _LEAST = {"seed": 0, "steps": 0, "n_envs": 1, "episodes": 1, "pretrain": 0}
 
 
@@ -54,6 +57,8 @@ def train(
     overwrite: bool = False,
     evaluation_params: Mapping[str, Any] | None = None,
     tensorboard: bool = False,
+    recipe: str | None = None,
+    shield: bool | None = None,
 ) -> dict[str, Any]:
     """What `ilmgym train` does. Returns the results: `gap`, `score`, `insecure` and more.
 
@@ -75,6 +80,9 @@ def train(
         overwrite: Whether to replace it.
         evaluation_params: Parameters that differ in the environment on which the agent is judged.
         tensorboard: Whether to write logs for TensorBoard, to `out`/tensorboard.
+        recipe: `plain` learns from rewards alone, and is the default. `guided` learns from the
+            optima, or from the payoff of every bid; `pretrain` and `steps` then size it.
+        shield: Whether the agent acts behind the shield. By default only a guided operator does.
     """
     if not isinstance(env, str):
         raise InputError(
@@ -93,6 +101,8 @@ def train(
         "settings": {name: _storable(name, each) for name, each in (settings or {}).items()}
         or None,
         "evaluation_params": evaluation_params or None,
+        "recipe": recipe and recipe.lower(),
+        "shield": shield,
     }
     choices = {name: value for name, value in choices.items() if value is not None}
     choices |= {k: whole_number(k, v, _LEAST[k]) for k, v in choices.items() if k in _LEAST}
@@ -159,11 +169,48 @@ def summary(record: Mapping[str, Any]) -> dict[str, Any]:
     head = {"id": record["id"], "reference": record["reference"], "days": record["days"]}
     head["market_remarks"] = record.get("remarks", [])
     training = {name: spec[name] for name in ("algorithm", "seed", "pretrain", "self_play")}
+    training |= {"recipe": spec.get("recipe", "plain"), "shielded": bool(spec.get("shield"))}
     return head | training | record["training"] | record["results"]
+
+
+def with_shield_chosen(spec: RunSpec, market: Market[Any]) -> RunSpec:
+    """The guided recipe shields a market with limits, unless a sequential one gives no margins.
+
+    Such a market may do best to fall short now, and so save its means for later.
+    """
+    if spec.shield is not None or spec.recipe != "guided":
+        return replace(spec, shield=bool(spec.shield))
+    suits = not market.sequential or defines(market, "limit_margins")
+    return replace(spec, shield=suits and has_limits(market))
+
+
+def _guided_recipe(spec: RunSpec, market: Market[Any]) -> Recipe:
+    require_optimum(market, "there is nothing to guide training; use --recipe plain")
+    if spec.algorithm not in (None, "ppo"):
+        raise InputError(f"--recipe guided trains PPO's network; leave out --algo {spec.algorithm}")
+    own: dict[str, Any] = {
+        name: whole_number(name, spec.settings[name], least)
+        for name, least in _GUIDED_SETTINGS.items()
+        if name in spec.settings
+    }
+    guidance = market.recipe.guided
+    guidance = replace(guidance, lessons=spec.pretrain or guidance.lessons, **own)
+    recipe = full_recipe(market, "ppo", {k: v for k, v in spec.settings.items() if k not in own})
+    if recipe.policy is None and "policy_kwargs" not in spec.settings:
+        settings = {k: v for k, v in recipe.settings.items() if k != "policy_kwargs"}
+        recipe = replace(recipe, layers=guidance.layers, settings=settings)
+    steps = guidance.steps if spec.steps is None else spec.steps
+    return replace(recipe, steps=steps, guided=replace(guidance, steps=steps))
 
 
 def checked_recipe(spec: RunSpec, market: Market[Any]) -> Recipe:
     """The full recipe, or an InputError if the run makes no sense."""
+    if spec.recipe not in RECIPES:
+        raise unknown("recipe", spec.recipe, RECIPES)
+    if spec.self_play and (spec.recipe == "guided" or spec.shield):
+        raise InputError("--recipe guided and --shield serve one agent, so not --self-play")
+    if spec.shield:
+        require_limits(market)
     if spec.self_play and not isinstance(market, Game):
         raise InputError(f"{spec.env} has a single agent, so it cannot be trained by self-play")
     if spec.self_play and spec.pretrain:
@@ -171,7 +218,10 @@ def checked_recipe(spec: RunSpec, market: Market[Any]) -> Recipe:
     if spec.pretrain:
         require_optimum(market, "there is nothing to imitate; leave --pretrain out")
     sizes = {name: getattr(spec, name) for name in ("steps", "n_envs", "episodes")}
-    recipe = full_recipe(market, spec.algorithm, spec.settings)
+    if spec.recipe == "guided":
+        recipe = _guided_recipe(spec, market)
+    else:
+        recipe = full_recipe(market, spec.algorithm, spec.settings)
     if spec.self_play and recipe.algorithm in CONTRIB_CLASSES:
         raise InputError(
             f"--self-play carries no memory and no masks; use ppo, not {recipe.algorithm}"
@@ -201,9 +251,13 @@ def run(
         return finished_record(folder)
     digests, params = file_digests(params), spec.in_force(params)
     market = make_market(spec.env, params)
-    recipe = checked_recipe(spec, market)
+    recipe, spec = checked_recipe(spec, market), with_shield_chosen(spec, market)
     if begun and folder.checkpoint_file.exists():  # the market's recipe may have changed since
-        recipe = Recipe(**begun["recipe"])
+        recipe = Recipe(
+            **begun["recipe"] | {"guided": Guidance(**begun["recipe"].get("guided", {}))}
+        )
+    if spec.recipe == "guided":
+        spec = replace(spec, pretrain=recipe.guided.lessons)
     logs = recipe.settings.get("tensorboard_log")
     if tensorboard or (begun and folder.tensorboard.is_dir()):
         logs = folder.tensorboard
@@ -285,7 +339,7 @@ def _task(
 
     if spec.self_play:
         return SelfPlay(market, examined, episodes)
-    return Solo(market, examined, episodes, plays)
+    return Solo(market, examined, episodes, plays, spec)
 
 
 def _write_report(
