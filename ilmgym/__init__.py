@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ilmgym.core.chance import Chance
     from ilmgym.core.days import Days, LoadLevel, LoadParams, SeriesParams
     from ilmgym.core.game import Game
-    from ilmgym.core.market import Market, Outcome, Recipe, take
+    from ilmgym.core.market import Guidance, Market, Outcome, Recipe, take
     from ilmgym.core.parallel import parallel_env
     from ilmgym.core.sb3 import vec_env
     from ilmgym.core.simple import SimpleMarket
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ilmgym.experiments.evaluation.bench import compare, evaluate
     from ilmgym.experiments.evaluation.policies import batched
     from ilmgym.experiments.evaluation.rollout import decide, rollout
+    from ilmgym.experiments.evaluation.shield import Shielded, shield
     from ilmgym.experiments.training.train import train
     from ilmgym.params import Params, param
     from ilmgym.physics.checks.base import Check
@@ -43,6 +44,7 @@ __all__ = [
     "ClearedOffers",
     "Days",
     "Game",
+    "Guidance",
     "InputError",
     "LoadLevel",
     "LoadParams",
@@ -51,6 +53,7 @@ __all__ = [
     "Params",
     "Recipe",
     "SeriesParams",
+    "Shielded",
     "SimpleMarket",
     "batched",
     "clear",
@@ -65,6 +68,7 @@ __all__ = [
     "read_series",
     "register",
     "rollout",
+    "shield",
     "suite",
     "tables",
     "take",
@@ -79,7 +83,7 @@ _exported = _lazily(
         "core.chance": ["Chance"],
         "core.days": ["Days", "LoadLevel", "LoadParams", "SeriesParams"],
         "core.game": ["Game"],
-        "core.market": ["Market", "Outcome", "Recipe", "take"],
+        "core.market": ["Guidance", "Market", "Outcome", "Recipe", "take"],
         "core.parallel": ["parallel_env"],
         "core.sb3": ["vec_env"],
         "core.simple": ["SimpleMarket"],
@@ -91,6 +95,7 @@ _exported = _lazily(
         "experiments.training.train": ["train"],
         "experiments.evaluation.policies": ["batched"],
         "experiments.evaluation.rollout": ["decide", "rollout"],
+        "experiments.evaluation.shield": ["Shielded", "shield"],
         "plugins.suites": ["suite"],
         "params": ["Params", "param"],
         "physics.checks.base": ["Check"],
