@@ -15,6 +15,7 @@ from speeds.timing import Row, seconds_per_call
 
 from ilmgym.core.chance import Chance
 from ilmgym.plugins import builtin
+from ilmgym.plugins.registry import market_id
 
 VECTOR = 1024
 OPTIMA = 8
@@ -25,11 +26,16 @@ TARGETS = {
     "PeakDispatch": (10, 50),
     "FactsDispatch": (10, 50),
     "ReactiveDispatch": (10, 50),
+    "ReactiveDispatch-v1": (10, 50),
     "VoltageStability": (None, 0.5),
-    "TransientStability": (None, 0.5),
+    "TransientStability-v1": (None, 0.5),
+    "ContractPortfolio": (None, 0.01),
+    "FlexiblePlant": (None, 0.05),
 }
+SUPERSEDED = ("TransientStability-v0",)
+BESIDE_CARTPOLE = ("ReserveBidding", "ContractPortfolio", "FlexiblePlant")
 
-Work = tuple[Callable[[], None], int]
+Work = tuple[Callable[[], None], float]
 """A function, and how many steps one call of it takes."""
 
 
@@ -47,9 +53,9 @@ def single(env_id: str, steps: int) -> Work:
     return work, steps
 
 
-def vector(env_id: str, steps: int) -> Work:
+def vector(env_id: str, steps: int, **params: Any) -> Work:
     """`steps` is an episode's length. The call that only resets is timed, but not counted."""
-    envs = gym.make_vec(env_id, num_envs=VECTOR)
+    envs = gym.make_vec(env_id, num_envs=VECTOR, **params)
     envs.reset(seed=0)
     envs.action_space.seed(0)
     actions = [envs.action_space.sample() for _ in range(steps + 1)]
@@ -99,21 +105,28 @@ def import_time() -> Row:
 
     runs = map(python, ("import ilmgym", "import gymnasium", "pass"))
     ours, peer, bare = seconds_per_call(*runs, clock=time.perf_counter)
-    return Row("import ilmgym (aim: under 0.6 s)", ours - bare, "import gymnasium", peer - bare)
+    return Row("import ilmgym", ours - bare, "import gymnasium", peer - bare)
 
 
 def measure() -> list[Row]:
     grid2op = grid2op_steps()
     rows = [import_time()]
     for name in builtin.ilmgym_markets():
-        env_id = f"ilmgym/{name}-v0"
+        if name in SUPERSEDED:
+            continue
+        env_id = market_id(name)
         market = gym.make(env_id).unwrapped.market
         peer, peers = "Grid2Op", (grid2op, grid2op)
-        if name == "ReserveBidding":
+        if name in BESIDE_CARTPOLE:
             peer, peers = "CartPole", (single("CartPole-v1", 1000), vector("CartPole-v1", 500))
         ours = single(env_id, 4 * market.horizon), vector(env_id, market.horizon)
         targets = TARGETS.get(name, (None, None))
         for index, form in enumerate(("single", "vector")):
             rows.append(beside(f"{name}, {form}", ours[index], peer, peers[index], targets[index]))
         rows.append(optimum(name, market))
+    few, many = (
+        vector(market_id("ContractPortfolio"), 20, customers=n, season_days=20) for n in (50, 500)
+    )
+    task = "ContractPortfolio, vector, 500 customers"
+    rows.append(beside(task, many, "10 x 50 customers", (few[0], few[1] / 10), None))
     return rows

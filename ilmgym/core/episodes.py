@@ -1,5 +1,6 @@
 """Episodes of a market in lockstep: the engine under every adapter."""
 
+import math
 import secrets
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats
 from ilmgym.core.actions import checked_actions, choice_counts
 from ilmgym.core.chance import Chance, Keys, episode_keys, seed_keys
-from ilmgym.core.market import Market, Outcome, take
+from ilmgym.core.market import Market, Outcome, defines, take
 from ilmgym.core.picture import drawn_figure, pixels
 from ilmgym.core.scenarios import applied
 from ilmgym.errors import InputError
@@ -32,7 +33,7 @@ class Episodes:
     def __init__(self, market: Market[Any], size: int, *axes: int) -> None:
         if size < 1:
             raise InputError(f"the number of environments must be at least 1, not {size}")
-        limits.require_at_most(size, limits.BATCH, "environments")
+        _require_within_limits(market, size)
         self.market, self.size, self._axes = market, size, axes
         self.state: Any = None
         """The state in which the next decision is taken."""
@@ -159,6 +160,22 @@ class Episodes:
         self._rows = slice(self._rows.stop, self._rows.stop + self.size)
         self.state = take(self._states, self._rows)
         self.observation = self._observations[self._rows].copy()
+
+
+def _require_within_limits(market: Market[Any], size: int) -> None:
+    """Refuse a batch that is too large, before any of it is allocated."""
+    limits.require_at_most(size, limits.BATCH, "environments")
+    entries = size * math.prod(market.observation_space.shape)
+    limits.require_at_most(
+        entries, limits.OBSERVED_NUMBERS, "observed numbers", f"{size:,} environments"
+    )
+    if size > _DRAWN_AHEAD and defines(market, "flow_after"):
+        one = market.draw(Chance.of_seed(0, 1))
+        flow = market.flow_after(one, checked_actions(market.action_space, market.idle(one), 1))
+        buses = size * flow.net.n_bus if flow is not None else 0
+        limits.require_at_most(
+            buses, limits.BATCH_TIMES_BUSES, "buses in all", f"{size:,} environments"
+        )
 
 
 def require_regret(market: Market[Any]) -> None:

@@ -296,6 +296,7 @@ class Market(ABC, Generic[State]):
         """Each bid or move in physical units, as (batch,) arrays named like `cut_mw_bus_5`."""
         return self.describe_action(state, action)
 
+    @fallback
     def flow_after(self, state: State, action: Array) -> "PowerFlow | None":
         """In an AC market, the flow of the intact network once `action` is taken."""
         return None

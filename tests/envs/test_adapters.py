@@ -169,6 +169,8 @@ def test_the_sb3_adapter_honours_indices_or_refuses():
 def test_an_oversized_batch_is_refused():
     with pytest.raises(ilmgym.InputError, match="over the limit"):
         gym.make_vec(ID, num_envs=10**8)
+    with pytest.raises(ilmgym.InputError, match=r"1,000,000 environments: .* observed numbers"):
+        gym.make_vec("ilmgym/ContractPortfolio-v0", num_envs=10**6)
 
 
 def test_the_import_registers_everything_and_loads_nothing_heavy():
