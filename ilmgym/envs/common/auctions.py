@@ -11,7 +11,7 @@ from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.core.actions import choice_counts
 from ilmgym.core.game import Game
 from ilmgym.core.make import make_market, market_class
-from ilmgym.core.market import State, take
+from ilmgym.core.market import Reference, State, take
 from ilmgym.errors import InputError
 from ilmgym.params import param
 
@@ -46,7 +46,7 @@ class ClearedOffers(NamedTuple):
 class AuctionMarket(Game[State]):
     """A game in which a bid is a pair of whole numbers, and the best is found by trying each."""
 
-    reference = "exact"
+    reference: Reference = "exact"
 
     def payments(self, offers: ClearedOffers) -> Floats:
         """What the operator pays for each offer, in $/h, as an array (batch, offer).

@@ -179,7 +179,7 @@ class ILAuction(AuctionMarket[Hour]):
     def values_in_force(self) -> dict[str, Any]:
         net = self.congestion.network
         source = self.params.network
-        chosen = {"network": source if isinstance(source, str) else net.name}
+        chosen: dict[str, Any] = {"network": source if isinstance(source, str) else net.name}
         chosen |= {"balancing": self.params.balancing or ()}  # no buses: all generators balance
         return super().values_in_force() | settings_of(self.congestion) | chosen
 

@@ -105,7 +105,7 @@ def _purchase_as_bid(book: Book, needed_mw: Floats, solver: Solver) -> Floats:
     renamed = offers._replace(supplier=np.argsort(by_content)[offers.supplier])
     order = np.lexsort((renamed.supplier, offers.price_per_mwh, offers.product))
     ordered = Book(
-        book.suppliers, book.capacity_mw[by_content], Offers(*(a[order] for a in renamed))
+        book.suppliers, book.capacity_mw[by_content], Offers._make(a[order] for a in renamed)
     )
 
     awards_mw = np.empty(len(order))

@@ -68,21 +68,21 @@ def clear_auctions(
                 capacity_mw[supplier] = bids[row, supplier - generators, 0] * rules.mw_tick
                 offered_mw[row, offer] = capacity_mw[supplier]
         _sort(rules.product, price[row], order)
-        for place, offer in enumerate(order):
+        for place, source in enumerate(order):
             offers.supplier[place], offers.product[place] = (
-                rules.supplier[offer],
-                rules.product[offer],
+                rules.supplier[source],
+                rules.product[source],
             )
-            offers.quantity_mw[place] = offered_mw[row, offer]
-            offers.price_per_mwh[place] = price[row, offer]
+            offers.quantity_mw[place] = offered_mw[row, source]
+            offers.price_per_mwh[place] = price[row, source]
 
         awards_mw = _awards(
             offers, capacity_mw, requirement_mw[row], rules.rational, rules.pay_as_bid
         )
         own_prices, bought_mw, required_mw = clearing_prices(offers, awards_mw), 0.0, 0.0
-        for place, offer in enumerate(order):
-            awarded_mw[row, offer] = awards_mw[place]
-            clearing[row, offer] = own_prices[rules.product[offer]]
+        for place, source in enumerate(order):
+            awarded_mw[row, source] = awards_mw[place]
+            clearing[row, source] = own_prices[rules.product[source]]
             bought_mw += awards_mw[place]
         for product in range(COUNT):
             prices[row, product] = own_prices[product]
