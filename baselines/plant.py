@@ -91,9 +91,9 @@ def real_weeks(data: str, folder: Path) -> str:
         f"seed 0, after {effort}.\n\n"
         + table([*header, "Share of hindsight", "Weeks above rule"], rows)
         + f"\nThe agent earns {lead.mean():+,.0f} EUR a week against `rule`, with a standard error "
-        f"of {lead.sem():,.0f} over the weeks. In its best week, the best policy is {closest:,.0f} "
-        f"EUR below hindsight. Hindsight differs from a mixed-integer programme, solved by HiGHS "
-        f"through cvxpy, by at most {error:.0e} EUR in these weeks.\n"
+        f"of {lead.sem():,.0f} over the weeks. No policy comes closer than {closest:,.0f} EUR "
+        f"to hindsight in any week. Hindsight differs from a mixed-integer programme, solved by "
+        f"HiGHS through cvxpy, by at most {error:.0e} EUR in these weeks.\n"
     )
 
 
@@ -111,7 +111,7 @@ def modelled_weeks(folder: Path) -> str:
     return (
         f"**Without files.** The same on {MODELLED_WEEKS} weeks of the Markov model, after "
         f"{effort}. The gap is the expected loss against the exact optimum, as a share of its "
-        "gain.\n\n" + table(["Policy", "Gain", "Gap"], rows)
+        "gain in these weeks.\n\n" + table(["Policy", "Gain", "Gap"], rows)
     )
 
 
