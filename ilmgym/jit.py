@@ -27,9 +27,8 @@ class _CalleeCompiler(Compiler):
 
 class _Kernel(CPUDispatcher):
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self._callee = numba.njit(
-            pipeline_class=_CalleeCompiler, **options | {"no_cpython_wrapper": True}
-        )(function)
+        linked: Any = {**options, "no_cpython_wrapper": True, "pipeline_class": _CalleeCompiler}
+        self._callee: Any = numba.njit(**linked)(function)
         self._callee._cache = CalleeCache(function, options)
         own = {"nopython": True, **options, "no_cpython_wrapper": False}
         super().__init__(function, own.pop("locals", {}), own)
@@ -48,7 +47,8 @@ class _Kernel(CPUDispatcher):
         finally:
             if collecting:
                 gc.enable()
-        for compiled in self.overloads.values():  # a callee that prints needs its environment
+        overloads: Any = self.overloads
+        for compiled in overloads.values():  # a callee that prints needs its environment
             for environment in compiled._find_referenced_environments():
                 compiled.library.codegen.set_env(environment.env_name, environment)
         return entry_point

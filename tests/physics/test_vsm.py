@@ -203,6 +203,7 @@ def at_levels(net, levels):
     return power_flow(net, net.load_mw * level, net.load_mvar * level, gen_mw=net.gen_mw * level)
 
 
+@pytest.mark.slow
 def test_too_little_load_is_unsolved_and_not_a_margin_to_shed():
     net = load_network("case39")
     flow = at_levels(net, np.arange(0.4, 0.8, 0.01))
@@ -213,6 +214,7 @@ def test_too_little_load_is_unsolved_and_not_a_margin_to_shed():
     assert np.all(verdict.value[verdict.solved] > 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cigre32", "case39"])
 def test_the_margin_ends_where_the_limits_stop_settling(name):
     net = load_network(name)

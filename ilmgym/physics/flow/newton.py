@@ -286,15 +286,15 @@ def load_power(grid: Grid, scenarios: Scenarios, s: int, lane: int, work: Work) 
     load_mw, load_mvar = row(scenarios.load_mw, s), row(scenarios.load_mvar, s)
     gen_mw, gen_mvar = row(scenarios.gen_mw, s), row(scenarios.gen_mvar, s)
     wanted, gen_out, per_unit = work.wanted, scenarios.gen_out[0], 1 / grid.base_mva
-    own = np.uint64(lane)
+    own = np.uint64(lane)  # unsigned, which spares a test for a negative index
     for i in range(len(load_mw)):
         wanted[i, 0, own], wanted[i, 1, own] = -load_mw[i] * per_unit, -load_mvar[i] * per_unit
     for g in range(len(gen_mw)):
         if not gen_out[g]:
-            i = np.uint64(grid.gens[g].bus)
-            wanted[i, 0, own] += gen_mw[g] * per_unit
+            bus = np.uint64(grid.gens[g].bus)
+            wanted[bus, 0, own] += gen_mw[g] * per_unit
             if not grid.gens[g].regulates:
-                wanted[i, 1, own] += gen_mvar[g] * per_unit
+                wanted[bus, 1, own] += gen_mvar[g] * per_unit
     work.totals[GROWTH, own] = work.totals[IMBALANCE, own] = 0.0
 
 
