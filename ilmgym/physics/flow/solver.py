@@ -102,7 +102,7 @@ class Solver:
         options = self.options(tolerance=1e-10, max_iterations=30)
         guess, found = stated, self.solve(own_scenario(net), options, stated, 1, 1)
         if not found.converged[0]:  # large angles and phase shifts need a better guess
-            from ilmgym.physics.dc_flow import dc_flow
+            from ilmgym.physics.flow.dc import dc_flow
 
             with suppress(InputError), np.errstate(all="ignore"):
                 guess = frozen(np.exp(1j * dc_flow(net).va))
