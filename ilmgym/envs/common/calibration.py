@@ -59,7 +59,7 @@ def calibrated(
         for each in alternatives:
             change = {k: v for k, v in each.items() if k in unset and v != getattr(params, k)}
             changes += [change] * (change not in changes)
-        faults = []
+        faults: list[str] = []
         for change in track(changes, f"Fitting the task to {net.name}"):
             try:
                 return change | trial(params.model_copy(update=change), not change), faults
@@ -69,7 +69,7 @@ def calibrated(
 
     chosen, faults = cached("calibration", (_inputs(params, net), unset), search)
     if chosen is None:
-        _refuse(net, names[0], unset, faults)
+        _refuse(net, names, unset, faults)
         return params, [f"The task is not a real one: {faults[0]}."]
     values = "; ".join(f"{name}={_shown(value)}" for name, value in chosen.items())
     cause = f" With the defaults, {faults[0]}." if faults else ""
@@ -77,10 +77,11 @@ def calibrated(
     return params.model_copy(update=chosen), [remark] * bool(chosen)
 
 
-def _refuse(net: Network, load: str, unset: list[str], faults: list[str]) -> None:
+def _refuse(net: Network, names: Sequence[str], unset: list[str], faults: list[str]) -> None:
     """A user who has set the load has asked for that task, and gets it with a warning."""
-    if load not in unset:
-        advice = f"change {load}, or leave it unset to have it chosen"
+    if (load := names[0]) not in unset:
+        given = " or ".join(name for name in names if name not in unset)
+        advice = f"change {given}, or leave that unset to have it chosen"
         warnings.warn(f"{net.name}: {faults[0]}; {advice}", stacklevel=3)
         return
     last = f" At the last that was tried, {faults[-1]}." if faults[-1] != faults[0] else ""

@@ -50,7 +50,7 @@ class Requirements:
         margins, known = check.margins_and_solved(flow, only_broken)
         if check.post_outage:
             return margins, known
-        exempt = flow.given("branch_out").any(axis=1) | flow.given("gen_out").any(axis=1)
+        exempt = np.hstack([flow.given("branch_out"), flow.given("gen_out")]).sum(axis=1) > 0
         return np.where(exempt[:, None], 1.0, margins), known | exempt
 
 

@@ -83,7 +83,7 @@ def _step_1(case: Case) -> Iterator[Figure]:
     # The paper gives no limits, but Table 7 shows which way each unit is free to move.
     marginal = 2 * net.gen_cost[:, 0] * _TABLE_6 + net.gen_cost[:, 1]
     moves = np.array([*_TABLE_7.values()])
-    can_rise, can_fall = (moves > 0).any(axis=0), (moves < 0).any(axis=0)
+    can_rise, can_fall = moves.max(axis=0) > 0, moves.min(axis=0) < 0
     saves = can_rise[:, None] & can_fall & (marginal[:, None] + 1 < marginal)
     for gen, bus in enumerate(net.bus_ids[net.gen_bus]):
         shown = saves[gen].any() or saves[:, gen].any()

@@ -271,7 +271,7 @@ def linearised_dispatch(
     _, gen_mw, held_vm[buses], setting_pu = np.split(
         start + change.value, np.cumsum(_control_counts(case)[:-1])
     )
-    counts = np.bincount(blocks.owner, taken.value > 0.5) if count else np.zeros(0)
+    counts = np.bincount(blocks.owner, np.asarray(taken.value) > 0.5) if count else np.zeros(0)
     return Orders(
         counts.astype(np.int64)[None], gen_mw[None], held_vm[None, net.gen_bus], setting_pu[None]
     )

@@ -172,7 +172,7 @@ class PeakDispatch(Market[Period]):
         settled, refused, fault = settlements(
             *now, action, self.customers.mw, self._outcomes, *self._fines
         )
-        details = dict(zip(SETTLED, settled, strict=True), refused_calls=refused)
+        details: dict[str, Array] = dict(zip(SETTLED, settled, strict=True), refused_calls=refused)
         return Outcome(details.pop("payoff"), fault == 0, FAULTS[fault], details)
 
     def value(self, state: Period, action: Array) -> Floats:
@@ -268,7 +268,7 @@ class PeakDispatch(Market[Period]):
         dispatch = self.table.at(state.level, called @ self.budgets.bits)
         rows = list(map(self.problem.loads, self.forecasts.ladder[state.level], called))
         load_mw, load_mvar = ([row[name] for row in rows] for name in ("load_mw", "load_mvar"))
-        outputs = {"gen_mw": dispatch.gen_mw, "gen_mvar": dispatch.gen_mvar}
+        outputs: dict[str, Any] = {"gen_mw": dispatch.gen_mw, "gen_mvar": dispatch.gen_mvar}
         return power_flow(net, load_mw, load_mvar, gen_vm=dispatch.vm[:, net.gen_bus], **outputs)
 
     def _named(self, quantity: str) -> list[str]:

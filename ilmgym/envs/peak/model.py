@@ -21,7 +21,7 @@ import numpy as np
 
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf import Model, Problem, add_grid, generation_cost
+from ilmgym.physics.opf import Model, Problem, add_grid, column, generation_cost
 
 COVERED_MW = 1e-9
 """A shortage that exceeds the calls by no more than this is covered: 0.1 + 0.2 covers 0.3."""
@@ -102,8 +102,8 @@ class PeakProblem:
         model.cost("losses", self.loss_price_per_mwh * lost_mw)
         if soft:
             over_mw = grid.overload * net.rating_mva[np.isfinite(net.rating_mva)]
-            off_pu = ca.vertcat(grid.vm_violation, grid.angle_violation)
-            breach_mw = ca.vertcat(*gaps, over_mw, net.base_mva * off_pu)
+            off_pu = column(ca.vertcat(grid.vm_violation, grid.angle_violation))
+            breach_mw = column(ca.vertcat(*gaps, over_mw, net.base_mva * off_pu))
             model.cost("violation", self.penalty_per_mwh * breach_mw)
         return model.build()
 

@@ -79,7 +79,7 @@ def _payments(published: PeakProblem, corrected: Customers) -> Iterator[Figure]:
 
     rent = float(liao_rents(LIAO_COSTS, [0.5, 0.6], [4.4, 7.0])[1])
     k1 = (_PRINTED_PAYMENTS[7] - rent - LIAO_COSTS.k2 * (1 - 0.6) * 7.0) / 7.0**2
-    literal = CostModel(238.8, LIAO_COSTS.k2).cost(7.0, 0.6) + rent
+    literal = float(CostModel(238.8, LIAO_COSTS.k2).cost(7.0, 0.6)) + rent
     reason = f"Solved from the payment to bus 7, which the printed K1 would make {literal:,.0f} $."
     yield erratum(
         source, "K1 ($/MW²h)", 238.8, k1, reason, shown=literal > 2 * _PRINTED_PAYMENTS[7]

@@ -217,7 +217,9 @@ def prepare(
     if settings.case == "stressed":
         settings = _stressed(opened, settings)
     net, contracts = dispatch_case(opened, settings)
-    branch_out, gen_out = (out.any(0) for out in parse_outages(net, settings.outages).masks())
+    branch_out, gen_out = (
+        out.sum(axis=0) > 0 for out in parse_outages(net, settings.outages).masks()
+    )
     scale, mw = settings.load_scale, net.gen_mw
     if settings.schedule is None:
         mw = scheduled_mw(net, contracts.capability, np.array([scale]), gen_out)[0]

@@ -244,9 +244,9 @@ class Settlement:
             shortfall, missed = self.requirements.shortfall(checked)
         outputs = np.array([flow.gen_mw, flow.gen_mvar])
         state = flow.converged, flow.given("gen_mw"), outputs, flow.vm, flow.loading
-        _assess(
-            self._tariff, *floats[1:3], floats[5], *map(np.array, state), shortfall, sums, faults
-        )
+        # Copied, since numba would compile the kernel again for arrays that are read-only.
+        arrays = *floats[1:3], floats[5], *map(np.array, state), shortfall, sums, faults
+        _assess(self._tariff, *arrays)
         reason = REASONS[faults]
         for row in np.flatnonzero(shortfall):
             reason[row] = reason[row].replace(_FAULTS[-1], missed[row])

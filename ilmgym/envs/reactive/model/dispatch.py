@@ -64,10 +64,9 @@ class Hour(NamedTuple):
 
     def repeated(self, count: int) -> "Hour":
         """`count` copies of a batch of one."""
-        scenario = Scenario(*(part.repeat(count, 0) for part in self.scenario))
-        return Hour(
-            *(scenario if part is self.scenario else part.repeat(count, 0) for part in self)
-        )
+        rows = np.zeros(count, np.int64)
+        scenario = Scenario._make(part[rows] for part in self.scenario)
+        return Hour(self.observation[rows], scenario, self.edges[rows], self.zonal_limit_mvar[rows])
 
 
 class Penalties(NamedTuple):

@@ -237,7 +237,7 @@ class Optimiser:
         """
         controls, net, edges = self._controls, self._net, hour.edges[0]
         scenario = Scenario(*(each[0] for each in hour.scenario))
-        anywhere = tuple(np.outer(_ANY_VM, np.ones(net.n_bus)))
+        anywhere = np.full(net.n_bus, _ANY_VM[0]), np.full(net.n_bus, _ANY_VM[1])
         pilots = np.flatnonzero(controls.is_pilot & ~scenario.gen_out)
         entries = np.flatnonzero(controls.is_pilot[controls.generators])
         generator, rivals = np.random.default_rng(0), []
@@ -307,7 +307,7 @@ class Optimiser:
             vm[:, pilots], mvar[:, others], mw[:, others] = np.hsplit(
                 controls, np.cumsum(sizes[:2])
             )
-            orders = {"gen_vm": vm, "gen_mvar": mvar, "gen_mw": mw}
+            orders: dict[str, Any] = {"gen_vm": vm, "gen_mvar": mvar, "gen_mw": mw}
             flow = power_flow(
                 net, load_mw, load_mvar, branch_out=branch_out, gen_out=gen_out, **orders
             )
