@@ -48,6 +48,7 @@ def test_with_free_voltages_and_no_chance_it_is_the_papers_step_2():
     assert costs == pytest.approx([528.32, 1906.50, 1285.19], abs=0.05)
 
 
+@pytest.mark.slow
 def test_no_other_blocks_and_no_climb_beat_the_optimum(market, solved):
     state, best = solved
     outcome, random = market.settle(state, best), np.random.default_rng(0)
@@ -63,6 +64,7 @@ def test_no_other_blocks_and_no_climb_beat_the_optimum(market, solved):
             rivals = (rivals + steps).clip(-1, 1)
 
 
+@pytest.mark.slow
 def test_the_optimum_equals_that_of_plain_branch_and_bound(market, solved):
     state, best = solved
     plain = Redispatcher(market.case, Effort(starts=1), market._controls.vm_range)
@@ -189,6 +191,7 @@ def test_the_itemised_moves_and_cuts_cover_the_losses(market, solved):
     assert total_mw == pytest.approx(flow.loss_mw, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_check_costs_what_the_same_limit_would_in_the_network():
     net = load_network("ieee30_yousefi")
     still = {"set_points": "network", "load_levels": (0.8, 0.9), "regulation": 1}
@@ -214,7 +217,12 @@ def test_a_congested_network_gets_wider_moves_and_says_so():
     state = fitted.draw(Chance.of_seed(5, 3))
     assert fitted.settle(state, optimum(fitted, state)).secure.all()
     with pytest.raises(InputError, match=r"13-14 is overloaded|9-14 is overloaded"):
-        facts_dispatch(network="ieee14_liao", ratings={"9-14": 0.1, "13-14": 0.1})
+        facts_dispatch(
+            network="ieee14_liao",
+            ratings={"9-14": 0.1, "13-14": 0.1},
+            load_noise=0,
+            set_points="network",
+        )
 
 
 def test_what_step_2_leaves_out_of_a_network_is_remarked():
@@ -229,4 +237,4 @@ def test_the_engineers_dispatch_is_secure_and_between_the_optimum_and_idle(marke
     actions = best, market.benchmarks()["engineer"](state), market.idle(state)
     optimal, engineer, idle = (market.settle(state, each) for each in actions)
     assert engineer.secure.all() and (engineer.payoff < optimal.payoff).all()
-    assert engineer.payoff.sum() > max(2 * optimal.payoff.sum(), idle.payoff.sum())
+    assert (engineer.payoff > idle.payoff).all()

@@ -107,6 +107,7 @@ def test_cuts_find_what_enumeration_does(files, myopic):
     assert 0 <= cut.gap <= 1e-5 * cut.total
 
 
+@pytest.mark.slow
 def test_twelve_customers_clear_on_a_users_network(files):
     net = ilmgym.load_network("case118")
     buses = np.argsort(-net.load_mw)[:12]

@@ -130,6 +130,7 @@ def test_a_series_gives_one_forecast_a_day_around_its_peak(small, loads):
     assert training.largest_shortage_mw == held_out.largest_shortage_mw
 
 
+@pytest.mark.slow
 def test_check_market_on_a_users_network_and_series(small, loads):
     params = {"network": "case9", "periods": small["periods"], "loads": loads}
     check_market("PeakDispatch", load_levels=2, starts=1, greatest_load_scale=0.9, **params)

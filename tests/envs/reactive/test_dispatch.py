@@ -55,6 +55,7 @@ def test_each_dispatch_is_a_secure_power_flow_at_the_known_cost(
         assert found.bill.losses == pytest.approx(100 * (loss_mw - scheduled_loss_mw), abs=0.1)
 
 
+@pytest.mark.slow
 def test_branching_finds_the_best_choice_of_region_three():
     """Here the relaxation cuts output off the curve, as free downward balancing."""
     model, scenario = dispatcher()

@@ -65,6 +65,7 @@ def test_the_optimum_uses_region_three_where_the_schedule_rewards_it():
     assert market.settle(hour, best).payoff[0] > 0  # a credit for losses, and no downward balance
 
 
+@pytest.mark.slow
 def test_a_random_search_does_not_beat_the_optimum_where_voltage_is_cheap():
     market = make_market("ReactiveDispatch-v1", {"per_pu_voltage": 1000, "insecure_per_h": 0})
     hours, rng = market.draw(Chance.of_seed(4, 2)), np.random.default_rng(0)
