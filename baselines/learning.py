@@ -35,9 +35,9 @@ from ilmgym.experiments.training.sweep import plan_suite, run_sweep
 MODELS = Path("runs/benchmark")
 RAW = RESULTS / "runs"
 SUITES = {name: [task.name for task in ilmgym.suite(name)] for name in ("entry", "open")}
-METHODS: dict[str, dict[str, Any]] = {"plain": {}}
+METHODS: dict[str, dict[str, Any]] = {"plain": {}, "guided": {"recipe": "guided"}}
 """What each method changes in a run."""
-GENERIC = ("agent", "optimal", "constant", "idle", "random")
+GENERIC = ("agent", "optimal", "constant", "idle", "random", "bare agent")
 KEPT = ("format_version", "id", "spec", "recipe", "versions", "training", "results", "curve")
 
 Record = dict[str, Any]
@@ -74,7 +74,7 @@ def cells(task: str, policy: str, results: list[Record], seconds: list[float]) -
     """Medians over the seeds."""
 
     def median(name: str) -> str:
-        values = [each[name] for each in results if each[name] is not None]
+        values = [each[name] for each in results if each.get(name) is not None]
         return MEASURES[name][1](float(np.median(values))) if values else ""
 
     gaps = [each["gap"] for each in results if each["gap"] is not None]
@@ -102,7 +102,8 @@ def suite_text(name: str, runs: dict[tuple[str, str], list[Record]]) -> str:
         for method, records in trained.items():
             results = [record["results"] for record in records]
             seconds = [record["training"]["train_cpu_seconds"] for record in records]
-            rows.append(cells(task, method, results, seconds))
+            title = method + " + shield" * results[0].get("shielded", False)
+            rows.append(cells(task, title, results, seconds))
             gaps[method].append([each["gap"] for each in results])
         # The market's own rules and its optimum, which are the same in every run.
         policies = next(iter(trained.values()))[0]["results"]["policies"] if trained else []
@@ -138,10 +139,11 @@ def main(arguments: list[str]) -> None:
         {
             "task": task,
             "method": method,
+            "shielded": r["results"].get("shielded", False),
             "algorithm": r["spec"]["algorithm"],
             "seed": r["spec"]["seed"],
         }
-        | {name: r["results"][name] for name in (*MEASURES, "payoff", "secure_where_optimum_is")}
+        | {name: r["results"].get(name) for name in (*MEASURES, "payoff", "secure_where_optimum_is")}
         | r["training"]
         for (task, method), records in runs.items()
         for r in records
