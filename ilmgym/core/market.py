@@ -243,6 +243,14 @@ class Market(ABC, Generic[State]):
             raise NotImplementedError(f"{type(self).__name__} is sequential, so it needs value()")
         return self.settle(state, action).payoff
 
+    @fallback
+    def value_table(self, state: State) -> Floats:
+        """`value` of every discrete action: (batch, *choices), with an axis for each entry.
+
+        Guided training calls this if it is defined, as it may be much quicker than one at a time.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no value_table()")
+
     def payoff_shift(self, state: State) -> Floats | float:
         """Reward is (payoff - shift) / scale.
 

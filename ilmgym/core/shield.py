@@ -30,6 +30,7 @@ _SOFTNESS = 1e-3  # lets conflicting limits give way, so that a step always exis
 _NUDGE = 1e-4  # of a move's range, in finite differences
 _RADII = (0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 0.5, 2.0)
 _TRIES = 32
+_RESTARTS = (0.0, 0.25, -0.25, 0.5)
 _MOST_LISTED = 4096  # a discrete space up to this size is searched in full
 _MOST_ROWS = 8192  # settled at once
 _INTERPOLATIONS, _BISECTIONS = 4, 12
@@ -86,9 +87,12 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
     else:
         improve(insecure(), _repaired, actions)
         if len(strayed := insecure()):
-            improve(strayed, _repaired, _checked(market, market.idle(state)))
+            idle = _checked(market, market.idle(state))
+            improve(strayed[_differ(actions, idle)[strayed]], _repaired, idle)
             improve(insecure(), _searched, best.action)
             improve(insecure(), _repaired, best.action)
+            for level in _RESTARTS:  # a control at its physical limit has no slope to follow
+                improve(insecure(), _repaired, np.full(actions.shape, level))
             # What was found from elsewhere may lie much further away than it must.
             if len(rows := strayed[best.violation[strayed] == 0]):
                 some = take(state, rows)
@@ -98,8 +102,11 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
                 _keep(best, rows, nearer, nearer.violation == 0)
         if trim:
             improve(np.flatnonzero(best.violation == 0), _trimmed, best.action)
-    acted = (best.action != actions).reshape(len(actions), -1).any(axis=1)
-    return Secured(best.action, acted, best.violation > 0)
+    return Secured(best.action, _differ(best.action, actions), best.violation > 0)
+
+
+def _differ(these: Array, those: Array) -> Bools:
+    return np.asarray((these != those).reshape(len(these), -1).any(axis=1))
 
 
 def _checked(market: Market[Any], actions: Array) -> Array:

@@ -10,7 +10,7 @@ from gymnasium import spaces
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel
-from ilmgym.core.market import Outcome, Recipe, unit_box
+from ilmgym.core.market import Guidance, Outcome, Recipe, unit_box
 from ilmgym.envs.common.auctions import AuctionMarket, ClearedOffers
 from ilmgym.envs.common.columns import named, replaced, require
 from ilmgym.envs.il_auction.case.calibration import open_congestion, settings_of
@@ -80,7 +80,13 @@ class ILAuction(AuctionMarket[Hour]):
 
     Params = ILAuctionParams
     params: ILAuctionParams
-    recipe = Recipe(steps=400_000, layers=(128, 64), settings={"ent_coef": 0.01}, fit_steps=400_000)
+    recipe = Recipe(
+        steps=400_000,
+        layers=(128, 64),
+        settings={"ent_coef": 0.01},
+        fit_steps=400_000,
+        guided=Guidance(lessons=60_000, updates=4000, steps=8_000_000, spread=(0.05, 0.005)),
+    )
 
     def __init__(self, params: ILAuctionParams) -> None:
         super().__init__(params)

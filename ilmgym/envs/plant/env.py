@@ -11,7 +11,7 @@ from gymnasium import spaces
 from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, unit_box
 from ilmgym.core.search import evolve
 from ilmgym.envs.plant import picture, solve
 from ilmgym.envs.plant.case import (
@@ -116,6 +116,7 @@ class FlexiblePlant(Market[Block]):
             **{"n_steps": 16, "batch_size": 2048, "n_epochs": 3, "learning_rate": 0.004},
             **{"gamma": 0.97, "gae_lambda": 0.7, "ent_coef": 0.01},
         },
+        guided=Guidance(lessons=60_000, updates=4000, teachers=("model",), spread=(0.01, 0.01)),
     )
 
     def __init__(self, params: FlexiblePlantParams) -> None:
@@ -212,10 +213,10 @@ class FlexiblePlant(Market[Block]):
         return np.tile([self.plant.demand, 0, 0], (len(state.week), 1))
 
     def optimum(self, state: Block) -> Array:
-        return _best(self._reference_values(state))
+        return _best(self.value_table(state))
 
     def value(self, state: Block, action: Array) -> Floats:
-        return self._reference_values(state)[np.arange(len(action)), *action.T]
+        return self.value_table(state)[np.arange(len(action)), *action.T]
 
     def benchmarks(self) -> dict[str, Callable[[Block], Array]]:
         rules = {"rule": self._rule, "mpc": self._mpc}
@@ -254,7 +255,7 @@ class FlexiblePlant(Market[Block]):
 
         return evolve(earnings, solve.RULE_START, 0.3, _RULE_EVALUATIONS)
 
-    def _reference_values(self, state: Block) -> Floats:
+    def value_table(self, state: Block) -> Floats:
         """[row, load, offer, bid]: the value of each action, with optimal play after it."""
         state = _packed(state)
         if isinstance(self.weeks, ModelledWeeks):

@@ -18,7 +18,7 @@ from ilmgym.arrays import Array, Floats
 from ilmgym.core.actions import checked_actions, choice_counts
 from ilmgym.core.chance import Chance
 from ilmgym.core.episodes import Episodes
-from ilmgym.core.market import Guidance, Market, take
+from ilmgym.core.market import Guidance, Market, defines, take
 from ilmgym.core.shield import every_choice
 from ilmgym.experiments.evaluation.play import Purpose, first_episodes, private_seed
 from ilmgym.experiments.training.soap import Soap
@@ -66,6 +66,8 @@ def teach(model: Any, market: Market[Any], guidance: Guidance, seed: int) -> Non
 def values_every_choice(market: Market[Any]) -> bool:
     if isinstance(market.action_space, spaces.Box) or not market.has_value:
         return False
+    if market.reference == "bound":  # its values hold what the agent cannot know
+        return False
     return math.prod(choice_counts(market.action_space).ravel().tolist()) <= _MOST_CHOICES
 
 
@@ -103,12 +105,13 @@ def joined(parts: list[Any]) -> Any:
 
 def _regrets(market: Market[Any], state: Any) -> Array:
     choices, size = every_choice(market.action_space), len(market.idle(state))
-    values = np.empty((size, len(choices)))
-    for rows in np.array_split(np.arange(size), min(size, 1 + values.size // _MOST_ROWS)):
-        copies = take(state, rows.repeat(len(choices)))
-        values[rows] = market.value(copies, np.concatenate([choices] * len(rows))).reshape(
-            len(rows), -1
-        )
+    if defines(market, "value_table"):
+        values = market.value_table(state).reshape(size, -1)
+    else:
+        batches = np.array_split(np.arange(size), min(size, 1 + size * len(choices) // _MOST_ROWS))
+        copies = (take(state, rows.repeat(len(choices))) for rows in batches)
+        tried = (np.concatenate([choices] * len(rows)) for rows in batches)
+        values = np.concatenate(list(map(market.value, copies, tried))).reshape(size, -1)
     return (values.max(axis=1, keepdims=True) - values).astype(np.float32)
 
 

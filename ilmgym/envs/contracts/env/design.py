@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, unit_box
 from ilmgym.envs.common.columns import named, replaced
 from ilmgym.envs.common.contracts import (
     LIAO_COSTS,
@@ -119,7 +119,11 @@ class ContractDesign(Market[Population]):
     Params = DesignParams
     params: DesignParams
     reference = "analytic"
-    recipe = Recipe(steps=600_000, settings={"policy_kwargs": {"log_std_init": -1.5}})
+    recipe = Recipe(
+        steps=600_000,
+        settings={"policy_kwargs": {"log_std_init": -1.5}},
+        guided=Guidance(lessons=8000, steps=4_000_000),
+    )
 
     def __init__(self, params: DesignParams) -> None:
         super().__init__(params)

@@ -12,7 +12,7 @@ from pydantic import model_validator
 
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Outcome, Recipe, take, unit_box
+from ilmgym.core.market import Guidance, Outcome, Recipe, take, unit_box
 from ilmgym.envs.common.auctions import AuctionMarket, ClearedOffers, Pricing, pricing_param
 from ilmgym.envs.common.columns import named, positions_of, replaced, unused_draws
 from ilmgym.envs.reserve.case import WUS_PRICES, read_offers, read_requirements, wu_offers
@@ -150,6 +150,7 @@ class ReserveAuction(AuctionMarket[Hour]):
         },
         episodes=60,
         fit_steps=200_000,
+        guided=Guidance(lessons=12_000, updates=3000, steps=4_000_000, spread=(0.05, 0.004)),
     )
 
     def __init__(self, params: AuctionParams) -> None:
