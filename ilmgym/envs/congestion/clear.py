@@ -17,6 +17,7 @@ from pydantic import field_validator, model_validator
 from ilmgym.arrays import Floats
 from ilmgym.envs.common import contracts
 from ilmgym.envs.common.contracts import Rule
+from ilmgym.envs.common.networks import details_left_out
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.congestion.case import Study, StudyParams, build_study
 from ilmgym.envs.congestion.case.params import BY_CASE
@@ -81,7 +82,7 @@ def clear_congestion(settings: Settings) -> Cleared:
     dispatch = optimal_dispatch(relief, conditions, settings.mode, starts=settings.starts)
     grid = contracts.eligible_types(relief.marginal_type, settings.type_step)
     rents_per_h = rents(relief, conditions, dispatch, settings.rule, grid)
-    n = len(relief.security.customers)
+    n, network = len(relief.security.customers), relief.security.network
     facts = {
         "secure": bool(dispatch.secure.all()),
         "reason": _reason(study, dispatch),
@@ -93,7 +94,7 @@ def clear_congestion(settings: Settings) -> Cleared:
         "total_cost": dispatch.cost + float(rents_per_h.sum()),
         "outages": len(relief.security.outages),
         "outages_left_out": len(study.left_out),
-        "remarks": " ".join(study.remarks),
+        "remarks": " ".join([*study.remarks, *details_left_out(network, ("angle_limits",))]),
     }
     if settings.certify:
         from ilmgym.envs.congestion.solve.bound import certify

@@ -94,6 +94,6 @@ def test_a_network_without_a_real_task_is_refused_with_the_cause():
 
 
 def test_settings_that_leave_a_papers_network_insecure_get_a_warning():
-    with pytest.warns(UserWarning, match=r"insecure in \d+% of hours \(outage 2-5: thermal"):
+    with pytest.warns(UserWarning, match=r"insecure in \d+% of .* \(outage 2-5: thermal"):
         market = make_market("CongestionRelief", {"means": "redispatch"})
     assert "insecure" in market.remarks[-1]

@@ -46,6 +46,7 @@ from ilmgym.progress import track
 
 _LEAST_ACTING, _LEAST_SECURE = 0.25, 0.95
 _AIMED_ACTING, _CLEARLY_ACTING = 0.6, 0.35
+_RARELY_ACTING, _MOST_INSECURE = 0.15, 0.1  # beyond these, a small sample is proof enough
 _FEW_HOURS, _SOME_HOURS, _MANY_HOURS = 12, 40, 200
 # The peak load, the greatest width of the range below it, and the share of the default load_spread.
 _LOADS = (
@@ -76,7 +77,8 @@ class _Audit(NamedTuple):
     @property
     def fault(self) -> str:
         if self.secure < _LEAST_SECURE:
-            return f"the optimum is insecure in {1 - self.secure:.0%} of hours ({self.example})"
+            share = f"{1 - self.secure:.0%} of the hours that were tried"
+            return f"the optimum is insecure in {share} ({self.example})"
         if self.acting < _LEAST_ACTING:
             return f"a limit binds in only {self.acting:.0%} of hours"
         return ""
@@ -149,7 +151,11 @@ def _fit(study: Study) -> _Fit:
         audit = _audit(_fitted(study, fit), _FEW_HOURS)
         return fit._replace(fault=audit.fault if audit.secure < 0.75 else "")
     audit = _audit(_fitted(study, fit), _SOME_HOURS)
-    if not audit.clearly_real and audit.acting > 0.15 and audit.secure > 0.85:
+    if (
+        not audit.clearly_real
+        and audit.acting > _RARELY_ACTING
+        and audit.secure >= 1 - _MOST_INSECURE
+    ):
         audit = _audit(_fitted(study, fit), _MANY_HOURS)
     if audit.fault:
         for candidate in _real_candidates(study):
@@ -212,7 +218,7 @@ def _audit(study: Study, count: int) -> _Audit:
             elif not point.secure:
                 insecure += 1 / max(len(task.contingencies) - 1, 1) if mode == "corrective" else 1
                 example = example or _explained(part, point.plan, point.margins)
-        if insecure > 0.15 * count:  # the rest of the sample cannot change the verdict
+        if insecure > _MOST_INSECURE * count:  # the rest of the sample cannot change the verdict
             return _Audit(acting / (row + 1), max(0.0, 1 - insecure / (row + 1)), example)
     return _Audit(acting / count, 1 - insecure / count, example)
 

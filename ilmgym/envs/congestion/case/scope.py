@@ -10,6 +10,8 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.envs.congestion.case.study import Study, left_out_remark
 from ilmgym.envs.congestion.model import INTACT, Conditions
 from ilmgym.envs.congestion.solve import Point, Task, minimise, survivable
+from ilmgym.envs.congestion.solve.iteration import FEW_CONTINGENCIES
+from ilmgym.envs.congestion.solve.programme import solve_quickly, solve_whole
 
 WATCHED_OUTAGES = 3
 _TRIED_OUTAGES, _FEWEST_CUSTOMERS, _FEWEST_GENERATORS = 20, 6, 3
@@ -113,7 +115,8 @@ def _worst_curable_outages(study: Study, hours: Sequence[Conditions]) -> Ints:
     """Up to three of the worst that one plan can secure together, or else the three worst."""
     worst = worst_outages(study.task(hours[0]).assess())[:_TRIED_OUTAGES]
     chosen: list[int] = []
-    for outage in worst.tolist():
+    curable = len(worst) and minimise(_remedy(study, hours[0], worst[:0])).secure  # when intact
+    for outage in worst.tolist() if curable else ():
         tasks = (_remedy(study, hour, np.array([*chosen, outage])) for hour in hours)
         if len(chosen) < WATCHED_OUTAGES and all(minimise(task).secure for task in tasks):
             chosen.append(outage)
@@ -122,7 +125,9 @@ def _worst_curable_outages(study: Study, hours: Sequence[Conditions]) -> Ints:
 
 def _worth_in_remedy(study: Study, hour: Conditions, outages: Ints) -> Floats:
     """Infinite for each move that the remedy uses."""
-    remedy = minimise(task := _remedy(study, hour, outages))
+    # Which moves end a hair from zero depends on the solver. Another would change seeded tasks.
+    solver = solve_whole if len(outages) < FEW_CONTINGENCIES else solve_quickly
+    remedy = minimise(task := _remedy(study, hour, outages), solver=solver)
     return np.where(remedy.plan[0] != 0, np.inf, worth_of_moves(task, remedy).max(axis=0))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ilmgym.arrays import Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.envs.common.contracts import CostModel
-from ilmgym.envs.common.networks import open_network
+from ilmgym.envs.common.networks import details_left_out, open_network
 from ilmgym.envs.congestion.case.params import (
     Case,
     Customers,
@@ -124,7 +124,7 @@ def build_study(params: StudyParams, to_shortlist: bool = False) -> Study:
     network, preset = open_network(params)
     paper, schedule = papers_case(preset, params.checks), own_schedule(network)
     case = (paper or Case()).overridden(params)
-    notes = list(network.remarks)
+    notes = [*network.remarks, *details_left_out(network, ("piecewise_costs", "free_mvar"))]
     names = case.outages if case.outages is not None else ("all",)
     named = parse_outages(network, names, generators=False, islanding=True)
     few = params.scope != "full" and (not named.is_all or (to_shortlist and case.outages is None))

@@ -36,7 +36,7 @@ FEW_CONTINGENCIES = 8  # so many enter all at once
 _MANY_MARGINS = 200_000  # a search among more shows its progress
 _ROUNDING_MW = 1e-6
 _GAIN = 1e-7  # a step that promises less than this share of the objective ends the search
-_LARGE_GAIN = 1e-4  # in a large market so may this share, if it is less than _GAIN of the fine
+_LARGE_GAIN = 1e-4  # among many contingencies so may this, if it is less than _GAIN of the fine
 _MOST_STEPS = 60
 _MOST_CORRECTIONS = 3
 _LEAST_REACH = 1e-7
@@ -247,12 +247,12 @@ def _descend_among(
 
 
 def _descend(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
-    """In a large market, the full fine on every error of linearisation would keep steps tiny.
+    """Among many contingencies, the full fine on each error of linearisation keeps steps tiny.
 
     There, steps are at first judged at fines a little above the shadow prices. That leaves the
     optimum where it is.
     """
-    large = lenient = task.relief.security.n_contingencies > FEW_CONTINGENCIES
+    large = lenient = len(task.contingencies) > FEW_CONTINGENCIES
     span_mw = np.maximum(task.terms.upper_mw - task.terms.lower_mw, _ROUNDING_MW)
     watched, reach, slopes = _worth_watching(task, point), 1.0, None
     fines = np.zeros(len(task.contingencies))
@@ -287,7 +287,10 @@ def _descend(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
         trial = task.assess(_tidied(step.plan, task.terms))
         unforeseen = (trial.margins < CLEARANCE) & ~watched
         if unforeseen[trial.solved].any() and (trial.solved >= point.solved).all():
-            watched, slopes = watched | _worth_watching(task, trial), None
+            watched, slopes = (
+                watched | (_worth_watching(task, trial) if large else unforeseen),
+                None,
+            )
             continue
         for _ in range(_MOST_CORRECTIONS):
             if now - merit(trial) > 0.9 * promised:

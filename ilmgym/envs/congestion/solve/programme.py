@@ -12,7 +12,6 @@ from ilmgym.arrays import Bools, Floats, Ints
 _PRECISION = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _FEW_LIMITS, _FEW_MOVES = 40, 200  # a programme with no more is solved whole
 _FIRST_FREED = 6
-_PERCENT = 100.0  # Clarabel is given margins in percent, which are on the scale of MW
 _ROUNDING = 1e-9
 _AT_BOUND_MW = 1e-6
 _LEAST_GAIN_PER_H = 1e-6
@@ -169,6 +168,13 @@ def solve_quickly(terms: Terms, limits: Limits, near: Step) -> Step | None:
     return None
 
 
+def solve_whole(terms: Terms, limits: Limits, near: Step) -> Step | None:
+    """The same with every limit and move at once, and at Clarabel's own scaling."""
+    free, kept = np.ones(near.plan.shape, bool), np.ones(len(limits.at_zero), bool)
+    found = _solve_part(terms, limits, near.plan, free, kept, ~kept, in_percent=False)
+    return found and found.step
+
+
 def worst_of_each(kinds: Ints, margins: Floats, among: Bools, count: int) -> Bools:
     """Marks the `count` least margins of each kind."""
     rows = np.flatnonzero(among)
@@ -228,12 +234,19 @@ def _worth_freeing(terms: Terms, limits: Limits, part: _Part, free: Bools) -> Bo
 
 
 def _solve_part(
-    terms: Terms, limits: Limits, plan: Floats, free: Bools, kept: Bools, fined: Bools
+    terms: Terms,
+    limits: Limits,
+    plan: Floats,
+    free: Bools,
+    kept: Bools,
+    fined: Bools,
+    in_percent: bool = True,
 ) -> _Part | None:
     """The programme in the `free` moves and the `kept` limits, handed straight to Clarabel.
 
     The unknowns are those moves, the size of each generator's move (5.18), and the shortfalls.
     """
+    scale = 100.0 if in_percent else 1.0
     n, fixed = terms.n_customers, np.where(free, 0.0, plan)
     decision, move = np.nonzero(free)
     moves, gens = np.arange(len(move)), np.flatnonzero(move >= n)
@@ -258,8 +271,8 @@ def _solve_part(
         rows.add(np.zeros(len(gens)), (None, gens, sign), (None, sizes, -1.0))
         rows.add(sign * bound_mw[free], (None, moves, sign))
     at_fixed = limits.at_zero[kept] + np.einsum("ij,ij->i", slopes, totals(fixed)[owner])
-    relief = in_force(owner, np.arange(plan.shape[1]), -_PERCENT * slopes)
-    secure = rows.add(_PERCENT * at_fixed, *relief, (None, shortfalls, -1.0))
+    relief = in_force(owner, np.arange(plan.shape[1]), -scale * slopes)
+    secure = rows.add(scale * at_fixed, *relief, (None, shortfalls, -1.0))
     rows.add(np.zeros(len(owner)), (None, shortfalls, -1.0))
     later, its_move = np.nonzero(free[1:] | (free[0] & (fixed[1:] != 0)))
     later, bounded = later + 1, []
@@ -275,7 +288,7 @@ def _solve_part(
         [
             _marginal_costs(terms, limits, fixed, prices)[free],
             terms.redispatch_per_mwh[decision[gens]],
-            np.full(len(owner), terms.fine / _PERCENT),
+            np.full(len(owner), terms.fine / scale),
         ]
     )
     unknowns, duals = np.zeros(0), np.zeros(0)
@@ -285,12 +298,12 @@ def _solve_part(
             clarabel.NonnegativeConeT(rows.count - len(balanced)),
         )
         problem = _curvature(terms, free, column, len(linear)), linear, *rows.matrix(len(linear))
-        found = clarabel.DefaultSolver(*problem, list(cones), _settings()).solve()
+        found = clarabel.DefaultSolver(*problem, list(cones), _settings(in_percent)).solve()
         if str(found.status) not in ("Solved", "AlmostSolved"):
             return None
         unknowns, duals = np.array(found.x), np.array(found.z)
 
-    fixed[free], prices[kept] = unknowns[: len(moves)], _PERCENT * duals[secure]
+    fixed[free], prices[kept] = unknowns[: len(moves)], scale * duals[secure]
     total_prices, balance_prices = np.zeros(plan.shape), np.full(len(plan), np.nan)
     for sign, places in bounded:
         total_prices[later, its_move] += sign * duals[places]
@@ -340,11 +353,12 @@ def _sparse(rows: Ints, columns: Ints, values: Floats, shape: tuple[int, int]) -
 
 
 @cache
-def _settings() -> Any:
+def _settings(in_percent: bool) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
-    settings.equilibrate_enable = False  # scaled to the fine, small costs would drown in rounding
+    # Margins in percent are on the scale of MW. Clarabel's own scaling is slower and less exact.
+    settings.equilibrate_enable = not in_percent
     for name, value in _PRECISION.items():
         setattr(settings, name, value)
     return settings
