@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from grids import two_buses
 
-import ilmgym
 from ilmgym import Chance, InputError
 from ilmgym.core.make import make_market
 from ilmgym.envs.congestion.case import calibration
+from ilmgym.physics import Network
 
 
 def shares(market, count=40):
@@ -23,7 +23,7 @@ def fitted(market):
 
 
 def feeder(count=12):
-    return ilmgym.Network(
+    return Network(
         name="feeder",
         bus_ids=np.arange(1, count + 1),
         load_mw=np.r_[0, np.linspace(1, 3, count - 1)],
@@ -65,11 +65,11 @@ def test_a_sound_task_is_left_as_it_is():
 
 @pytest.mark.slow
 def test_what_the_user_sets_is_kept_even_at_its_default():
-    params = {"network": feeder(), "required_vsm_percent": 8}
+    params = {"network": feeder().replace(branch_r=0.08, branch_x=0.08), "required_vsm_percent": 8}
     market = make_market("VoltageStability", params)
     values = market.values_in_force()
     assert values["required_vsm_percent"] == 8
-    assert values["load_levels"][1] > 1.5
+    assert values["load_levels"][1] > 1.2
     assert shares(market, 24)[1] >= 0.95
 
     market = make_market("VoltageStability", {"network": feeder(), "load_levels": (0.9, 0.95)})

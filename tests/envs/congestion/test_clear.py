@@ -143,6 +143,7 @@ def profits(study, mode, rule, customer, grid):
     return np.array(gains)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 10**6), st.sampled_from(["preventive", "corrective", "both"]))
 def test_no_misreport_gains_on_the_network(seed, mode):

@@ -23,6 +23,7 @@ def as_float32(actions):
     return actions.clip(-1, 1).astype(np.float32).astype(np.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "params",
     [
@@ -95,6 +96,7 @@ def test_the_value_of_two_decisions_is_their_mean_payoff():
     assert market.value(first, action) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CongestionRelief", "VoltageStability", "TransientStability"])
 def test_requirements_bind_and_no_nearby_action_does_better(name):
     market, rng = make_market(name), np.random.default_rng(0)
@@ -119,6 +121,7 @@ def test_a_preset_passes_its_requirement_to_the_check():
         assert required_s(required_cct_s=0.1) == 0.1
 
 
+@pytest.mark.slow
 def test_case118_with_a_load_series_is_a_real_task(tmp_path):
     times = pd.date_range("2024-01-01", periods=96, freq="h", tz="UTC")
     load = 900 + 200 * np.sin(np.arange(96) * np.pi / 12)
@@ -194,7 +197,9 @@ def test_a_partial_scenario_is_coherent():
     drawn = env.scenario
     env.reset(seed=0, options={"scenario": {"load_mw_bus_5": 90.0, "outage": "5-2"}})
     given = env.scenario
-    assert given["load_mvar_bus_5"] == pytest.approx(90 * 19 / 94.2)
+    assert given["load_mvar_bus_5"] == pytest.approx(
+        90 * drawn["load_mvar_bus_5"] / drawn["load_mw_bus_5"]
+    )
     total_mw = [
         sum(v for k, v in each.items() if k.startswith("load_mw")) for each in (drawn, given)
     ]

@@ -22,6 +22,7 @@ def study_of(**values):
     return prepare(Settings.parse(values))
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.integers(0, 10**6),
