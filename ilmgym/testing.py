@@ -191,8 +191,8 @@ def _check_scenario(
         f"{fault} observation",
     )
     for action in (best, random_actions(market.action_space, Chance.of_seed(seed, size))):
-        payoffs = (market.settle(each, action).payoff for each in (rebuilt, state))
-        _require(np.allclose(*payoffs, 1e-7, market.tolerance), f"{fault} payoff")
+        payoff, wanted = (market.settle(each, action).payoff for each in (rebuilt, state))
+        _require(np.allclose(payoff, wanted, 1e-7, market.tolerance), f"{fault} payoff")
     if (allowed := market.allowed_actions(state)) is not None:
         counts = choice_counts(market.action_space).ravel()
         _require(

@@ -40,7 +40,7 @@ class Episodes:
         self.observation: Array = np.empty(0)
         self.decisions = 0
         """How many have been taken in this episode."""
-        self._seeds = seed_keys([secrets.randbits(64)]).repeat(size) + np.arange(
+        self._seeds: Array = seed_keys([secrets.randbits(64)]).repeat(size) + np.arange(
             size, dtype=np.uint64
         )
         self._started = np.zeros(size, np.int64)

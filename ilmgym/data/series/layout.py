@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,10 @@ def _having(*headers: str) -> str:
     return "^" + "".join(rf"(?=.*\b({header})\b)" for header in headers)
 
 
-_SMARD = {"price": "(deutschland|germany).*mwh.*", "load": "(gesamt|total)?(netzlast|gridload).*"}
+_SMARD: dict[str, Any] = {
+    "price": "(deutschland|germany).*mwh.*",
+    "load": "(gesamt|total)?(netzlast|gridload).*",
+}
 EXPORTS = {
     "SMARD": Export(
         r"^datumvon |^datum anfang |aufl.?sungen", "Europe/Berlin", "dmy", "comma", **_SMARD
@@ -247,7 +251,9 @@ def find_layout(grid: Grid, sample: list[Row]) -> Layout | None:
         part=part,
         zone=min(usable, key=lambda i: is_end(i) != are_ends) if usable and not is_utc else None,
         flag=flags[0] if flags else None,
-        time_columns=frozenset([*stamps, *date_parts, *clocks, *zones, *flags, *{part} - {None}]),
+        time_columns=frozenset(
+            [*stamps, *date_parts, *clocks, *zones, *flags, *([] if part is None else [part])]
+        ),
         are_ends=are_ends,
         numbering=None if clock is None else _numbering(keys[clock], part in minutes),
         stated_zone=stated_zone,
@@ -262,7 +268,8 @@ def _date_columns(
     grid: Grid, rows: list[Sequence[str]]
 ) -> tuple[dict[int, Callable[[Sequence[str]], str]], list[int]]:
     """For each column of dates, what spells a row's stamp; and any year, month and day columns."""
-    keys, stamps = [folded(name) for name in grid.header], {}
+    keys = [folded(name) for name in grid.header]
+    stamps: dict[int, Callable[..., str]] = {}
     for i, key in enumerate(keys):
         spellings: list[Callable[[str], str]] = [legacy_text, _from_time_first]
         if _TIME_HEADER.fullmatch(key) or re.search(r"date|time(?!zone)", key):

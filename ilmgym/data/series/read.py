@@ -205,7 +205,8 @@ def _read_records(request: _Request, kind: Kind) -> _Records:
         source, name, stating = grid.source, grid.header[position], unit_columns(grid)
         clock = layout.date if layout.clock is None else layout.clock
         reader = StampReader(source, grid.header[layout.date], grid.header[clock])
-        lines, cells, units = array("i"), [], {}
+        lines, cells = array("i"), []
+        units: dict[tuple[str, ...], int] = {}
         for line, row, day, time in _dated_rows(grid, layout, position):
             reader.add(day, time, line)
             lines.append(line)
@@ -421,7 +422,8 @@ def _filters(records: _Records, request: _Request, starts_s: Floats, row: int) -
         rows = [cells for _, cells, *_ in _dated_rows(grid, layout, records.position)]
     columns = {i: [label(cells, i) for cells in rows] for i in positions}
     times = len(np.unique(starts_s[~np.isnan(starts_s)]))
-    twins, chosen = np.flatnonzero(starts_s == starts_s[row]).tolist(), []
+    twins = np.flatnonzero(starts_s == starts_s[row]).tolist()
+    chosen: list[int] = []
     for i in sorted(columns, key=lambda i: (columns[i][row].isdigit(), len(set(columns[i])))):
         alike = [twin for twin in twins if columns[i][twin] == columns[i][twins[0]]]
         if len(alike) < len(twins) and 2 * columns[i].count(columns[i][twins[0]]) >= times:

@@ -219,8 +219,10 @@ class FlexiblePlant(Market[Block]):
         return self.value_table(state)[np.arange(len(action)), *action.T]
 
     def benchmarks(self) -> dict[str, Callable[[Block], Array]]:
-        rules = {"rule": self._rule, "mpc": self._mpc}
-        return rules | {"model": self._model_policy} if self._has_model else rules
+        rules: dict[str, Callable[[Block], Array]] = {"rule": self._rule, "mpc": self._mpc}
+        if self._has_model:
+            rules["model"] = self._model_policy
+        return rules
 
     @cached_property
     def model(self) -> Markov:

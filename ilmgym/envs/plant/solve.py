@@ -181,9 +181,17 @@ def fit_forecast(weeks: Quotes, hours: int) -> Forecast:
     scale, activated = weeks["price_scale"], weeks["activated_hours"] / hours
     spot = (weeks["spot_price"] - weeks["usual_price"]) / scale
     clearing = (weeks["clearing_price"] - weeks["usual_clearing_price"]) / scale
-    memories = (memory(x[:, :-1], x[:, 1:]) for x in (spot, clearing, activated - activated.mean()))
+    of_spot, of_clearing, of_activation = (
+        memory(x[:, :-1], x[:, 1:]) for x in (spot, clearing, activated - activated.mean())
+    )
     premiums = activated * (weeks["balancing_price"] - weeks["spot_price"]) / scale
-    return Forecast(*memories, float(activated.mean()), premiums.sum() / max(activated.sum(), 1))
+    return Forecast(
+        of_spot,
+        of_clearing,
+        of_activation,
+        float(activated.mean()),
+        premiums.sum() / max(activated.sum(), 1),
+    )
 
 
 @kernel

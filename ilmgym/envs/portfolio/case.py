@@ -239,7 +239,7 @@ def _read(file: str | Path) -> dict[str, Any]:
     table = read_table(file, columns, max_rows=MOST_CUSTOMERS)
     require_at_most(len(table), MOST_CUSTOMERS, "customers", table.name)
     for row in np.flatnonzero(np.isnan(table["type"]) & np.isnan(table["price_per_mwh"])):
-        raise table.error(row, None, "give the customer a type, or a price_per_mwh")
+        raise table.error(int(row), None, "give the customer a type, or a price_per_mwh")
     left = np.where(np.isnan(table["calls_left"]), table["calls"], table["calls_left"])
     table.require(left % 1 == 0, "calls_left", "is not a whole number")
     table.require(left <= table["calls"], "calls_left", "is more than the customer's calls")

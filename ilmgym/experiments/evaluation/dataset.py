@@ -113,7 +113,8 @@ def write_dataset(
     elif out.suffix == ".npz":
         buffer = io.BytesIO()
         arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "about": to_json(about)}
-        np.savez_compressed(buffer, **(arrays | names | data))
+        arrays.update(names, **data)
+        np.savez_compressed(buffer, **arrays)
         write_atomically(out, buffer.getvalue())
     else:
         _write_csv(data, out)

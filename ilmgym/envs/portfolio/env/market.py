@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.core.market import Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.envs.portfolio import kernel, model
 from ilmgym.envs.portfolio.case import Case, PortfolioParams
 from ilmgym.envs.portfolio.env.references import References
@@ -111,7 +111,7 @@ class ContractPortfolio(Market[Day]):
 
     Params = PortfolioParams
     params: PortfolioParams
-    reference = "bracket"
+    reference: Reference = "bracket"
     sequential = True
     role = "operator"
     payoff_parts = ("payments", "rebound", "penalties", "shortage")

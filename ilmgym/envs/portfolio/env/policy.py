@@ -105,7 +105,8 @@ class SharedPolicy(ActorCriticPolicy):
                 "this policy can play any number of customers, but only in ContractPortfolio and "
                 "with `hidden` as in its training"
             )
-        spaces_ = {"observation_space": observation_space, "action_space": action_space}
-        twin = type(self)(**self._get_constructor_parameters() | spaces_)
+        given = self._get_constructor_parameters()
+        given.update(observation_space=observation_space, action_space=action_space)
+        twin = type(self)(**given)
         twin.load_state_dict(self.state_dict())
         return twin

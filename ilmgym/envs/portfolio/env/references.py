@@ -76,7 +76,7 @@ def tuned_thresholds(contracts: Contracts, season: Season, trials: int = _TUNING
     order = policies.merit_order(contracts)
     count = min(len(order), _TUNING_CUSTOMERS)
     chosen = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-    sample = Contracts(*(column[chosen] for column in contracts))  # type: ignore[arg-type]
+    sample = Contracts(*(column[chosen] for column in contracts))
     share = sample.relief_mw.sum() / contracts.relief_mw.sum()
     season = season._replace(forecast_mw=share * season.forecast_mw)
     rng = np.random.default_rng(0)
