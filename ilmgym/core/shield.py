@@ -301,7 +301,7 @@ def _searched(market: Market[Any], state: Any, actions: Array) -> Array:
 def every_choice(space: spaces.Space[Any]) -> Ints:
     """All the actions of a discrete space, with the last entry varying fastest."""
     counts = choice_counts(space)
-    return np.indices(counts.ravel()).reshape(counts.size, -1).T.reshape(-1, *counts.shape)
+    return np.indices(counts.ravel().tolist()).reshape(counts.size, -1).T.reshape(-1, *counts.shape)
 
 
 def _nearest_choice(market: Market[Any], state: Any, actions: Array) -> Array:

@@ -27,7 +27,7 @@ from ilmgym.progress import track
 SCENARIOS_AN_UPDATE = 128
 _BATCH = 256
 _TEACHING_RATE, _PRACTICE_RATE = 5e-3, 2e-3
-_DECAY_AN_EPOCH = 0.01  # of the weights: the fewer the lessons, the more they could be memorised
+_DECAY_AN_EPOCH = 0.001  # of the weights: the fewer the lessons, the more they could be memorised
 _WARM_UP_UPDATES = 30
 _MOST_CHOICES = 1024
 _MOST_ROWS = 16_384  # valued at once
@@ -49,7 +49,8 @@ def teach(model: Any, market: Market[Any], guidance: Guidance, seed: int) -> Non
     A learner's mistakes in a sequential market lead to states that the teacher never meets. So it
     plays the later rounds itself, and is told what was best there (DAgger, Ross et al. 2011).
     """
-    rounds, lessons = _ROUNDS if market.sequential else 1, []
+    rounds = _ROUNDS if market.sequential else 1
+    lessons: list[Lessons] = []
     for number in range(rounds):
         learner = model.policy if number else None
         own_seed = private_seed(Purpose.IMITATION, seed, number)
@@ -121,7 +122,7 @@ def fit(
     optimiser, generator = Soap(policy.parameters()), np.random.default_rng(seed)
     observations, size = torch.as_tensor(lessons.observation), len(lessons.observation)
     loss_of = _loss_function(market, lessons, guidance)
-    decay = min(1.0, _DECAY_AN_EPOCH * updates * _BATCH / size / 10)
+    decay = min(1.0, _DECAY_AN_EPOCH * updates * _BATCH / size)
     for update in track(range(updates), "Learning from the teacher"):
         rows, done = generator.integers(size, size=_BATCH), update / updates
         loss = loss_of(_outputs(policy, observations[rows]), rows, done)
@@ -136,7 +137,7 @@ def _loss_function(
 
     if isinstance(space, spaces.Box):
         lower, upper = market.move_range(lessons.state)
-        span = (upper - lower) / max(np.mean(upper - lower), 1e-12)
+        span = (upper - lower) / max(float(np.mean(upper - lower)), 1e-12)
 
         def absolute_error(outputs: torch.Tensor, rows: Array, _: float) -> torch.Tensor:
             """Its gradient is that of the error in the moves, but passes through dead bands."""
@@ -186,12 +187,11 @@ def practise(
     optimiser, generator = Soap(policy.parameters()), np.random.default_rng(seed)
     size, space = SCENARIOS_AN_UPDATE, market.action_space
     loss_of = _continuous_loss if isinstance(space, spaces.Box) else _discrete_loss
+    stake = 1.0
     if not isinstance(space, spaces.Box):
         sample = market.draw(Chance.of_seed(private_seed(Purpose.TRAINING), size))
-        stake = _at_stake(_regrets(market, sample)) if values_every_choice(market) else None
-        stake = stake or float(np.mean(market.payoff_scale(sample)))
-    else:
-        stake = 1.0
+        stake = float(np.mean(market.payoff_scale(sample)))
+        stake = _at_stake(_regrets(market, sample)) if values_every_choice(market) else stake
     for update in updates:
         keys = first_episodes(int(generator.integers(2**62)), size)
         state = market.draw(Chance(keys, generator.integers(market.horizon, size=size)))
