@@ -17,7 +17,7 @@ from pydantic import field_validator, model_validator
 from ilmgym.arrays import Floats
 from ilmgym.envs.common import contracts
 from ilmgym.envs.common.contracts import Rule
-from ilmgym.envs.common.networks import details_left_out
+from ilmgym.envs.common.networks import Detail, details_left_out
 from ilmgym.envs.common.results import Cleared
 from ilmgym.envs.congestion.case import Study, StudyParams, build_study
 from ilmgym.envs.congestion.case.params import BY_CASE
@@ -27,6 +27,7 @@ from ilmgym.envs.congestion.solve.dispatch import INSISTENCE, lerner_index, mark
 from ilmgym.params import param
 
 _BINDING = 1e-5
+_NOT_ABOUT_COSTS: list[Detail] = ["angle_limits", "free_mvar"]  # only the Lerner index uses costs
 
 
 class Settings(StudyParams):
@@ -94,7 +95,7 @@ def clear_congestion(settings: Settings) -> Cleared:
         "total_cost": dispatch.cost + float(rents_per_h.sum()),
         "outages": len(relief.security.outages),
         "outages_left_out": len(study.left_out),
-        "remarks": " ".join([*study.remarks, *details_left_out(network, ("angle_limits",))]),
+        "remarks": " ".join([*study.remarks, *details_left_out(network, _NOT_ABOUT_COSTS)]),
     }
     if settings.certify:
         from ilmgym.envs.congestion.solve.bound import certify

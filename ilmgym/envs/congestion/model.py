@@ -18,7 +18,7 @@ moves x^0, dP^0 come first. A correction x^n, dP^n adds to them once contingency
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -124,12 +124,18 @@ class Security:
         `contingencies` has shape (rows, count). It and `schedule` may have one row that all share.
         Unless stated, reactive limits hold if any check needs them.
         """
-        places = self.customers, self.generators, self.outages, self.network.n_branch
         load_mw, load_mvar, gen_mw, out = scenarios_after(
-            *schedule, moves_mw, contingencies, *places
+            *schedule,
+            moves_mw,
+            contingencies,
+            self.customers,
+            self.generators,
+            self.outages,
+            self.network.n_branch,
         )
+        out = out.view(bool)  # a kernel's dtype is a copy, for which the mask would be checked
         limited = max(self._kinds) if q_limits is None else q_limits
-        options = {"gen_mw": gen_mw, "branch_out": out, "release_q_limits": limited}
+        options: dict[str, Any] = {"gen_mw": gen_mw, "branch_out": out, "release_q_limits": limited}
         return power_flow(self.network, load_mw, load_mvar, limited, **options)
 
     def batches(self, rows: int, contingencies: Ints) -> list[slice]:

@@ -35,7 +35,8 @@ class Thermal(Check):
             self.remarks = (f"No branch of {network.name} has a rating.",)
 
     def margins(self, flow: PowerFlow) -> Floats:
-        return 1 - flow.loading[:, self.branches] * (100 / self.params.max_loading_percent)
+        loading = flow.loading.take(self.branches, axis=1)  # in C order, as kernels want it
+        return 1 - loading * (100 / self.params.max_loading_percent)
 
     def slopes(self, flow: PowerFlow, scenarios: Ints, margins: Ints) -> Sensitivity:
         slopes = loading_slopes(flow, scenarios, self.branches[margins])

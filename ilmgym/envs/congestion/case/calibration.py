@@ -429,7 +429,9 @@ def _too_tight(study: Study, fit: _Fit) -> _Fit | None:
         scope = scope._replace(outages=worst[usable[1 + worst]][:WATCHED_OUTAGES])
     task = changed.narrowed(*scope).task(peak)
     idle = task.assess()
-    lowering, raising = worth_of_moves(task, idle._replace(shadow_prices=1.0 * (idle.margins < 0)))
+    lowering, raising = worth_of_moves(
+        task, idle._replace(shadow_prices=(idle.margins < 0).astype(float))
+    )
     n = len(scope.customers)
     generators = np.union1d(most_useful(lowering[n:], 2), most_useful(raising[n:], 2))
     return fit._replace(scope=with_moves(study, scope, most_useful(raising[:n], 8), generators))

@@ -205,8 +205,12 @@ class Case:
     def overridden(self, params: StudyParams) -> "Case":
         """With what the user has set. The probabilities stay, since they depend on the outages."""
         names = {field.name for field in fields(self)} - {"outage_probability"}
-        stated = {name: value for name, value in params if name in names and value is not None}
-        unlisted = {"outages": None, "generators": None} if params.scope == "full" else {}
+        stated: dict[str, Any] = {
+            name: value for name, value in params if name in names and value is not None
+        }
+        unlisted: dict[str, Any] = (
+            {"outages": None, "generators": None} if params.scope == "full" else {}
+        )
         return replace(self, **unlisted | stated)
 
 

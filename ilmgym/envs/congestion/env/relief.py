@@ -301,7 +301,7 @@ class CongestionRelief(Market[Situation]):
         for outage, probability in enumerate(self.relief.outage_weights, start=1):
             after = self._correction(conditions, np.full(len(rows), outage), made_mw)
             correction = self.idle(after)
-            for row in np.flatnonzero(~self.settle(after, correction).secure).tolist():
+            for row in np.flatnonzero(self.settle(after, correction).details["cost"]).tolist():
                 correction[row] = self._optimum_of(take(after, [row]), thorough=False)
             value[rows] += probability * self.settle(after, correction).payoff
         return value

@@ -42,7 +42,7 @@ class Certificate(NamedTuple):
 
 def certify(dispatch: Dispatch) -> Certificate:
     """How much cheaper than `dispatch` a secure plan could be, at most."""
-    bound, statuses, secure = 0.0, set(), bool(dispatch.secure.all())
+    bound, statuses, secure = 0.0, set[str](), bool(dispatch.secure.all())
     for task, point, weight in track(dispatch.problems, "Solving the relaxation"):
         prices = point.shadow_prices.sum(axis=1)
         rows = ((prices > _BINDS * prices.max()) | point.broken) & point.solved

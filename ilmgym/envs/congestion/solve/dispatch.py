@@ -172,14 +172,14 @@ def rents(
     could have reported. The grid is the multiples of 0.05 above the marginal type unless given.
     """
     reports = conditions.types[0]
+    rent = np.zeros(len(reports))
     if rule == "published":
         paying = np.flatnonzero(dispatch.costed_mw.any(axis=0))
         each, places = np.unique(dispatch.costed_mw[:, paying], axis=0, return_inverse=True)
         published = [contracts.published_rents(relief.costs, reports[paying], mw) for mw in each]
-        rent = np.bincount(places.ravel(), dispatch.weights) @ np.array(published)
-        return np.bincount(paying, rent, len(reports))
+        rent[paying] = np.bincount(places.ravel(), dispatch.weights) @ np.array(published)
+        return rent
     grid = contracts.eligible_types(relief.marginal_type) if grid is None else grid
-    rent = np.zeros(len(reports))
     curtailed = [
         (problem, customer)
         for problem in dispatch.problems

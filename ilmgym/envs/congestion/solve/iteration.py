@@ -165,7 +165,7 @@ def minimise_from(task: Task, point: Point, solver: Solver = solve_quickly) -> P
     slow = point.margins.size > _MANY_MARGINS
     with progress_bar("Securing outages", total) if slow else nullcontext(lambda _: None) as show:
         while True:
-            show(total - np.count_nonzero(point.broken))
+            show(float(np.count_nonzero(~point.broken)))
             entered |= _worst_contingencies(point, ~entered, count)
             point = _descend_among(task, point, entered, solver)
             if not (point.margins.min(axis=1)[~entered] < CLEARANCE / 2).any():
@@ -213,7 +213,7 @@ def _without_conflicts(task: Task) -> tuple[Bools, Bools, Point]:
     with progress_bar("Finding the outages that can be survived", len(kept)) as show:
         while True:
             point = _descend_among(task, point, entered)
-            show(np.count_nonzero(~point.broken | ~kept))
+            show(float(np.count_nonzero(~point.broken | ~kept)))
             if (lost := entered & point.broken & is_outage).any():
                 kept, entered = kept & ~lost, entered & ~lost
             elif point.broken[0] and entered[1:].any():  # it gave way to the most demanding outage

@@ -283,7 +283,7 @@ def _solve_part(
         entries = in_force(later, its_move[:, None], np.full((len(later), 1), sign))
         bounded.append((sign, rows.add(room_mw, *entries)))
 
-    prices = terms.fine * fined
+    prices: Floats = np.where(fined, terms.fine, 0.0)
     linear = np.concatenate(
         [
             _marginal_costs(terms, limits, fixed, prices)[free],
