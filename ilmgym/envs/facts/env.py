@@ -9,7 +9,7 @@ import numpy as np
 from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel
-from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, take, unit_box
 from ilmgym.core.search import improve, improve_insecure
 from ilmgym.envs.common.checks import settings_in_force
 from ilmgym.envs.common.columns import distinct, named
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 _ENGINEERS_MARGIN = 0.03
 _SAMPLED_HOURS = 128
+_ROUNDING_PU = 1e-12  # a set-point at its very limit is not beyond it
 _MOST_SEEN_BRANCHES = 4
 _REWARD_SHARE = 0.02  # of the value of the energy traded
 
@@ -103,6 +104,14 @@ class FactsDispatch(Market[Scenario]):
         settings={"ent_coef": 0.002, "policy_kwargs": {"log_std_init": -1.2}},
         episodes=24,
         fit_steps=400_000,
+        guided=Guidance(
+            lessons=480,
+            updates=400,
+            steps=10_000_000,
+            spread=(0.2, 0.02),
+            fines="penalty",
+            fine_share=0.15,
+        ),
     )
 
     def __init__(self, params: FactsParams) -> None:
@@ -183,6 +192,59 @@ class FactsDispatch(Market[Scenario]):
     def idle(self, state: Scenario) -> Array:
         schedule_mw = state.hour.schedule_mw
         return self._controls.action(schedule_mw, self._controls.idle(schedule_mw))
+
+    @cached_property
+    def _entries(self) -> tuple[slice, slice, Floats]:
+        """Where an action has its blocks and its generators, and the MW in a unit of each entry.
+
+        The range of a device or a set-point counts as much as that of an average generator.
+        """
+        blocks, movable = len(self.case.blocks.buses), self._controls.movable
+        unit_mw = np.full(self._controls.size, self.case.reach_mw.mean() or 1.0)
+        return slice(blocks), slice(blocks, blocks + len(movable)), unit_mw
+
+    def moves_of(self, state: Scenario, action: Array) -> Floats:
+        """A block counts as 1 MW."""
+        (blocks, gens, unit_mw), schedule_mw = self._entries, state.hour.schedule_mw
+        orders, moves = self._controls.orders(schedule_mw, action), action * unit_mw
+        moves[:, blocks] = orders.counts
+        moves[:, gens] = (orders.gen_mw - schedule_mw)[:, self._controls.movable]
+        return moves
+
+    def action_of(self, state: Scenario, moves: Floats) -> Array:
+        (blocks, gens, unit_mw), schedule_mw = self._entries, state.hour.schedule_mw
+        gen_mw = schedule_mw.copy()
+        gen_mw[:, self._controls.movable] += moves[:, gens]
+        orders = self._controls.idle(schedule_mw)
+        orders = orders._replace(counts=moves[:, blocks].round(), gen_mw=gen_mw)
+        action = self._controls.action(schedule_mw, orders)
+        action[:, gens.stop :] = (moves / unit_mw)[:, gens.stop :]
+        return action
+
+    def move_range(self, state: Scenario) -> tuple[Floats, Floats]:
+        ones = np.ones((len(state.drawn), self._controls.size))
+        return self.moves_of(state, -ones), self.moves_of(state, ones)
+
+    def limit_margins(self, state: Scenario, action: Array) -> Floats:
+        """Ratings, voltages, reactive and real outputs in p.u., and then the checks."""
+        case, net, flow = self.case, self.case.net, self.flow_after(state, action)
+        at_bus = (net.gen_bus[:, None] == case.regulated_buses) & net.gen_regulates[:, None]
+        least_mvar, most_mvar = (
+            np.where(at_bus, side[:, None], 0.0).sum(axis=0)
+            for side in (net.gen_min_mvar, net.gen_max_mvar)
+        )
+        mvar, schedule_mw = flow.gen_mvar @ at_bus, state.hour.schedule_mw
+        down_mw = flow.gen_mw - np.maximum(net.gen_min_mw, schedule_mw - case.reach_mw)
+        up_mw = np.minimum(net.gen_max_mw, schedule_mw + case.reach_mw) - flow.gen_mw
+        powers = mvar - least_mvar, most_mvar - mvar, down_mw[:, case.balancing]
+        parts = [
+            1 - flow.loading[:, np.isfinite(net.rating_mva)],
+            flow.vm - net.vm_min,
+            net.vm_max - flow.vm,
+            np.hstack([*powers, up_mw[:, case.balancing]]) / net.base_mva,
+            *([case.requirements.margins(flow)] if case.requirements else []),
+        ]
+        return np.minimum(np.hstack(parts) + _ROUNDING_PU, 1.0)
 
     def payoff_scale(self, state: Scenario) -> float:
         return self._scale

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, unit_box
 from ilmgym.envs.common.columns import distinct, named, replaced, require
 from ilmgym.envs.common.networks import open_network
 from ilmgym.envs.peak.case import (
@@ -102,7 +102,11 @@ class PeakDispatch(Market[Period]):
     params: PeakDispatchParams
     reference = "local"
     sequential = True
-    recipe = Recipe(steps=1_200_000, settings={"gamma": 1.0, "gae_lambda": 0.8, "ent_coef": 0.003})
+    recipe = Recipe(
+        steps=1_200_000,
+        settings={"gamma": 1.0, "gae_lambda": 0.8, "ent_coef": 0.003},
+        guided=Guidance(lessons=20_000, updates=3000, spread=(0.003, 0.003)),
+    )
 
     def __init__(self, params: PeakDispatchParams) -> None:
         opened = open_network(params)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ilmgym.arrays import Array
+from ilmgym.arrays import Array, Floats
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel
-from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, take, unit_box
 from ilmgym.core.search import improve, improve_insecure
 from ilmgym.envs.common.checks import settings_in_force
 from ilmgym.envs.common.columns import distinct
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_ROUNDING_PU = 1e-12  # a set point at its very limit is not beyond it
 _FAULT_OF_V0 = (
     "In -v0, a pilot that reaches a reactive limit stays there even if its voltage then passes its "
     "set point, as no real regulator does. Use ReactiveDispatch-v1."
@@ -91,6 +92,7 @@ class ReactiveDispatch(Market[Hour]):
         settings={"ent_coef": 0.005, "policy_kwargs": {"log_std_init": -2.0}},
         episodes=12,
         fit_steps=300_000,
+        guided=Guidance(lessons=1200),
     )
 
     _settles: ClassVar = True
@@ -139,6 +141,21 @@ class ReactiveDispatch(Market[Hour]):
                     self, take(state, rows), actions[rows], POLISHING_EVALUATIONS
                 )
         return improve_insecure(self, state, actions)
+
+    def limit_margins(self, state: Hour, action: Array) -> Floats:
+        """Ratings, voltages and zonal reserves in p.u., and then the checks."""
+        controls, requirements = self._controls, self.task.settlement.requirements
+        flow, net = controls.flow(state, action), controls.net
+        zonal_mvar = flow.gen_mvar @ controls.contracts.zone_members.T
+        parts = [
+            1 - flow.loading[:, np.isfinite(net.rating_mva)],
+            flow.vm - net.vm_min + _ROUNDING_PU,
+            net.vm_max - flow.vm + _ROUNDING_PU,
+            (state.zonal_limit_mvar - zonal_mvar) / net.base_mva,
+        ]
+        if requirements:
+            parts.append(requirements.margins(controls.as_checks_see_it(state, flow)))
+        return np.where(flow.converged[:, None], np.minimum(np.hstack(parts), 1.0), np.nan)
 
     def payoff_scale(self, state: Hour) -> float:
         return self.task.settlement.collapse_per_h / 20
