@@ -89,15 +89,17 @@ def step(options: argparse.Namespace) -> Rows:
 
 
 def optimum(options: argparse.Namespace) -> Rows:
-    """Ipopt's time is that of its solve alone, without building the programme."""
+    """In hours that need moves. Ipopt's time is its solve alone, without building anything."""
     market = make_market("CongestionRelief", {"network": source_of(options.case), "scope": "full"})
-    hours, security = market.draw(ilmgym.Chance.of_seed(SEED, options.hours)), market.security
+    hours, security = market.draw(ilmgym.Chance.of_seed(SEED, 20 * options.hours)), market.security
+    hours = take(hours, ~market.settle(hours, market.idle(hours)).secure)
     market.optimum(take(hours, [0]))  # loads the kernels
     for row in range(options.hours):
         one, started = take(hours, [row]), time.process_time()
         action = market.optimum(one)
         seconds, outcome = time.process_time() - started, market.settle(one, action)
         problem = ac_programme(market.relief, one.conditions).build()
+        problem._solver(False)  # builds the derivatives
         started = time.process_time()
         solution = problem.solve()
         peer_seconds = time.process_time() - started

@@ -164,7 +164,8 @@ def solve_quickly(terms: Terms, limits: Limits, near: Step) -> Step | None:
         hopeless = np.isin(kinds, kinds[(prices > (1 - 1e-6) * terms.fine) & (margins < 0)])
         given_up = wrong & ~fined & hopeless & ~freed.any()
         kept |= worst_of_each(kinds, -np.abs(margins), wrong & ~given_up, count)
-        fined, free, count = (fined | given_up) & ~kept, free | freed, 2 * count
+        fined, free = (fined | given_up) & ~kept, free | freed
+        count *= 1 if freed.any() else 2  # while moves are missing, broken limits say little
     return None
 
 
