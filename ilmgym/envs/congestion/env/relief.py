@@ -1,7 +1,7 @@
 """CongestionRelief: curtail load and redispatch generation so that the network survives outages."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
 from operator import attrgetter
@@ -12,14 +12,14 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, take, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, take, unit_box
 from ilmgym.core.search import improve
 from ilmgym.envs.common.checks import settings_in_force
 from ilmgym.envs.congestion import kernel
 from ilmgym.envs.congestion.case import ReliefParams, real_hours
 from ilmgym.envs.congestion.case.hours import OBSERVATION_LIMIT
 from ilmgym.envs.congestion.model import INTACT, Conditions, Security
-from ilmgym.envs.congestion.solve.iteration import Task, minimise, minimise_from
+from ilmgym.envs.congestion.solve.iteration import Task, linearised_plan, minimise, minimise_from
 from ilmgym.errors import InputError, unknown
 from ilmgym.physics.flow.ac import PowerFlow
 
@@ -35,6 +35,8 @@ PPO_SETTINGS = {
 }
 _terms_of = attrgetter("contingencies", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw")
 _FURTHER_STARTS = 5
+_CONTINGENCIES_IN_A_RECIPE = 4
+_BALANCING_UNIT_MW = 1e5  # so large that the shield always counts that headroom as nearly used up
 # A population search gets this many buses to solve for, and at least and at most so many actions.
 _SEARCH_BUSES, _SEARCH_ACTIONS, _BUSES_IN_A_SLOW_CHECK = 3_000_000, (600, 20_000), 30
 
@@ -122,7 +124,8 @@ class CongestionRelief(Market[Situation]):
     ## Benchmarks
 
     `optimal` is Wu's iterated quadratic programme, a local optimum. Where that is insecure, further
-    starts and a population search improve on it. `idle` does nothing.
+    starts and a population search improve on it. `engineer` linearises the margins once, before
+    any move, and solves one quadratic programme with a safety margin. `idle` does nothing.
     """
 
     Params: ClassVar[type[ReliefParams]] = ReliefParams
@@ -130,7 +133,15 @@ class CongestionRelief(Market[Situation]):
     reference = "local"
     role = "operator"
     tolerance = 0.01
-    recipe = Recipe(steps=600_000, settings=PPO_SETTINGS, episodes=40, fit_steps=200_000)
+    recipe = Recipe(
+        steps=600_000,
+        settings=PPO_SETTINGS,
+        episodes=40,
+        fit_steps=200_000,
+        guided=Guidance(lessons=2400),
+    )
+    engineers_margin = 0.2
+    """The headroom that `engineer` plans for, as a share of the hour's worst violation."""
 
     def __init__(self, params: ReliefParams) -> None:
         super().__init__(params)
@@ -148,6 +159,9 @@ class CongestionRelief(Market[Situation]):
             )
         if params.mode == "both":
             self.sequential, self.horizon = True, 2
+        if params.scope == "full":  # every outage is a power flow in each step
+            share = min(1.0, _CONTINGENCIES_IN_A_RECIPE / security.n_contingencies)
+            self.recipe = replace(self.recipe, fit_steps=int(share * self.recipe.fit_steps))
         self.tolerance = max(self.tolerance, 2e-6 * self.relief.fine)
         self._n, self._thermal = len(security.customers), kernel.thermal_constants(security)
         self._reasons = _Reasons(security)
@@ -269,21 +283,33 @@ class CongestionRelief(Market[Situation]):
 
         if not one.fine[0]:  # no outage has happened
             return action_of(np.zeros_like(one.made_mw))
-        relief, known = replace(self.relief, fine=one.fine[0]), one.contingencies[0]
-        task = Task(
-            relief, one.conditions, np.arange(self.security.n_contingencies), self.params.mode
-        )
-        if one.is_correction[0]:
-            task = Task(relief, one.conditions, known, "corrective", one.made_mw[0])
+        task = self._task(one)
         point = minimise(task)
         if point.secure or not thorough:
             return action_of(point.plan)
         best = action_of(minimise(task, _FURTHER_STARTS).plan)
         if task.mode == "both":  # the value of a first decision is itself many optimisations
             return best
-        found = improve(self, one, best, self._search_size(len(known)))
+        found = improve(self, one, best, self._search_size(one.contingencies.shape[1]))
         polished = action_of(minimise_from(task, task.assess(self._moves_mw(one, found))).plan)
         return max(found, polished, key=lambda action: self.value(one, action)[0])
+
+    def _task(self, one: Situation) -> Task:
+        relief = replace(self.relief, fine=one.fine[0])
+        if one.is_correction[0]:
+            return Task(relief, one.conditions, one.contingencies[0], "corrective", one.made_mw[0])
+        everyone = np.arange(self.security.n_contingencies)
+        return Task(relief, one.conditions, everyone, self.params.mode)
+
+    def benchmarks(self) -> dict[str, Callable[[Situation], Array]]:
+        return {"engineer": self._engineer}
+
+    def _engineer(self, state: Situation) -> Array:
+        moves_mw = np.zeros_like(state.made_mw)
+        for row in np.flatnonzero(state.fine).tolist():
+            task = self._task(take(state, [row]))
+            moves_mw[row] = linearised_plan(task, self.engineers_margin)[0]
+        return kernel.action_of(moves_mw, state.lower_mw, state.upper_mw, self._n)
 
     def _search_size(self, n_contingencies: int) -> int:
         slow = not self.security.checks.keys() <= {"thermal", "voltage"}
@@ -308,6 +334,48 @@ class CongestionRelief(Market[Situation]):
 
     def _moves_mw(self, state: Situation, action: Array) -> Floats:
         return kernel.moves_of(action, state.lower_mw, state.upper_mw, self._n)
+
+    @cached_property
+    def _ordered(self) -> Ints:
+        """The moves that have an entry in the action: all but the balancing generator's."""
+        return np.flatnonzero(np.arange(self.security.n_moves) != self._n)
+
+    def moves_of(self, state: Situation, action: Array) -> Floats:
+        return self._moves_mw(state, action).take(self._ordered, axis=1)
+
+    def action_of(self, state: Situation, moves: Floats) -> Array:
+        moves_mw = np.zeros_like(state.made_mw)
+        moves_mw[:, self._ordered] = moves
+        return kernel.action_of(moves_mw, state.lower_mw, state.upper_mw, self._n)
+
+    def move_range(self, state: Situation) -> tuple[Floats, Floats]:
+        return state.lower_mw[:, self._ordered], state.upper_mw[:, self._ordered]
+
+    def limit_margins(self, state: Situation, action: Array) -> Floats:
+        """The checks' margins, and then the balancing generator's headroom down and up."""
+        moves_mw, balancing = self._moves_mw(state, action), slice(self._n, self._n + 1)
+        contingencies = state.contingencies[: 1 if self.params.mode == "preventive" else None]
+        margins, solved = self.security.assess(
+            state.conditions.schedule, state.made_mw + moves_mw, contingencies
+        )
+        ends = (moves_mw - state.lower_mw)[:, balancing], (state.upper_mw - moves_mw)[:, balancing]
+        headroom = np.ones((*solved.shape, 2 * ends[0].shape[1]))
+        headroom[:, 0] = np.hstack(ends) / _BALANCING_UNIT_MW
+        return np.dstack([np.where(solved[..., None], margins, np.nan), headroom])
+
+    def limit_slopes(self, state: Situation, action: Array, wanted: Bools) -> Floats:
+        security, n, count = self.security, self._n, len(self.security.labels)
+        in_force_mw = state.made_mw + self._moves_mw(state, action)
+        rows, _, limits = np.nonzero(wanted)
+        slopes = np.zeros((len(rows), security.n_moves))
+        for row, contingencies in enumerate(state.contingencies):
+            at = take(state.conditions.schedule, [row]), in_force_mw[[row] * len(contingencies)]
+            checked = (rows == row) & (limits < count)
+            slopes[checked] = security.slopes(*at, contingencies, wanted[row, :, :count])
+        slopes[limits == count, n : n + 1] = 1 / _BALANCING_UNIT_MW
+        slopes[limits > count, n : n + 1] = -1 / _BALANCING_UNIT_MW
+        slopes[:, n + 1 :] -= slopes[:, n : n + 1]  # the first generator moves against the others
+        return slopes[:, self._ordered]
 
     @cached_property
     def observation_names(self) -> list[str]:

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any, ClassVar, Literal
 
-from ilmgym.core.market import Recipe
+from ilmgym.core.market import Guidance, Recipe
 from ilmgym.envs.congestion.case import ReliefParams
 from ilmgym.envs.congestion.env.relief import PPO_SETTINGS, CongestionRelief
 from ilmgym.params import param
@@ -91,12 +91,19 @@ class VoltageStability(CongestionRelief):
 
     ## Benchmarks
 
-    `optimal` is Wu's iterated quadratic programme, a local optimum. `idle` does nothing.
+    `optimal` is Wu's iterated quadratic programme, a local optimum. `engineer` solves only its
+    first programme, with a safety margin. `idle` does nothing.
     """
 
     Params = VoltageParams
+    engineers_margin = 0.0  # the tangent of this margin errs on the safe side
     recipe = Recipe(
-        steps=370_000, n_envs=128, settings=_VOLTAGE_SETTINGS, episodes=40, fit_steps=60_000
+        steps=370_000,
+        n_envs=128,
+        settings=_VOLTAGE_SETTINGS,
+        episodes=40,
+        fit_steps=60_000,
+        guided=Guidance(lessons=6000, updates=3000),
     )
 
 
@@ -134,12 +141,19 @@ class TransientStability(CongestionRelief):
 
     ## Benchmarks
 
-    `optimal` is Wu's iterated quadratic programme, a local optimum. `idle` does nothing.
+    `optimal` is Wu's iterated quadratic programme, a local optimum. `engineer` solves only its
+    first programme, with a safety margin. `idle` does nothing.
     """
 
     Params: ClassVar[type[ReliefParams]] = TransientParams
+    engineers_margin = 0.35
     recipe = Recipe(
-        steps=480_000, n_envs=128, settings=_TRANSIENT_SETTINGS, episodes=30, fit_steps=80_000
+        steps=480_000,
+        n_envs=128,
+        settings=_TRANSIENT_SETTINGS,
+        episodes=30,
+        fit_steps=80_000,
+        guided=Guidance(lessons=1200),
     )
 
 
@@ -171,7 +185,8 @@ class TransientStabilityV0(TransientStability):
 
     ## Benchmarks
 
-    `optimal` is Wu's iterated quadratic programme, a local optimum. `idle` does nothing.
+    `optimal` is Wu's iterated quadratic programme, a local optimum. `engineer` solves only its
+    first programme, with a safety margin. `idle` does nothing.
     """
 
     Params = UndampedParams

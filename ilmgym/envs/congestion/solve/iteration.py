@@ -173,6 +173,22 @@ def minimise_from(task: Task, point: Point, solver: Solver = solve_quickly) -> P
             count *= 4
 
 
+def linearised_plan(task: Task, safety: float) -> Floats:
+    """One programme on the margins' tangents at no move, with no second look at the network.
+
+    Each margin is to reach `safety` times the worst violation, which covers some of its curvature.
+    """
+    point = task.assess()
+    if point.secure or not point.plan.size:
+        return point.plan
+    worst = -point.margins.min()
+    watched = _worth_watching(task, point._replace(margins=point.margins - worst))
+    limits = _limits(task, point, watched, task.slopes(point.plan, watched))
+    limits = limits._replace(at_zero=limits.at_zero - safety * worst)
+    step = solve_quickly(task.terms, limits, Step(point.plan, point.shadow_prices[watched]))
+    return point.plan if step is None else _tidied(step.plan, task.terms)
+
+
 def survivable(task: Task) -> Bools:
     """Marks as many contingencies as one plan was found to secure, so that no other can be added.
 
