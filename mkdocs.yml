@@ -21,6 +21,7 @@ nav:
   - Use:
       - training.md
       - evaluation.md
+      - shield.md
       - environments.md
       - own-data.md
       - files.md
