@@ -66,6 +66,23 @@ class Params(BaseModel):
         return present
 
     @classmethod
+    def changed(
+        cls, values: Mapping[str, Any], changes: Mapping[str, Any], place: str = ""
+    ) -> dict[str, Any]:
+        """`values` with `changes`. A former name for one end of a range leaves the other end."""
+        if not (values and changes.keys() & cls.aliases.keys()):
+            return {**values, **cls.renamed(changes, place)}
+        before, ends = cls.parse(values, place), {}
+        for old, alias in cls.aliases.items():
+            if isinstance(alias, tuple) and (pair := getattr(before, alias[0])):
+                ends[old] = (alias[0], pair[alias[1]])
+        touched = {ends[old][0] for old in changes.keys() & ends.keys()}
+        others = {old: end for old, (name, end) in ends.items() if name in touched}
+        # What a former name means may depend on the series in use.
+        series = {"loads": values["loads"]} if values.get("loads") else {}
+        return {**values, **cls.renamed({**series, **others, **changes}, place)}
+
+    @classmethod
     def parse(cls, values: Mapping[str, Any], place: str = "") -> Self:
         """Build from `values`, or raise an InputError that names the first fault."""
         values = cls.renamed(values, place)

@@ -19,7 +19,7 @@ from gymnasium.envs.registration import EnvSpec
 from ilmgym.arrays import Array, Bools
 from ilmgym.core.actions import checked_actions, choice_counts, random_actions
 from ilmgym.core.chance import Chance
-from ilmgym.core.episodes import info_columns
+from ilmgym.core.episodes import allowed_actions, info_columns
 from ilmgym.core.game import Game
 from ilmgym.core.make import MarketSource, make_market
 from ilmgym.core.market import Market, Reference, defines, holds_cvxpy, take
@@ -70,6 +70,13 @@ def check_market(env: MarketSource, scenarios: int = 16, seed: int = 0, **params
 def _require(holds: Any, fault: str) -> None:
     if not holds:
         raise AssertionError(fault)
+
+
+def _require_or_warn(market: Market[Any], holds: Any, fault: str) -> None:
+    """A market that is older than named scenarios may use newer names in a sense of its own."""
+    _require(holds or not defines(market, "read_scenario"), fault)
+    if not holds:
+        warnings.warn(fault, stacklevel=1)
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -163,8 +170,10 @@ def _check_names(market: Market[Any]) -> None:
         named["bidder_observation_names"] = market.bidder_observation_space
     for attribute, space in named.items():
         names, size = getattr(market, attribute), math.prod(space.shape or ())
-        _require(len(names) == size, f"{attribute} has {len(names)} names for {size} entries")
-        _require(len(set(names)) == size, f"{attribute} repeats a name")
+        _require_or_warn(
+            market, len(names) == size, f"{attribute} has {len(names)} names for {size} entries"
+        )
+        _require_or_warn(market, len(set(names)) == len(names), f"{attribute} repeats a name")
     missing = market.Params.model_fields.keys() - market.values_in_force().keys()
     _require(not missing, f"values_in_force leaves out {', '.join(sorted(missing))}")
 
@@ -193,7 +202,7 @@ def _check_scenario(
     for action in (best, random_actions(market.action_space, Chance.of_seed(seed, size))):
         payoff, wanted = (market.settle(each, action).payoff for each in (rebuilt, state))
         _require(np.allclose(payoff, wanted, 1e-7, market.tolerance), f"{fault} payoff")
-    if (allowed := market.allowed_actions(state)) is not None:
+    if (allowed := allowed_actions(market, state)) is not None:
         counts = choice_counts(market.action_space).ravel()
         _require(
             allowed.shape == (size, counts.sum()),
@@ -250,12 +259,9 @@ def _check_outcomes(market: Market[Any], state: Any, best: Array, seed: int, is_
 
 
 def _check_cost(market: Market[Any], cost: Array, secure: Bools) -> None:
-    if cost.ndim == 1 and (cost[secure] == 0).all() and (cost[~secure] > 0).all():
-        return
+    holds = cost.ndim == 1 and (cost[secure] == 0).all() and (cost[~secure] > 0).all()
     fault = "details['cost'] is for safe RL: it must be 0 where secure, and above 0 elsewhere"
-    # A market that is older than scenarios may have given that name to money.
-    _require(not defines(market, "read_scenario"), fault)
-    warnings.warn(fault, stacklevel=1)
+    _require_or_warn(market, holds, fault)
 
 
 def _check_rows_apart(market: Market[Any], state: Any, best: Array) -> None:

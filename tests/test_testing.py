@@ -114,7 +114,12 @@ class LowBound(Bracketed):
         return np.full(len(state), 0.2)
 
 
-class Misnamed(Darts):
+class Named(Darts):
+    def read_scenario(self, state):
+        return super().read_scenario(state)
+
+
+class Misnamed(Named):
     observation_names = ("target (m)", "wind (m/s)")
 
 
@@ -126,10 +131,7 @@ class ForgetsItsScenario(Darts):
         return state
 
 
-class CostsMoney(Darts):
-    def read_scenario(self, state):
-        return super().read_scenario(state)
-
+class CostsMoney(Named):
     def settle(self, state, action):
         payoff = super().settle(state, action).payoff
         return Outcome(payoff, payoff <= 0, np.full(len(action), ""), {"cost": -payoff})
@@ -168,3 +170,12 @@ class NoChoice(Voucher):
 def test_a_fault_is_named(market, fault):
     with pytest.raises(AssertionError, match=fault):
         check_market(market, scenarios=48)
+
+
+class WithOwnAttributes(Voucher):
+    action_names, allowed_actions = ("keep", "spend"), (0, 1)
+
+
+def test_a_market_of_an_earlier_release_may_use_newer_names_in_its_own_sense():
+    with pytest.warns(UserWarning, match="2 names for 1 entries"):
+        check_market(WithOwnAttributes)

@@ -43,11 +43,12 @@ class Episodes:
         self._seeds: Array = seed_keys([secrets.randbits(64)]).repeat(size) + np.arange(
             size, dtype=np.uint64
         )
+        self._length = market.horizon
         self._started = np.zeros(size, np.int64)
 
     @property
     def over(self) -> bool:
-        return self.decisions == self.market.horizon
+        return self.decisions == self._length
 
     def seed(self, seeds: Sequence[int | None]) -> None:
         """Restart each row's stream of episodes. A row whose seed is None goes on with its own."""
@@ -72,6 +73,9 @@ class Episodes:
         else:
             self._hold(first)
         self._enter()
+        self._length = (
+            self.market.horizon if scenario is None else self.market.decisions_left(self.state)
+        )
         self._shown: tuple[Any, Array | None] = self.state, None
         return self.observation
 
@@ -105,7 +109,7 @@ class Episodes:
         space = self.market.action_space
         if isinstance(space, spaces.Box):
             raise InputError(f"{type(self.market).__name__} has continuous actions, so no masks")
-        allowed = self.market.allowed_actions(self.present())
+        allowed = allowed_actions(self.market, self.present())
         return (
             np.ones((self.size, choice_counts(space).sum()), bool) if allowed is None else allowed
         )
@@ -176,6 +180,11 @@ def _require_within_limits(market: Market[Any], size: int) -> None:
         limits.require_at_most(
             buses, limits.BATCH_TIMES_BUSES, "buses in all", f"{size:,} environments"
         )
+
+
+def allowed_actions(market: Market[Any], state: Any) -> Bools | None:
+    # A market that is older than masks may use that name for data of its own.
+    return market.allowed_actions(state) if callable(market.allowed_actions) else None
 
 
 def require_regret(market: Market[Any]) -> None:

@@ -24,7 +24,9 @@ def with_numbers(state: Any, values: Mapping[str, Any], batch_axes: int, path: s
         changed = np.array(state)
         for name, view in numbers_in(changed, batch_axes, path):
             view[...] = values.get(name, view)
-        return changed if isinstance(state, np.ndarray) else changed.item()
+        if isinstance(state, np.ndarray):
+            return changed
+        return state if changed == state else type(state)(changed.item())
     parts = {
         name: with_numbers(part, values, batch_axes, _joined(path, name))
         for name, part in _parts(state).items()

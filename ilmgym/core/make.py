@@ -26,6 +26,5 @@ def make_market(market: MarketSource, params: Mapping[str, Any] | None = None) -
         return market
     cls = market_class(market)
     inherited = dict(market.params) if isinstance(market, Market) else {}
-    return cls(
-        cls.Params.parse(inherited | cls.Params.renamed(params or {}, cls.__name__), cls.__name__)
-    )
+    values = cls.Params.changed(inherited, params or {}, cls.__name__)
+    return cls(cls.Params.parse(values, cls.__name__))

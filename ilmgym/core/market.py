@@ -300,6 +300,10 @@ class Market(ABC, Generic[State]):
         """
         return with_numbers(state, values, 1)
 
+    def decisions_left(self, state: State) -> int:
+        """The length of an episode that begins in `state`, whose time a scenario may have set."""
+        return self.horizon
+
     def itemise_action(self, state: State, action: Array) -> dict[str, Array]:
         """Each bid or move in physical units, as (batch,) arrays named like `cut_mw_bus_5`."""
         return self.describe_action(state, action)

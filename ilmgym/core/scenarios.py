@@ -1,7 +1,7 @@
 """A user's own numbers in place of a drawn scenario."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -92,21 +92,19 @@ def _ranges(market: Market[Any], decisions: int) -> dict[str, tuple[float, float
         for state in _sample(market, decisions):
             for name, column in market.read_scenario(state).items():
                 if column.dtype.kind in "biuf":
-                    seen.setdefault(name, []).append(column.astype(float))
+                    seen.setdefault(name, []).append(np.array([column.min(), column.max()], float))
         joined = {name: np.concatenate(columns) for name, columns in seen.items()}
         kept[decisions] = {name: (each.min(), each.max()) for name, each in joined.items()}
     return kept[decisions]
 
 
-def _sample(market: Market[Any], decisions: int) -> list[Any]:
+def _sample(market: Market[Any], decisions: int) -> Iterator[Any]:
     """Scenarios; or the states of episodes, half of them played at random and half idle."""
     size = max(2, decisions // min(market.horizon, 16) if market.sequential else decisions)
     keys = episode_keys(seed_keys([_SEED]), np.arange(size))
-    if not market.sequential:
-        return [market.draw(Chance(keys, np.arange(size) % market.horizon))]
-    states = [market.draw(Chance(keys, np.zeros(size, np.int64)))]
-    for step in range(1, market.horizon):
+    steps = np.arange(size) % (1 if market.sequential else market.horizon)
+    yield (state := market.draw(Chance(keys, steps)))
+    for step in range(1, market.horizon if market.sequential else 0):
         actions = random_actions(market.action_space, Chance(keys, np.full(size, -1 - step)))
-        actions[::2] = checked_actions(market.action_space, market.idle(states[-1]), size)[::2]
-        states.append(market.advance(states[-1], actions, Chance(keys, np.full(size, step))))
-    return states
+        actions[::2] = checked_actions(market.action_space, market.idle(state), size)[::2]
+        yield (state := market.advance(state, actions, Chance(keys, np.full(size, step))))

@@ -185,17 +185,11 @@ class RunFolder:
         """The parameters of the market that was trained on, with those `given` in their place."""
         spec = self.spec()
         declared = market_class(spec.env).Params
-        # An input file that is named again is read as it was then.
-        files = given.keys() & self.record().get("files_sha256", {}).keys()
+        # An input file or a network that is named again is read as it was then.
+        files = given.keys() & {"network", *self.record().get("files_sha256", {})}
         params = spec.in_force(self.local_params(files) | {name: given[name] for name in files})
-        changes = declared.renamed({k: v for k, v in given.items() if k not in files}, spec.env)
-        halves = {k: pair for k in given if isinstance(pair := declared.aliases.get(k), tuple)}
-        for name in {name for name, _ in halves.values()} & params.keys():
-            whole = list(getattr(declared.parse(params, spec.env), name) or changes[name])
-            for old, (pair, index) in halves.items():  # a former name sets one end of a range
-                whole[index] = given[old] if pair == name else whole[index]
-            changes[name] = tuple(whole)
-        return params | changes
+        changes = {name: value for name, value in given.items() if name not in files}
+        return declared.changed(params, changes, spec.env)
 
     def packed_model(self) -> tuple[str, bytes]:
         """The algorithm's name and the model's file."""

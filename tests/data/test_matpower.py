@@ -356,3 +356,16 @@ def test_the_bundled_networks_carry_their_papers_load(name, load_mw, rating_kind
     net = BUNDLED[name]()
     assert (net.name, net.rating_kind, net.remarks) == (name, rating_kind, ())
     assert net.load_mw.sum() == pytest.approx(load_mw)
+
+
+def test_a_solved_version_1_case_has_no_angle_limits_and_octaves_block_comment_is_skipped(tmp_path):
+    (tmp_path / "old.m").write_text(
+        "function [baseMVA, bus, gen, branch] = old\nbaseMVA = 100;\n"
+        "bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 1 50 10 0 0 1 1 0 110 1 1.1 0.9];\n"
+        "gen = [1 50 0 99 -99 1 100 1 99 0];\n"
+        "branch = [1 2 0.01 0.1 0 0 0 0 0 0 1 50.3 12 -50 -10];\n"
+        "#{\nbus(:, 3) = bus(:, 3) * 2;\n#}\n"
+    )
+    net = read_network(tmp_path / "old.m")
+    assert net.load_mw.tolist() == [0, 50]
+    assert not np.isfinite([net.angle_min, net.angle_max]).any()

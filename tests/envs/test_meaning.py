@@ -207,3 +207,28 @@ def test_the_keyword_that_torchrl_passes_is_taken():
     assert gym.make("ilmgym/Darts-v0", frameskip=1).reset(seed=0)[0].shape == (1,)
     with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
         gym.make("ilmgym/Darts-v0", frameskip=2)
+
+
+def test_a_former_name_moves_one_end_of_a_range_and_leaves_the_other():
+    from ilmgym.envs.facts import FactsDispatch
+
+    built = dict(FactsDispatch.Params.parse({"min_load": 0.9, "max_load": 0.95}))
+    assert FactsDispatch.Params.changed(built, {"min_load": 0.85})["load_levels"] == (0.85, 0.95)
+
+
+def test_a_checks_setting_survives_a_copy_of_the_parameters():
+    from ilmgym.envs.congestion import TransientStability
+
+    stated = TransientStability.Params.parse({"check_settings": {"required_cct_s": 0.2}})
+    copied = TransientStability.Params.parse(dict(stated) | {"days": "test"})
+    assert copied.check_settings["required_cct_s"] == 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:scenario")
+@pytest.mark.parametrize(("name", "time"), [("PeakDispatch", "period"), ("FlexiblePlant", "block")])
+def test_an_episode_that_a_scenario_begins_late_ends_on_time(name, time):
+    env = MarketEnv(name)
+    env.reset(seed=0)
+    env.reset(seed=0, options={"scenario": {time: env.scenario[time] + env.market.horizon - 2}})
+    assert [env.step(env.optimal_action())[2] for _ in range(2)] == [False, True]

@@ -94,6 +94,7 @@ class Fields:
     def __init__(self, file: str) -> None:
         self.file = file
         self.found: dict[str, Literal | Table] = {}
+        self.is_version_1 = False
 
     def table(self, name: str) -> Table:
         field = self.found[name]
@@ -113,6 +114,7 @@ def read_fields(text: str, file: str) -> Fields:
         prefix = f"{result}." if result.isidentifier() else ""  # version 1 returns bare tables
         del statements[0]
     fields = Fields(file)
+    fields.is_version_1 = not prefix
 
     def table_named(name: str) -> Floats | None:
         known = name.startswith(prefix) and name.removeprefix(prefix) in fields.found
@@ -190,9 +192,9 @@ def _without_comments(text: str) -> str:
     lines = re.split(r"\r\n?|\n", text.replace(_CONTINUED, " "))
     depth = 0
     for index, line in enumerate(lines):
-        depth += line.strip() == "%{"
+        depth += line.strip() in ("%{", "#{")
         if depth:
-            depth -= line.strip() == "%}"
+            depth -= line.strip() in ("%}", "#}")
             lines[index] = ""
     replacements = {"'": "''", '"': "''", ".": _CONTINUED, "%": "", "#": ""}
     return _TEXT_OR_COMMENT.sub(lambda found: replacements[found[0][0]], "\n".join(lines) + "\n")

@@ -85,7 +85,10 @@ class _Columns:
         rows, width = self.values.shape
         cause = f"has {width} columns, but needs {len(required)}: {', '.join(required)}"
         self.refuse(np.full(rows, width < len(required)), cause)
-        padded = np.pad(self.values, ((0, 0), (0, len(required) + len(optional))))
+        # In a solved case of version 1, the further columns hold flows and multipliers.
+        is_cut = fields.is_version_1 and name in ("gen", "branch")
+        stated = self.values[:, : len(required)] if is_cut else self.values
+        padded = np.pad(stated, ((0, 0), (0, len(required) + len(optional))))
         self.by_name = dict(zip(required + optional, padded.T, strict=False))
         for heading, column in self.by_name.items():
             faulty = np.isnan(column) if heading in _MAY_BE_INFINITE else ~np.isfinite(column)
@@ -170,6 +173,7 @@ def _unpacked_bytes(data: Any) -> int:
 
 def _fields_of(case: Mapping[str, Any], file: str) -> Fields:
     fields = Fields(file)
+    fields.is_version_1 = str(case.get("version")) == "1"
     for name, value in case.items():
         if name not in _HEADINGS and name != "baseMVA":
             if not (

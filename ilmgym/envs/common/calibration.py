@@ -1,7 +1,9 @@
 """Fitting a market's unset parameters to a network that is not its paper's."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -13,6 +15,7 @@ from ilmgym.cache import cached
 from ilmgym.envs.common.networks import NetworkParams
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
+from ilmgym.plugins.checks import check_class
 from ilmgym.progress import track
 
 LEAST_ACTING, LEAST_SECURE = 0.25, 0.95
@@ -43,12 +46,13 @@ def calibrated(
     names: Sequence[str],
     alternatives: Iterable[Values],
     trial: Callable[[P, bool], Values],
+    also: Any = (),
 ) -> tuple[P, list[str]]:
     """`params` with those of `names` that the user has not set fitted to `net`, and remarks.
 
     The first of `names` is that of the load. The defaults are tried first, and then each of the
     `alternatives` as far as it changes what is unset. `trial(candidate, is_default)` raises
-    NotReal, or returns any further values that it has chosen.
+    NotReal, or returns any further values that it has chosen. `also` is any further input.
     """
     unset = [name for name in names if name not in params.model_fields_set]
     if not (params.calibrate and unset):
@@ -67,7 +71,7 @@ def calibrated(
                 faults.append(str(fault))
         return None, faults
 
-    chosen, faults = cached("calibration", (_inputs(params, net), unset), search)
+    chosen, faults = cached("calibration", (_inputs(params, net), unset, also), search)
     if chosen is None:
         _refuse(net, names, unset, faults)
         return params, [f"The task is not a real one: {faults[0]}."]
@@ -104,7 +108,16 @@ def _inputs(params: NetworkParams, net: Network) -> Any:
 
     left_out = ("network", "days")
     values = {name: value for name, value in params if name not in left_out}
-    return type(params).__name__, net.fingerprint, net.name, content(values)
+    return type(params).__name__, net.fingerprint, net.name, content(values), _checks_code(params)
+
+
+def _checks_code(params: NetworkParams) -> list[str]:
+    """A plugin's check may be corrected while ilmgym stays as it is."""
+    sources = []
+    for name in getattr(params, "checks", ()):
+        with suppress(OSError, TypeError):  # one that was typed into a console has no source
+            sources.append(inspect.getsource(check_class(name)))
+    return sources
 
 
 def _shown(value: Any) -> str:

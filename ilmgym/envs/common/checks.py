@@ -36,6 +36,9 @@ class CheckParams(Params):
         # A market may have a check's parameter as a field, to give it another default.
         defaults = {name: value for name, value in parsed if name in theirs}
         stated = {name: value for name, value in values.items() if name in theirs}
+        if values.keys() >= cls.model_fields.keys():  # a copy, which lists untouched fields too
+            untouched = {n for n in defaults if defaults[n] == cls.model_fields[n].default}
+            stated = {name: stated[name] for name in stated.keys() - untouched}
         settings = defaults | parsed.check_settings | stated
         return parsed.model_copy(update={"check_settings": settings})
 

@@ -117,8 +117,10 @@ class PeakDispatch(Market[Period]):
         limits.require_at_most(len(self.customers), _MOST_CUSTOMERS, "customers", place)
         states = self.horizon * len(ERRORS) * self.budgets.count
         limits.require_at_most(states, _MOST_STATES, "states of period and calls left", place)
-        params, chosen = calibrated_params(opened, problem, params)
-        super().__init__(params)
+        given, (params, chosen) = params, calibrated_params(opened, problem, params)
+        # A range that only repeats the periods' own must not outlive them in a changed copy.
+        super().__init__(params if chosen else given)
+        self._load_levels = params.load_levels
         self.remarks = (*assumptions(opened, params), *chosen)
         all_payments = float(problem.customers.payment_per_hour.sum())
         self.problem = replace(
@@ -219,6 +221,9 @@ class PeakDispatch(Market[Period]):
         callable_now = self._usable_calls(state) > 0
         return np.stack([callable_now | True, callable_now], -1).reshape(len(callable_now), -1)
 
+    def values_in_force(self) -> dict[str, Any]:
+        return dict(self.params) | {"load_levels": self._load_levels}
+
     def read_scenario(self, state: Period) -> dict[str, Array]:
         return ({"day": state.day + 1} if self.days else {}) | {
             "period": state.number + 1,
@@ -227,6 +232,9 @@ class PeakDispatch(Market[Period]):
             "shortage_mw": state.shortage_mw.copy(),
             **named(self._named("calls_left"), state.calls_left),
         }
+
+    def decisions_left(self, state: Period) -> int:
+        return self.horizon - int(state.number.max())
 
     def with_scenario(self, state: Period, values: Mapping[str, Array]) -> Period:
         """A load and a shortage that are not given follow the forecast of the period that is."""

@@ -337,6 +337,9 @@ class FlexiblePlant(Market[Block]):
             **{name: state.quote[name].copy() for name in KNOWN + HIDDEN},
         }
 
+    def decisions_left(self, state: Block) -> int:
+        return self.horizon - int(state.number.max())
+
     def with_scenario(self, state: Block, values: Mapping[str, Array]) -> Block:
         plant = self.plant
 

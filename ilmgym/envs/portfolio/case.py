@@ -17,6 +17,7 @@ from ilmgym.params import param
 MOST_CUSTOMERS = 5000
 _SMALL = 5  # up to this many invented customers get a budget at which the exact optimum fits
 _PLANNING_DAYS = 28
+_MOST_DAYS_TIMES_CALLS = 12_000  # the customers' plans then take up to 2 GB
 
 # An assumption: spells of stress last a few days, and about one day in thirty is a heat wave.
 _TRANSITION = np.array(
@@ -106,6 +107,9 @@ class Case:
         self.kinds = reliability[:, None] + np.outer(params.hidden * spread, [-1, 1])
         """(customer, 2): the reliabilities that a season may bring, with equal chances."""
         self.contracts = self._contracts(params)
+        days_and_calls = (params.season_days + 1) * (int(self.contracts.budget.max()) + 1)
+        advice = "ContractPortfolio (lower calls or season_days)"
+        require_at_most(days_and_calls, _MOST_DAYS_TIMES_CALLS, "days times calls", advice)
         heat_wave_mw = params.heat_wave_mw or 0.35 * self.contracts.relief_mw.sum()
         prices = np.array([params.shortage_prices[0], *params.shortage_prices])
         self.season = Season(

@@ -88,6 +88,9 @@ def _today(market: ContractPortfolio, settings: Settings) -> Day:
     severe_mw, table = market.season.forecast_mw[STRESS_NAMES.index("severe")], market.case.table
     forecast_mw = severe_mw if settings.forecast_mw is None else settings.forecast_mw
     values: dict[str, Any] = {"day": settings.day - 1, "forecast_mw": forecast_mw}
+    if "calls_left" in table and settings.calls is None:  # a budget counts up to one call a day
+        over = table["calls"] - market.contracts.budget
+        table = table | {"calls_left": np.maximum(table["calls_left"] - over, 0)}
     for column in table.keys() & {"calls_left", "fatigue", "notified"}:
         stated = zip(market.case.names, table[column], strict=True)
         values |= {f"{column}_{name}": value for name, value in stated if not np.isnan(value)}

@@ -158,7 +158,8 @@ def _of_model(market: Market[Any], model: Any) -> BatchPolicy:
         if masked:
             options["action_masks"] = run.action_masks()
         answer = model.predict(seen.copy(), **options)
-        actions, memory = answer if isinstance(answer, tuple) else (answer, None)
+        is_pair = isinstance(answer, tuple) or (isinstance(answer, list) and answer[-1] is None)
+        actions, memory = answer if is_pair else (answer, None)
         return actions
 
     return BatchPolicy(act)

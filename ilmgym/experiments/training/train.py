@@ -1,6 +1,7 @@
 """Training an agent, comparing it with the benchmarks, and keeping it all in a run folder."""
 
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -332,14 +333,31 @@ def _task(
 ) -> Any:
     examined = market
     if market.days is not None or spec.evaluation_params:
-        changes = market.Params.renamed(spec.evaluation_params, spec.env)
-        examined = evaluation_market(spec.env, {**params, **changes})
+        changed = market.Params.changed(params, spec.evaluation_params, spec.env)
+        examined = evaluation_market(spec.env, changed)
+        _warn_if_refitted(market, examined, market.Params.renamed(spec.evaluation_params))
 
     from ilmgym.experiments.training.tasks import SelfPlay, Solo  # torch takes seconds to import
 
     if spec.self_play:
         return SelfPlay(market, examined, episodes)
     return Solo(market, examined, episodes, plays, spec)
+
+
+def _warn_if_refitted(
+    trained: Market[Any], judged: Market[Any], changes: Mapping[str, Any]
+) -> None:
+    """Calibration follows the parameters, so one change can bring others that nobody asked for."""
+    if not (changes and getattr(trained.params, "calibrate", False)) or "network" in changes:
+        return
+    then, now = trained.values_in_force(), judged.values_in_force()
+    unasked = then.keys() - {"days", *changes}
+    if differing := sorted(name for name in unasked if repr(then[name]) != repr(now.get(name))):
+        warnings.warn(
+            f"the task on which the agent is judged also differs in {', '.join(differing)}, which "
+            "were fitted anew; to keep one as in training, set it (`ilmgym show` gives its value)",
+            stacklevel=2,
+        )
 
 
 def _write_report(

@@ -172,3 +172,9 @@ def test_the_shared_policy_plays_another_size_and_ignores_the_order_of_customers
     assert ilmgym.evaluate("ContractPortfolio", model, episodes=4, **larger).payoff < 0
     with pytest.raises(ilmgym.InputError, match="`hidden` as in its training"):
         ilmgym.evaluate("ContractPortfolio", model, episodes=4, hidden=True, **larger)
+
+
+def test_a_season_that_a_scenario_begins_late_ends_on_its_last_day(table):
+    env = gym.make(ID, customers=table, season_days=5)
+    env.reset(seed=0, options={"scenario": {"day": 3}})
+    assert [env.step(env.unwrapped.optimal_action())[2] for _ in range(2)] == [False, True]

@@ -18,6 +18,7 @@ from ilmgym.cache import cached
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadParams
 from ilmgym.core.market import take
+from ilmgym.envs.common.calibration import LEAST_ACTING, LEAST_SECURE
 from ilmgym.envs.congestion.case.hours import Hours, require_moves
 from ilmgym.envs.congestion.case.params import ReliefParams
 from ilmgym.envs.congestion.case.scope import (
@@ -44,7 +45,6 @@ from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.progress import track
 
-_LEAST_ACTING, _LEAST_SECURE = 0.25, 0.95
 _AIMED_ACTING, _CLEARLY_ACTING = 0.6, 0.35
 _RARELY_ACTING, _MOST_INSECURE = 0.15, 0.1  # beyond these, a small sample is proof enough
 _FEW_HOURS, _SOME_HOURS, _MANY_HOURS = 12, 40, 200
@@ -76,10 +76,10 @@ class _Audit(NamedTuple):
 
     @property
     def fault(self) -> str:
-        if self.secure < _LEAST_SECURE:
+        if self.secure < LEAST_SECURE:
             share = f"{1 - self.secure:.0%} of the hours that were tried"
             return f"the optimum is insecure in {share} ({self.example})"
-        if self.acting < _LEAST_ACTING:
+        if self.acting < LEAST_ACTING:
             return f"a limit binds in only {self.acting:.0%} of hours"
         return ""
 
@@ -105,8 +105,16 @@ def real_hours(params: ReliefParams) -> Hours:
         return Hours(params, study)
     security = study.relief.security
     intact = study.task(study.conditions).only(np.arange(security.n_contingencies) == INTACT)
+    # A subclass may have other defaults under the same name.
+    own = {n: value for n, value in params if n not in ("network", *LoadParams.model_fields)}
     inputs = (
-        (type(params).__name__, repr(stated), study.is_papers, security.network.fingerprint),
+        (
+            type(params).__name__,
+            repr(stated),
+            repr(own),
+            study.is_papers,
+            security.network.fingerprint,
+        ),
         (security.customers, study.conditions.types, study.relief.curtailable_share),
         intact.assess().margins,  # these stand in for the files and the code of the checks
     )
@@ -326,7 +334,8 @@ def _requirements(study: Study) -> dict[str, int]:
         name: columns.start
         for check, columns in zip(security.checks.values(), security.columns.values(), strict=True)
         for name in check.Params.model_fields
-        if name.startswith("required_") and name not in study.params.check_settings
+        if name.startswith("required_")
+        and name not in {*study.params.check_settings, *_stated(study.params)}
         if columns.stop == columns.start + 1
     }
 

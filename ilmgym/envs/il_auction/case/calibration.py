@@ -15,6 +15,7 @@ from ilmgym.arrays import Floats
 from ilmgym.cache import cached
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
+from ilmgym.envs.common.calibration import LEAST_ACTING, LEAST_SECURE
 from ilmgym.envs.common.networks import NetworkParams, open_network
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.envs.il_auction.case.hours import (
@@ -57,7 +58,7 @@ class _Shares(NamedTuple):
         return self.profitable >= least.profitable and self.relieved >= least.relieved
 
 
-_REAL = _Shares(0.25, 0.95)
+_REAL = _Shares(LEAST_ACTING, LEAST_SECURE)
 _AIM = _Shares(0.4, 0.985)  # with a margin, so that other hours than the sampled ones pass too
 
 

@@ -254,6 +254,11 @@ class Congestion:
         ranked = np.argsort(-unloaded_mw, kind="stable")
         lines = np.r_[corridor, ranked[ranked != corridor]][:_DERATED_LINES]
         lines = lines[unloaded_mw[lines] > 1e-6]
+        if self.params.calibrate:  # the user's own limits stand
+            stated = [
+                self.network.branch_index(name, "limits") for name in self.params.limits or ()
+            ]
+            lines = lines[~np.isin(lines, stated)]
         rating = self.network.rating_mva.copy()
         rating[lines] = np.minimum(rating[lines], np.abs(flow.flow_mw[lines]) - unloaded_mw[lines])
         return self.network.replace(rating_mva=rating)

@@ -225,8 +225,7 @@ class ContractPortfolio(Market[Day]):
         )
         belief, number = state.belief, state.number + 1
         if self.params.hidden:
-            informed = model.belief_informed(belief, self.case.kinds, result)
-            belief = model.belief_moved(informed, result != 0, season.recovery)
+            belief = self._belief_after(belief, result)
         lasting = (state.weather_luck, state.first_replayed)
         stress, forecast_mw, shortage_mw = self._weather(
             number, season.transition[state.stress], *lasting
@@ -234,6 +233,10 @@ class ContractPortfolio(Market[Day]):
         strain = model.strain_after(state.strain, state.stress)
         seen = (number, stress, strain, forecast_mw, portfolio, result, belief)
         return Day(*seen, shortage_mw, chance.random(self.size), *lasting)
+
+    def _belief_after(self, belief: Floats, result: Array) -> Floats:
+        informed = model.belief_informed(belief, self.case.kinds, result)
+        return model.belief_moved(informed, result != 0, self.season.recovery)
 
     def observe(self, state: Day) -> Array:
         season, all_mw = self.season, self.contracts.relief_mw.sum()
@@ -459,7 +462,11 @@ class ContractPortfolio(Market[Day]):
         result, luck = tables.pop("last_delivery"), tables.pop("delivery_luck")
         portfolio = state.portfolio._replace(**tables)
         self._require_possible(portfolio)
+        belief = state.belief
+        if self.params.hidden and not state.number.any():
+            belief = self._belief_after(belief, result)
         return state._replace(
+            belief=belief,
             number=number,
             stress=stress,
             strain=values.get("stress_so_far", strain),
@@ -469,6 +476,9 @@ class ContractPortfolio(Market[Day]):
             shortage_mw=values.get("shortage_mw", shortage_mw),
             delivery_luck=luck,
         )
+
+    def decisions_left(self, state: Day) -> int:
+        return self.horizon - int(state.number.max())
 
     def _require_possible(self, portfolio: Portfolio) -> None:
         left, fatigue, notified, reliability = portfolio

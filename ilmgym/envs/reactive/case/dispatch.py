@@ -337,7 +337,7 @@ def calibrated_params(
             yield {"load_levels": levels, "outages": outages, "zonal_cap": 1.0}
 
     names = ("load_levels", "outages", "zonal_cap")
-    return calibrated(params, opened.net, names, alternatives(), trial)
+    return calibrated(params, opened.net, names, alternatives(), trial, also=settles)
 
 
 def _survived_outages(task: DispatchTask) -> tuple[str, ...]:
