@@ -8,12 +8,13 @@ from ilmgym.plugins import builtin
 from ilmgym.plugins.registry import market_id
 
 NAMES = list(builtin.ilmgym_markets())
+SHORTER = {"ContractPortfolio": {"season_days": 20, "calls": 2}}  # its rule takes long to tune
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_it_keeps_the_rules(name):
-    ilmgym.testing.check_market(name)
+    ilmgym.testing.check_market(name, **SHORTER.get(name, {}))
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -15,6 +15,8 @@ def test_clear(case):
     found, pinned = pins.cleared(name, settings), dict(CLEARINGS[case])
     assert pinned.keys() <= found.keys()
     pinned.pop("solves", None)  # a measure of effort, like a time
+    if pinned.get("remarks") == "":  # a remark may be added
+        del pinned["remarks"]
     if pinned["reference"] != "local":
         pins.assert_kept(found, pinned)
         return

@@ -225,6 +225,7 @@ def _clear_cases(
 ) -> _Clearings:
     """Insecure dispatches are slow to find. With `only_secure`, a case ends at its first."""
     from ilmgym.envs.congestion.solve import optimal_dispatch
+    from ilmgym.envs.congestion.solve.programme import solve_whole
 
     study = hours.study
     relief, security = study.relief, study.relief.security
@@ -246,7 +247,8 @@ def _clear_cases(
             # A customer who is passed over is also passed over at any lower report.
             for report in reversed(range(len(types))):
                 reported = conditions._replace(types=reports[case, customer, report][None])
-                found = optimal_dispatch(one.relief, reported)
+                # The MW are observed, and a flat optimum leaves their last digits to the solver.
+                found = optimal_dispatch(one.relief, reported, solver=solve_whole)
                 secure &= bool(found.secure.all())
                 if only_secure and not secure:
                     return mw, False

@@ -129,7 +129,7 @@ def test_held_out_seasons_are_replayed_and_take_no_part_in_the_fit(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("params", [{"customers": 3}, {"customers": 9, "hidden": True}])
 def test_its_other_forms_keep_the_rules(params):
-    ilmgym.testing.check_market("ContractPortfolio", season_days=12, calls=2, **params)
+    ilmgym.testing.check_market("ContractPortfolio", 48, season_days=12, calls=2, **params)
 
 
 def test_the_call_list_and_the_worth_of_a_call_by_hand(tmp_path):

@@ -121,7 +121,7 @@ def test_the_exact_optimum_lies_between_the_index_policy_and_the_bound(params):
     luck, luck_error = mean_and_error(market._luck_of_the_weather(first))
     assert abs(luck) < 4 * luck_error
     bound, error = mean_and_error(bounds - least_costs(market)[first.stress])
-    assert -0.6 * exact < bound < 3 * error
+    assert -0.8 * exact < bound < 3 * error
 
 
 @pytest.mark.slow

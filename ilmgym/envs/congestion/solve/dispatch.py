@@ -18,7 +18,7 @@ from ilmgym.envs.congestion.solve.iteration import (
     minimise,
     minimise_from,
 )
-from ilmgym.envs.congestion.solve.programme import solve_quickly
+from ilmgym.envs.congestion.solve.programme import solve_quickly, solve_whole
 from ilmgym.progress import track
 
 INSISTENCE = 300.0
@@ -210,7 +210,7 @@ class _LowerReports:
         types[0, customer] = report
         task = replace(task, conditions=task.conditions._replace(types=types))
         if task.relief.security.n_contingencies <= FEW_CONTINGENCIES:
-            self._problem = Solved(task, minimise(task), 1.0)
+            self._problem = Solved(task, minimise(task, solver=solve_whole), 1.0)
         elif not self._stays_optimal(report):
             self._problem = Solved(task, minimise_from(task, point), 1.0)
             vars(self).pop("_value_per_mwh", None)

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, Reference, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.envs.portfolio import kernel, model
 from ilmgym.envs.portfolio.case import Case, PortfolioParams
 from ilmgym.envs.portfolio.env.references import References
@@ -133,6 +133,7 @@ class ContractPortfolio(Market[Day]):
         episodes=200,
         fit_steps=100_000,
         policy="ilmgym.envs.portfolio.env.policy:SharedPolicy",
+        guided=Guidance(lessons=40_000, updates=3000),
     )
 
     def __init__(self, params: PortfolioParams) -> None:

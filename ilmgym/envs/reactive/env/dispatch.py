@@ -275,6 +275,6 @@ class ReactiveDispatchV0(ReactiveDispatch):
         return actions
 
 
-ReactiveDispatchV0.__doc__ = (
-    f"{ReactiveDispatch.__doc__}\n    ## This version\n\n    {_FAULT_OF_V0}\n"
+ReactiveDispatchV0.__doc__ = (ReactiveDispatch.__doc__ or "").replace(
+    "## Description\n", f"## Description\n\n    {_FAULT_OF_V0}\n"
 )
