@@ -35,7 +35,7 @@ PPO_SETTINGS = {
 }
 _terms_of = attrgetter("contingencies", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw")
 _FURTHER_STARTS = 5
-_CONTINGENCIES_IN_A_RECIPE = 4
+_CONTINGENCIES_IN_A_RECIPE, _FEWEST_LESSONS = 4, 480
 _BALANCING_UNIT_MW = 1e5  # so large that the shield always counts that headroom as nearly used up
 # A population search gets this many buses to solve for, and at least and at most so many actions.
 _SEARCH_BUSES, _SEARCH_ACTIONS, _BUSES_IN_A_SLOW_CHECK = 3_000_000, (600, 20_000), 30
@@ -161,7 +161,9 @@ class CongestionRelief(Market[Situation]):
             self.sequential, self.horizon = True, 2
         if params.scope == "full":  # every outage is a power flow in each step
             share = min(1.0, _CONTINGENCIES_IN_A_RECIPE / security.n_contingencies)
-            self.recipe = replace(self.recipe, fit_steps=int(share * self.recipe.fit_steps))
+            fit_steps, guided = int(share * self.recipe.fit_steps), self.recipe.guided
+            guided = replace(guided, lessons=max(_FEWEST_LESSONS, int(share * guided.lessons)))
+            self.recipe = replace(self.recipe, fit_steps=fit_steps, guided=guided)
         self.tolerance = max(self.tolerance, 2e-6 * self.relief.fine)
         self._n, self._thermal = len(security.customers), kernel.thermal_constants(security)
         self._reasons = _Reasons(security)
