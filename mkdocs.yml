@@ -27,6 +27,7 @@ nav:
       - files.md
       - plugins.md
       - self-play.md
+      - study.md
       - clusters.md
       - other-libraries.md
   - Environments: []  # a page for each, made by docs/tools/pages.py

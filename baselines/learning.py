@@ -82,6 +82,7 @@ def cells(task: str, policy: str, results: list[Record], seconds: list[float]) -
     return {
         "Task": task,
         "Policy": policy,
+        "Seeds": str(len(seconds) or ""),
         "Gap": median("gap"),
         "Best to worst seed": " to ".join(map(percent_text, (min(gaps), max(gaps))))
         if len(gaps) > 1
@@ -143,7 +144,10 @@ def main(arguments: list[str]) -> None:
             "algorithm": r["spec"]["algorithm"],
             "seed": r["spec"]["seed"],
         }
-        | {name: r["results"].get(name) for name in (*MEASURES, "payoff", "secure_where_optimum_is")}
+        | {
+            name: r["results"].get(name)
+            for name in (*MEASURES, "payoff", "secure_where_optimum_is")
+        }
         | r["training"]
         for (task, method), records in runs.items()
         for r in records

@@ -1,4 +1,4 @@
-"""Dear results kept on disk, keyed by all their inputs and safe under parallel use.
+"""Expensive results kept on disk, keyed by all their inputs and safe under parallel use.
 
 The folder is `$ILMGYM_CACHE`, or the user's cache folder. It may be deleted at any time.
 """

@@ -72,10 +72,10 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
 
 
 # Numba's counting of references costs as much as a small power flow. These kinds go without it.
-lean = inner = kernel(_nrt=False)
+lean = kernel(_nrt=False)
 """For a kernel that makes no array."""
 
-inlined = inner_inlined = kernel(_nrt=False, forceinline=True)
+inlined = kernel(_nrt=False, forceinline=True)
 """The same for one that is small, or takes large tuples."""
 
 

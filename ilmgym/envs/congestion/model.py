@@ -309,7 +309,7 @@ class Relief:
     curtailable_share: Floats
     """Of each customer's load (5.14)."""
     corrective_share: float
-    """The post-contingency capability: of a customer's load, and of a generator's room."""
+    """The post-contingency capability: of a customer's load, and of a generator's headroom."""
     gen_min_mw: Floats
     gen_max_mw: Floats
     max_redispatch_mw: float

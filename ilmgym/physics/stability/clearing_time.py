@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.jit import inner, lean
+from ilmgym.jit import lean
 from ilmgym.physics.stability.machines import Swings
 from ilmgym.physics.stability.swing import (
     BOUNDARY,
@@ -136,7 +136,7 @@ def _choose_trials(
             time_s[k] = estimate_s + _SHORT_OF_ESTIMATE * (high_s - estimate_s)
 
 
-@inner
+@lean
 def _extrapolated_s(lost_s: Floats, slip_s: Floats) -> float:
     """The critical time from three slips, or NaN.
 

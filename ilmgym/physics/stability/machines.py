@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
-from ilmgym.jit import inner, kernel
+from ilmgym.jit import kernel, lean
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.flow.block_lu import Pattern, factorise, pattern_of, solve
 from ilmgym.physics.flow.inputs import Grid, Scenarios, grid_of, label_islands, row
@@ -151,7 +151,7 @@ def _reduce_all(
                 coupling[s, CLEARED, 0, 0] = np.nan
 
 
-@inner
+@lean
 def _centre(emf: Complexes, inertia: Floats, angle: Floats) -> None:
     """The angles from the centre of inertia, taken so that none wraps at 180 degrees."""
     mean, centre, total = 0j, 0.0, 0.0
@@ -165,7 +165,7 @@ def _centre(emf: Complexes, inertia: Floats, angle: Floats) -> None:
         angle[j] = angle[j] - centre / total if inertia[j] else 0.0
 
 
-@inner
+@lean
 def _reduce(
     pattern: Pattern,
     y: Complexes,
@@ -199,7 +199,7 @@ def _reduce(
                 coupling[i, j] = magnitude[i] * magnitude[j] * inner_y[i] * drop
 
 
-@inner
+@lean
 def _put(blocks: Array, block: int, value: complex) -> None:
     k = np.int64(block)
     blocks[k, 0] = blocks[k, 3] = value.real

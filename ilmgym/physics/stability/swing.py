@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Complexes, Floats, Ints
-from ilmgym.jit import inner, kernel
+from ilmgym.jit import kernel, lean
 from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs
 from ilmgym.physics.stability.machines import CLEARED, FAULTED, Swings
 
@@ -92,7 +92,7 @@ def _load(swings: Swings, rows: Ints, first: int, rotors: Rotors) -> None:
         rotors.lightness[m, lane] = 1 / total
 
 
-@inner
+@lean
 def _accelerate(
     coupling: Any, mechanical: Any, inertia: Any, lightness: Any, phasor: Any, result: Any
 ) -> None:
@@ -147,7 +147,7 @@ def _advance(rotors: Rotors, network: int) -> None:
         speed[i] = whole * (speed[i] + gain - rate * move)
 
 
-@inner
+@lean
 def _power_into_rotors(rotors: Rotors, network: int, result: Floats) -> None:
     """Fill `result`, (1, lane), with the sum of f times speed: the rate of gain of 7.5."""
     coupling, mechanical = as_pairs(rotors.coupling[network]), as_numbers(rotors.mechanical)
@@ -160,7 +160,7 @@ def _power_into_rotors(rotors: Rotors, network: int, result: Floats) -> None:
     as_numbers(result)[0] = total
 
 
-@inner
+@lean
 def _turn(phasor: Any, angle: Any) -> Any:
     """Taylor's series, good to 3e-7 for a turn of one radian and 1e-12 for a usual one."""
     s = angle * angle
@@ -219,7 +219,7 @@ def _find_wells(swings: Swings, rows: Ints, rotors: Rotors, wells: Wells) -> Non
                     wells.angle[first + lane, i] = rotors.angle[i, lane]
 
 
-@inner
+@lean
 def _fill_compliance(rotors: Rotors, compliance: Floats) -> None:
     """The inverse of the stiffness -df/dx, with the centre of inertia held at zero."""
     coupling, phasor = as_pairs(rotors.coupling[CLEARED]), as_pairs(rotors.phasor)
@@ -251,7 +251,7 @@ def _fill_compliance(rotors: Rotors, compliance: Floats) -> None:
                     k[i * m + j] -= factor * k[p * m + j]
 
 
-@inner
+@lean
 def _newton_step(rotors: Rotors, compliance: Floats) -> None:
     """Move the rotors towards their equilibrium."""
     _fill_acceleration(rotors, rotors.phasor)
@@ -265,7 +265,7 @@ def _newton_step(rotors: Rotors, compliance: Floats) -> None:
         phasor[i] = _turn(phasor[i], move)
 
 
-@inner
+@lean
 def _climb(
     rotors: Rotors, compliance: Floats, pushed: int, sign: float, ray: Floats, slopes: Floats
 ) -> None:
@@ -290,7 +290,7 @@ def _climb(
         _slope_along(rotors, rotors.turned, ray, slopes[point:])
 
 
-@inner
+@lean
 def _crest(slopes: Floats, lane: int) -> float:
     """The integral of one lane's slopes up to where they first turn down, by trapezoids."""
     energy = 0.0
@@ -302,7 +302,7 @@ def _crest(slopes: Floats, lane: int) -> float:
     return energy
 
 
-@inner
+@lean
 def _fill_acceleration(rotors: Rotors, phasors: Floats) -> None:
     """Fill the first stage of `rotors.acceleration`, for rotors at `phasors` after the fault."""
     coupling, mechanical = as_pairs(rotors.coupling[CLEARED]), as_numbers(rotors.mechanical)
@@ -311,7 +311,7 @@ def _fill_acceleration(rotors: Rotors, phasors: Floats) -> None:
     _accelerate(coupling, mechanical, inertia, lightness, as_pairs(phasors), result)
 
 
-@inner
+@lean
 def _slope_along(rotors: Rotors, phasors: Floats, direction: Floats, result: Floats) -> None:
     """Fill `result[0]` with the slope of the potential energy at `phasors`, along `direction`."""
     _fill_acceleration(rotors, phasors)
@@ -322,7 +322,7 @@ def _slope_along(rotors: Rotors, phasors: Floats, direction: Floats, result: Flo
     as_numbers(result)[0] = slope
 
 
-@inner
+@lean
 def _fill_energy(rotors: Rotors, rest: Floats, away: Floats, seen: Floats, energy: Floats) -> None:
     """Fill `energy[0]` with 7.4 above the equilibrium `rest`, by Simpson's rule on a straight path.
 
@@ -470,7 +470,7 @@ def _find_crossings(swings: Swings, rows: Ints, rotors: Rotors, times: Floats) -
                     times[first + lane], left_s[lane] = now_s, 0.0
 
 
-@inner
+@lean
 def _next_step(left_s: Floats, longest_s: float, step_s: Floats) -> bool:
     """Take each lane's step from its time left. Returns whether any lane moves."""
     moving = False
@@ -481,7 +481,7 @@ def _next_step(left_s: Floats, longest_s: float, step_s: Floats) -> bool:
     return moving
 
 
-@inner
+@lean
 def _observe(rotors: Rotors, rest: Floats, seen: Floats) -> None:
     """The spread of the angles, the kinetic energy, and the momentum and force away from `rest`."""
     angles, speeds = as_numbers(rotors.angle), as_numbers(rotors.speed)

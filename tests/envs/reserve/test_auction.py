@@ -22,6 +22,7 @@ def market_and_state(size, **params):
     return market, market.draw(Chance.of_seed(1, size))
 
 
+@pytest.mark.slow
 def test_wus_bid_meets_wus_result():
     market, state = market_and_state(1, **STILL, mw_tick=175.79, price_tick=150)
     outcome = market.settle(state, np.array([[1, 1]]))

@@ -55,7 +55,7 @@ class StudyParams(CheckParams, NetworkParams):
     marginal_type: float = param(0.4, "Only higher types are curtailed", ge=0, lt=1)
     curtailable_share: float | None = param(None, f"Of each load. {BY_CASE}", ge=0, le=1)
     corrective_share: float | None = param(
-        None, f"Post-contingency capability, of a load or a generator's room. {BY_CASE}", ge=0, le=1
+        None, f"Of a load or a generator's headroom, after an outage. {BY_CASE}", ge=0, le=1
     )
     max_redispatch_mw: float | None = param(None, "The most that a generator moves", "MW", ge=0)
     generator_limits: bool | None = param(

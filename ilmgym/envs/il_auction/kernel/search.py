@@ -22,7 +22,7 @@ from ilmgym.envs.il_auction.kernel.simplex import (
     withdraw_from,
 )
 from ilmgym.envs.il_auction.model import Auction
-from ilmgym.jit import inner, kernel
+from ilmgym.jit import kernel, lean
 
 NEGLIGIBLE_MW = 1e-7
 SMALLEST_IDEAL = 1e-12
@@ -120,7 +120,7 @@ def _lower_the_ceiling(auction: Auction, best: Best, binds: Bools) -> tuple[Floa
     return frontier[:0], least_shortfall
 
 
-@inner
+@lean
 def _add_point(auction: Auction, best: Best, binds: Bools, values: Floats, point: Floats) -> None:
     for row in range(binds.size):
         binds[row] |= values[values.size - binds.size + row] <= NEGLIGIBLE_MW  # it has no surplus
@@ -211,7 +211,7 @@ def _limit_the_count(
     return unsearched if unsearched <= best.rank[0] * (1 + TOLERANCE) else np.inf
 
 
-@inner
+@lean
 def _next_below(prices: Floats, ceiling: float) -> float:
     highest = -np.inf
     for price in prices:
@@ -250,7 +250,7 @@ def objective(auction: Auction, scales: Floats, pay_as_bid: bool, awarded_mw: Fl
     return _length(scales, count, total_mw, cost if pay_as_bid else price * total_mw)
 
 
-@inner
+@lean
 def _length(scales: Floats, count: int, total_mw: float, payment: float) -> float:
     return np.sqrt(
         (scales[0] * count) ** 2 + (scales[1] * total_mw) ** 2 + (scales[2] * payment) ** 2
@@ -266,7 +266,7 @@ def compromise_scales(weights: Floats, ideals: Floats) -> Floats:
     return scales
 
 
-@inner
+@lean
 def _keep_if_best(auction: Auction, best: Best, awarded_mw: Floats) -> None:
     rank = _rank_of(
         auction, awarded_mw, objective(auction, best.scales, best.pay_as_bid, awarded_mw)
@@ -279,7 +279,7 @@ def _keep_if_best(auction: Auction, best: Best, awarded_mw: Floats) -> None:
             best.awarded_mw[offer] = within_offer if accepted else 0.0
 
 
-@inner
+@lean
 def _rank_of(auction: Auction, awarded_mw: Floats, value: float) -> Rank:
     _, total_mw, _, offered_cost = measure(auction, awarded_mw)
     by_lot = 0.0
@@ -288,7 +288,7 @@ def _rank_of(auction: Auction, awarded_mw: Floats, value: float) -> Rank:
     return value, total_mw, offered_cost, by_lot
 
 
-@inner
+@lean
 def _is_better(rank: Rank, best: Floats) -> bool:
     for level in range(len(rank)):
         if abs(rank[level] - best[level]) > TOLERANCE * rank[level]:
@@ -372,7 +372,7 @@ def _relaxation(
     return Auction(effect, need_mw, auction.price_per_mwh, quantity, auction.lot)
 
 
-@inner
+@lean
 def _watch_broken_rows(auction: Auction, watched: Bools, awarded_mw: Floats) -> bool:
     any_broken = False
     for row, lacking_mw in enumerate(auction.need_mw):
@@ -384,7 +384,7 @@ def _watch_broken_rows(auction: Auction, watched: Bools, awarded_mw: Floats) -> 
     return any_broken
 
 
-@inner
+@lean
 def _offer_to_split(auction: Auction, status: Ints, awarded_mw: Floats) -> int:
     """The open offer that is nearest to being accepted whole, without being so."""
     best, least_distance = -1, np.inf

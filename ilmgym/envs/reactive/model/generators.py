@@ -179,7 +179,7 @@ def scheduled_mw(
     """A schedule for each of a batch of load levels, made from the network's own.
 
     Losses go with the square of the load. A fall is shared in proportion to output, and a rise in
-    proportion to the room below rated output. The slack takes what is left, less the share of the
+    proportion to the headroom to rated output. The slack takes what is left, less the share of the
     losses that is beyond `loss_cover`.
     """
     load_mw = net.load_mw.sum()

@@ -12,7 +12,7 @@ import numpy as np
 from ilmgym.arrays import Floats, Ints
 from ilmgym.envs.reserve.kernel.prices import COUNT
 from ilmgym.envs.reserve.model import RELATIVE_MW, Offers
-from ilmgym.jit import inner, kernel
+from ilmgym.jit import kernel, lean
 
 _UNREACHED = 2**62
 _PRICE_BITS = 52
@@ -70,7 +70,7 @@ def cheapest_awards(offers: Offers, capacity_mw: Floats, needed_mw: Floats) -> F
     return awards_mw
 
 
-@inner
+@lean
 def _find_paths(
     ends: Ints,
     cost: Ints,
@@ -94,7 +94,7 @@ def _find_paths(
                 distance[head], last_arc[head], improved = reached + cost[arc], arc, True
 
 
-@inner
+@lean
 def _send(
     ends: Ints, free_mw: Floats, left_mw: Floats, last_arc: Ints, product: int, most_mw: float
 ) -> float:
@@ -113,7 +113,7 @@ def _send(
     return sent_mw
 
 
-@inner
+@lean
 def _share_ties(offers: Offers, left_mw: Floats, tolerance_mw: float, awards_mw: Floats) -> None:
     """Offers of one product and price share in proportion to what each could give."""
     supplier, product, quantity_mw, price = offers

@@ -19,7 +19,7 @@ from ilmgym.envs.reserve.kernel.prices import (
     product_ranges,
 )
 from ilmgym.envs.reserve.model import Offers
-from ilmgym.jit import inner, kernel, with_fixed_types
+from ilmgym.jit import kernel, lean, with_fixed_types
 
 LOAD_PRODUCTS = (2, 3)
 
@@ -107,7 +107,7 @@ def _awards(
     return award(offers, capacity_mw, totals_mw, limits, rational)
 
 
-@inner
+@lean
 def _sort(product: Ints, price: Floats, order: Ints) -> None:
     """Order the offers by product and price. They are nearly so already, which suits insertion."""
     for offer in range(len(order)):
