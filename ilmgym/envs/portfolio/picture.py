@@ -32,9 +32,11 @@ def plot_day(
     called: Bools,
     balance_mw: Mapping[str, float],
 ) -> None:
-    balance, budgets = figure.subplots(1, 2, width_ratios=(1, 2))
+    balance, budgets = figure.subplots(1, 2, width_ratios=(2, 3))
     balance.bar(list(balance_mw), list(balance_mw.values()), color=["0.7", "0.4", "C0", "C3"])
-    balance.set(ylabel="MW", ylim=(0, max(contracts.relief_mw.sum(), *balance_mw.values())))
+    balance.set(
+        ylabel="MW", ylim=(0, 1.05 * max(contracts.relief_mw.sum() / 2, *balance_mw.values()))
+    )
     place, early = 1 + np.argsort(merit_order(contracts)), contracts.day_ahead
     kinds = {
         "not called": ~called,
