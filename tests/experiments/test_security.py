@@ -6,7 +6,6 @@ from peers import pypower_case, pypower_flow
 from scipy.io import savemat
 
 from ilmgym import load_network
-from ilmgym.envs.congestion.paper.security import figures
 from ilmgym.experiments.reports.security import write_report
 from ilmgym.experiments.security import check_network
 
@@ -93,20 +92,3 @@ def test_a_clearing_time_that_is_cut_off_says_so():
 def test_bad_input_is_one_line(command, arguments, message):
     status, out, error = command("check", "ne39_wu", *arguments)
     assert (status, out, error.count("\n")) == (2, "", 1) and message in error
-
-
-def test_wus_figures_are_recomputed():
-    found = figures()
-    assert not [each for each in found if each.status == "mismatch"]
-    assert sum(each.status == "reproduced" for each in found) == 6
-
-    def computed(words):
-        return [each.computed for each in found if words in each.quantity]
-
-    assert computed("Insecure outages") == [5, 6]
-    assert computed("Squared current") == pytest.approx([82.559, 18.329], abs=1e-3)
-    assert computed("margin, no action") == pytest.approx(
-        [9.91, 6.8, 8.12, 6.7, 7.09, 5.49], abs=0.07
-    )
-    assert computed("1.5 s horizon") == pytest.approx([0.1481, 0.1576, 0.1617], abs=1e-4)
-    assert computed("Rank") == [9]

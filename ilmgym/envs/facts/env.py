@@ -216,7 +216,7 @@ class FactsDispatch(Market[Scenario]):
         gen_mw = schedule_mw.copy()
         gen_mw[:, self._controls.movable] += moves[:, gens]
         orders = self._controls.idle(schedule_mw)
-        orders = orders._replace(counts=moves[:, blocks].round(), gen_mw=gen_mw)
+        orders = orders._replace(counts=moves[:, blocks].round().astype(np.int64), gen_mw=gen_mw)
         action = self._controls.action(schedule_mw, orders)
         action[:, gens.stop :] = (moves / unit_mw)[:, gens.stop :]
         return action

@@ -39,7 +39,7 @@ _KEPT_BYTES = 2**30
 class Period(NamedTuple):
     day: Ints
     number: Ints
-    """From 0. An episode that a scenario starts late goes on past the last, with nothing to do."""
+    """From 0. The state after the last period is only observed."""
     error: Ints
     """Position in `ERRORS`."""
     level: Ints

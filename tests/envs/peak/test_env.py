@@ -158,15 +158,15 @@ def test_a_scenario_is_settled_at_its_own_numbers(market):
     assert flow.loss_mw == pytest.approx(outcome.details["loss_mw"], abs=1e-5)
 
 
-def test_an_episode_that_starts_late_has_nothing_left_to_do_after_the_last_period(market):
+def test_an_episode_that_starts_late_ends_with_the_last_period(market):
     env = gym.make("ilmgym/PeakDispatch-v0", regret=True, shortage_chance=1)
     env.reset(seed=0, options={"scenario": {"period": 11}})
-    steps = [env.step([1] * 5) for _ in range(12)]
+    steps = [env.step([1] * 5) for _ in range(2)]
     assert all(step[0] in env.observation_space for step in steps)
-    assert [step[-1]["interrupted_mw"] > 0 for step in steps] == [True] * 2 + [False] * 10
-    assert {(step[1], step[-1]["regret"], step[-1]["secure"]) for step in steps[2:]} == {
-        (0, 0, True)
-    }
+    assert [(step[-1]["interrupted_mw"] > 0, step[2]) for step in steps] == [
+        (True, False),
+        (True, True),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from ilmgym.core.days import LoadParams
 from ilmgym.core.market import take
 from ilmgym.envs.common.calibration import LEAST_ACTING, LEAST_SECURE
 from ilmgym.envs.congestion.case.hours import Hours, require_moves
-from ilmgym.envs.congestion.case.params import ReliefParams
+from ilmgym.envs.congestion.case.params import ReliefParams, StudyParams
 from ilmgym.envs.congestion.case.scope import (
     WATCHED_OUTAGES,
     Scope,
@@ -141,7 +141,7 @@ def real_hours(params: ReliefParams) -> Hours:
     return hours
 
 
-def _stated(params: ReliefParams) -> dict[str, Any]:
+def _stated(params: StudyParams) -> dict[str, Any]:
     """The parameters that shape the task and differ from their defaults. A series does not."""
     fields, ignored = type(params).model_fields, {"network", *LoadParams.model_fields}
     return {
