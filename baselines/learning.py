@@ -2,12 +2,14 @@
 
     python baselines/learning.py                      all tasks
     python baselines/learning.py ILAuction ...        train only these, and tabulate all there are
+    python baselines/learning.py --recipes guided --seeds 0 --workers 1
     python baselines/learning.py --tabulate           train nothing
 
 The raw result of each run is kept as results/runs/METHOD/RUN.json, and a run that is there is not
 trained again. The models are in runs/benchmark. To measure a run anew, delete it from both.
 """
 
+import argparse
 import json
 import os
 import sys
@@ -43,8 +45,8 @@ KEPT = ("format_version", "id", "spec", "recipe", "versions", "training", "resul
 Record = dict[str, Any]
 
 
-def train(suite: str, task: str, method: str) -> None:
-    plan = plan_suite(suite, [task], **METHODS[method])
+def train(suite: str, task: str, method: str, seeds: list[int] | None, workers: int) -> None:
+    plan = plan_suite(suite, [task], (), seeds, **METHODS[method])
     plan = {
         name: spec for name, spec in plan.items() if not (RAW / method / f"{name}.json").exists()
     }
@@ -52,7 +54,7 @@ def train(suite: str, task: str, method: str) -> None:
         return
     out = MODELS / method / task
     (RAW / method).mkdir(parents=True, exist_ok=True)
-    for row in run_sweep(plan, out, True, os.cpu_count() or 1, None):
+    for row in run_sweep(plan, out, True, workers, None):
         if row["error"]:
             print(f"failed: {row['run']}: {row['error']}", file=sys.stderr)
             continue
@@ -123,14 +125,20 @@ def suite_text(name: str, runs: dict[tuple[str, str], list[Record]]) -> str:
     return f"**The suite `{name}`.** {overall}\n\n{table}\n"
 
 
-def main(arguments: list[str]) -> None:
+def main() -> None:
     tasks = {task: suite for suite, names in SUITES.items() for task in names}
-    chosen = [] if arguments == ["--tabulate"] else arguments or list(tasks)
-    for task in set(chosen) - tasks.keys():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tasks", nargs="*", default=list(tasks))
+    parser.add_argument("--recipes", nargs="+", default=list(METHODS), choices=METHODS)
+    parser.add_argument("--seeds", nargs="+", type=int, help="by default, the suite's")
+    parser.add_argument("--workers", type=int, default=os.cpu_count() or 1)
+    parser.add_argument("--tabulate", action="store_true")
+    options = parser.parse_args()
+    for task in set(options.tasks) - tasks.keys():
         sys.exit(str(unknown("task", task, tasks)))
-    for task in chosen:
-        for method in METHODS:
-            train(tasks[task], task, method)
+    for task in () if options.tabulate else options.tasks:
+        for method in options.recipes:
+            train(tasks[task], task, method, options.seeds, options.workers)
     if not (runs := stored()):
         sys.exit(f"{RAW} holds no results yet")
     text = "".join(suite_text(name, runs) for name in SUITES)
@@ -156,4 +164,4 @@ def main(arguments: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()
