@@ -32,7 +32,8 @@ for _command in (
 
 @app.callback(invoke_without_command=True)
 def _top(
-    context: typer.Context, version: bool = typer.Option(False, "--version", help="Show it.")
+    context: typer.Context,
+    version: bool = typer.Option(False, "--version", help="Print the version."),
 ) -> None:
     """Electricity markets for reinforcement learning, with the optimum of every decision."""
     if version or context.invoked_subcommand is None:

@@ -20,7 +20,9 @@ def check(
     checks: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAMES", help="Of thermal, voltage, vsm, cct; by default the first two."
+            metavar="NAMES",
+            help="Any of thermal and voltage (the default), vsm (margin to voltage collapse) "
+            "and cct (critical clearing time).",
         ),
     ] = None,
     outages: Annotated[

@@ -30,7 +30,7 @@ def clear(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Clear one market, on its paper's data or on yours."""
+    """Solve one market without an agent, on its paper's data or on yours."""
     import pandas as pd
 
     from ilmgym.experiments import clear as clearings

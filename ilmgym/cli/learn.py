@@ -178,7 +178,7 @@ def sweep(
     settings: Set = None,
     as_json: Json = False,
 ) -> None:
-    """Train environments x algorithms x seeds x parameter values. Exits with 1 if a run fails."""
+    """Train every combination of environments, algorithms and seeds. Exits with 1 if one fails."""
     from ilmgym.experiments.reports.sweep import overall_table, summary_table
     from ilmgym.experiments.training.sweep import begun_runs, plan_runs, plan_suite, run_sweep
 
@@ -269,7 +269,7 @@ def _resumable(command: Callable[[], str]) -> Iterator[None]:
         raise
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        raise InputError(f"{cause}. To continue once that is mended: {command()}") from error
+        raise InputError(f"{cause}. To continue once that is fixed: {command()}") from error
 
 
 def _seeds(text: str) -> list[int]:

@@ -33,7 +33,9 @@ Pretrain = Annotated[
 RecipeName = Annotated[
     str | None,
     typer.Option(
-        "--recipe", metavar="NAME", help="plain (rewards alone; the default) or guided (by optima)."
+        "--recipe",
+        metavar="NAME",
+        help="plain learns from rewards (the default), and guided from the optimum too.",
     ),
 ]
 Shield = Annotated[

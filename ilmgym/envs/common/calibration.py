@@ -74,10 +74,10 @@ def calibrated(
     chosen, faults = cached("calibration", (_inputs(params, net), unset, also), search)
     if chosen is None:
         _refuse(net, names, unset, faults)
-        return params, [f"The task is not a real one: {faults[0]}."]
+        return params, [f"The task is not suited to learning: {faults[0]}."]
     values = "; ".join(f"{name}={_shown(value)}" for name, value in chosen.items())
     cause = f" With the defaults, {faults[0]}." if faults else ""
-    remark = f"Chosen so that the task is real on {net.name}: {values}.{cause}"
+    remark = f"These were fitted to {net.name}: {values}.{cause}"
     return params.model_copy(update=chosen), [remark] * bool(chosen)
 
 
@@ -88,10 +88,12 @@ def _refuse(net: Network, names: Sequence[str], unset: list[str], faults: list[s
         advice = f"change {given}, or leave that unset to have it chosen"
         warnings.warn(f"{net.name}: {faults[0]}; {advice}", stacklevel=3)
         return
-    last = f" At the last that was tried, {faults[-1]}." if faults[-1] != faults[0] else ""
+    last = (
+        f" With the last values that were tried, {faults[-1]}." if faults[-1] != faults[0] else ""
+    )
     raise InputError(
-        f"{net.name}: {faults[0]}, and no choice of {', '.join(unset)} that was tried mends that."
-        f"{last} Set {load} yourself, or calibrate=false, to have the task as it is"
+        f"{net.name}: {faults[0]}, and calibration found no better {', '.join(unset)}."
+        f"{last} Set {load} yourself, or calibrate=false, to take the task as it is"
     )
 
 

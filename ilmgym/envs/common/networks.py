@@ -45,7 +45,7 @@ class NetworkParams(Params):
         "of that paper's. Otherwise `none`, or the name of the paper's network",
     )
     calibrate: bool = param(
-        True, "Without a preset, fit what is unset to the network so that the task is real"
+        True, "Without a preset, fit unset parameters so that limits bind and can be met"
     )
 
     @classmethod

@@ -34,10 +34,12 @@ class Settings(StudyParams):
     outage: str | None = param(None, "One contingency. In corrective mode it has happened")
     redispatch_price: float | None = param(None, f"{BY_CASE} high price", "$/MWh", gt=0)
     load_level: float = param(1.0, "Load and generation, as a share of the network's", gt=0)
-    rule: Rule = param("incentive_compatible", "The rent: one that makes truth optimal, or Wu's")
+    rule: Rule = param(
+        "incentive_compatible", "The payment rule: one under which no lie pays, or Wu's"
+    )
     type_step: float = param(0.05, "The gap between types that may be reported", ge=0.001, le=1)
     weights: Literal["expected", "published"] = param(
-        "expected", "With mode=both, eq. 5.1 as published omits preventive costs after an outage"
+        "expected", "With mode=both, Wu's `published` cost omits preventive moves after an outage"
     )
     starts: int = param(3, "Starting points of the search", ge=1, le=100)
     certify: bool = param(False, "Add a lower bound from the semidefinite relaxation, and the gap")

@@ -38,7 +38,7 @@ _SHARED = (*NetworkParams.model_fields, "customers", "outages", "marginal_type",
 
 class ChoiceParams(LoadParams, NetworkParams):
     quantity: Literal["menu", "dispatch"] = param("menu", "What sets the interrupted MW")
-    rule: Rule = param("incentive_compatible", "The rent; `published` is the paper's")
+    rule: Rule = param("incentive_compatible", "The payment rule; under `published` a lie pays")
     marginal_type: float = param(0.4, "Only higher types have a contract", ge=0, lt=1)
     type_step: float = param(0.1, "The distance between the contracts' types", ge=0.01, lt=1)
     k1: float | None = param(None, "Quadratic cost. If unset, the paper's", "$/MW²h", gt=0)

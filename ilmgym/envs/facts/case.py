@@ -98,15 +98,21 @@ class CaseParams(NetworkParams):
     dr_buses: tuple[int, ...] | None = param(None, "The buses whose elastic demand bids")
     dr_count: int | None = param(None, "Choose this many DR buses by shift factor", ge=1)
     incentives: tuple[float, ...] | None = param(None, "The rising prices of the blocks", "$/MWh")
-    penalty_ratio: float = param(1.5, "Penalty for not responding, over the incentive", ge=0)
-    elasticity: float = param(-0.1, "Self-elasticity of demand", lt=0)
+    penalty_ratio: float = param(
+        1.5, "Penalty for not cutting, as a multiple of the incentive", ge=0
+    )
+    elasticity: float = param(-0.1, "Relative change of load for a relative change of price", lt=0)
     devices: str | Path | None = param(None, "File of devices: device, at, min_pu, max_pu")
     ratings: dict[str, float] | None = param(None, "Ratings to change, as FROM-TO=value", "MVA")
     payment: Literal["absolute", "signed"] = param(
-        "absolute", "Pay for any change in a unit's cost, as eq. 16 does, or refund savings"
+        "absolute", "Pay for any change in a generator's cost, as the paper does, or refund savings"
     )
-    regulation: float = param(1.0, "How far a unit may move, as a share of its range", ge=0, le=1)
-    violation_factor: float = param(100.0, "Price of a violated MVA, over the energy price", gt=0)
+    regulation: float = param(
+        1.0, "The share of its range by which a generator may move", ge=0, le=1
+    )
+    violation_factor: float = param(
+        100.0, "Penalty for an MVA of overload, as a multiple of the energy price", gt=0
+    )
 
     _no_blocks = none_is_empty("dr_buses")
 
@@ -125,11 +131,15 @@ class CaseParams(NetworkParams):
 
 
 class FactsParams(CheckParams, LoadParams, CaseParams):
-    load_levels: LoadLevels = param((0.8, 1.05), "The least and greatest load, over the network's")
+    load_levels: LoadLevels = param((0.8, 1.05), "The least and greatest multiple of the load")
     load_noise: float = param(0.1, "How far each bus's share of the load varies", ge=0, le=0.5)
     price_spread: float = param(2.0, "Bids vary by up to this factor, either way", ge=1)
-    regulation: float = param(0.2, "How far a unit may move, as a share of its range", ge=0, le=1)
-    set_points: Literal["planned", "network"] = param("planned", "Whose generator voltages to hold")
+    regulation: float = param(
+        0.2, "The share of its range by which a generator may move", ge=0, le=1
+    )
+    set_points: Literal["planned", "network"] = param(
+        "planned", "Generators' voltages: the optimal ones at the usual load, or the network's"
+    )
     voltage_range_pu: float | None = param(
         None, "How far a set-point may be moved: 0 on the paper's network, else 0.02", "p.u.", ge=0
     )

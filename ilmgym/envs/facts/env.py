@@ -44,34 +44,32 @@ class FactsDispatch(Market[Scenario]):
 
     ## Description
 
-    The two steps of Yousefi et al. (2012). The energy market clears with no network, at outputs
-    $P^0$. The agent then has to cover the losses and relieve the congestion. It calls whole blocks
-    of demand response (DR), moves generators, and sets a branch's reactance (a TCSC) and a bus's
-    susceptance (an SVC). An AC power flow settles the result, and the slack generator takes up the
-    balance.
+    The energy market has set the generators' outputs $P^0$ as if there were no network (Yousefi et
+    al. 2012). The agent must cover the losses and relieve the overloads. It pays customers to cut
+    whole blocks of load (demand response, DR), moves generators, and sets two FACTS devices: a
+    TCSC, which changes a branch's reactance, and an SVC, which supplies reactive power at a bus. An
+    AC power flow gives the result, with the slack generator supplying the balance.
 
-    The load level, each bus's share of it and each DR bus's prices vary by the hour, and a block's
-    size follows its bus's load. Generators hold `planned` voltages: those of the optimum at the
-    network's own load, with margins on voltage and reactive power. On another network, DR buses
-    are chosen by shift factor and the devices are sited by rule, unless they are given. There the
-    agent also trims the voltages, since fixed ones may not keep within the reactive limits,
-    and unset parameters are fitted so that the optimum is secure.
+    The loads and the DR prices vary by the hour, and a block's size follows its bus's load. The
+    generators hold the voltages that are optimal at the network's own load, with some headroom to
+    their limits. On another network the agent may also adjust those voltages, and the DR buses, the
+    devices and the range of load are chosen for you unless you give them.
 
     ## Action
 
-    From -1 to 1, in this order:
+    All entries lie from -1 to 1, in this order:
 
-    - for each DR bus, how many blocks: equal parts of the range stand for none, one, two, ...;
-    - for each generator but the slack, its move: none within 0.15 of zero, then growing as the
-      square to `regulation` of its range at either end, as far as its limits allow;
-    - for each device, its setting across its range;
-    - with `voltage_range_pu`, each generator bus's set-point.
+    - Each DR bus has one, whose range is split evenly among no block, one block, two and so on.
+    - Each generator but the slack has one. It does not move from -0.15 to 0.15. Beyond that its
+      move grows quadratically, up to the share `regulation` of its output range.
+    - Each device has one, which spans its range of settings.
+    - With `voltage_range_pu`, each generator bus has one for its voltage set-point.
 
     ## Observation
 
-    The load level, each loaded bus's deviation from it and each DR bus's price level. Then, for
-    the case that nothing is done: the loading of the four most loaded branches, the lowest voltage
-    and the losses, each scaled so that three standard deviations are 1.
+    The agent sees the load level, each bus's deviation from it and the DR prices. It also sees what
+    would happen if it did nothing: the four highest branch loadings, the lowest voltage and the
+    losses. Those are scaled so that three standard deviations are 1.
 
     ## Reward
 
@@ -87,13 +85,13 @@ class FactsDispatch(Market[Scenario]):
 
     ## Episode
 
-    A day of 24 independent decisions.
+    An episode is a day of 24 independent decisions.
 
     ## Benchmarks
 
-    `optimal` is branch and bound over the blocks on the AC problem. `engineer` linearises the
-    power flow once, and keeps 3 % from each limit. `no_dr` and `no_facts` are the optimum without
-    that remedy. `idle` leaves it all to the slack.
+    `optimal` is branch and bound over the blocks on the AC problem. `engineer` linearises the power
+    flow once, and keeps 3 % from each limit. `no_dr` and `no_facts` are the optimum without that
+    remedy. `idle` does nothing.
     """
 
     Params = FactsParams

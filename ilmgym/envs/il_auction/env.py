@@ -34,9 +34,9 @@ class ILAuction(AuctionMarket[Hour]):
 
     ## Description
 
-    Each hour the operator finds the overloaded lines by a DC power flow, and buys the
-    interruptions that relieve them at the least `objective` (Tuan, Bhattacharya and Daalder 2005).
-    Every accepted offer is paid the highest accepted price, or its own price with
+    Each hour the operator finds the overloaded lines by a DC power flow, and buys the interruptions
+    that relieve them at the least payment, or by another `objective` (Tuan, Bhattacharya and
+    Daalder 2005). Every accepted offer is paid the highest accepted price, or its own price with
     `pricing="pay-as-bid"`. The load level, an outage, each seller's private cost and the MW that it
     can spare all vary from hour to hour.
 
@@ -55,11 +55,10 @@ class ILAuction(AuctionMarket[Hour]):
 
     ## Observation
 
-    All entries lie from -1 to 1. They give the residual demand at each price, which is the relief
-    still needed once the rivals up to that price are accepted. Then come the bidder's cost, MW and
+    All entries lie from -1 to 1. The first give, for each price, the relief that is still needed
+    once the rivals' offers up to that price are accepted. Then come the bidder's cost, MW and
     identity, the load level and the outage, and every seller's price, MW and random tie-break.
-    These determine the clearing. Under PettingZoo the other bidders' prices and the tie-breaks are
-    hidden.
+    Under PettingZoo the other bidders' prices and the tie-breaks are hidden.
 
     ## Reward
 

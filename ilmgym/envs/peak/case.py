@@ -76,7 +76,7 @@ class PeakParams(NetworkParams):
     menus: str | Path | None = param(None, "File of the menus from which the customers signed")
     periods: str | Path | None = param(None, "File of periods. If unset, twelve bundled ones")
     period_hours: float = param(1.0, "The length of a period", "h", gt=0)
-    rule: Rule = param("incentive_compatible", "How a menu pays; `published` is eq. 2 as printed")
+    rule: Rule = param("incentive_compatible", "How a menu pays; `published` is Liao's rule")
     k1: float = param(LIAO_COSTS.k1, "Quadratic cost of interruption", "$/MW²h", ge=0)
     k2: float = param(LIAO_COSTS.k2, "Linear cost of interruption at type 0", "$/MWh", ge=0)
     loss_price_per_mwh: float = param(38.0, "The charge on losses", "$/MWh", ge=0)
@@ -87,14 +87,16 @@ class PeakParams(NetworkParams):
 class PeakDispatchParams(PeakParams, LoadParams):
     shortage_chance: float = param(0.7, "The chance that a forecast shortage strikes", ge=0, le=1)
     load_error: float = param(0.01, "How far the load scale may be off its forecast", ge=0, lt=0.5)
-    shortage_error: float = param(0.1, "The same for the shortage, over the contracted MW", ge=0)
+    shortage_error: float = param(
+        0.1, "The error of the shortage's forecast, as a share of the contracted MW", ge=0
+    )
     persistence: float = param(0.6, "The chance that an error lasts another period", ge=0, le=1)
     load_levels: OptionalLoadLevels = param(
         None,
-        "The least and greatest load of the forecasts, over the network's. If unset, those of "
+        "The least and greatest forecast, as multiples of the network's load. If unset, those of "
         "`periods`, or 0.7 and 1.02 for `loads`",
     )
-    load_rungs: int = param(10, "The most rungs on the ladder of load scales", ge=2, le=200)
+    load_rungs: int = param(10, "The most levels to which the load is rounded", ge=2, le=200)
     firm_supply_mw: float | None = param(None, "Load of `loads` above this is short", "MW", ge=0)
 
     aliases: ClassVar = {

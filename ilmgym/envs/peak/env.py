@@ -53,42 +53,41 @@ class PeakDispatch(Market[Period]):
     ## Description
 
     In each period the distributor sees the load and the shortage and calls some customers (Liao et
-    al. 2011). A call interrupts the customer's whole contract and uses up one of its calls. The
-    rest of the load is bought by AC optimal power flow. A call is cheaper than the energy that it
+    al. 2011). A call interrupts the customer's whole contract and uses up one of its calls. An AC
+    optimal power flow supplies the rest of the load. A call is cheaper than the energy that it
     saves, so calls should be spent; but one spent now is missing from a later shortage.
 
-    The periods' loads and shortages are a forecast. Both turn out below it, on it or above it, and
-    that error tends to last. A forecast shortage occurs only with `shortage_chance`. The load is
-    rounded to a few levels, at which the power flows are solved once and kept on disk.
+    Each period's load and shortage have a forecast, whose error tends to persist. A forecast
+    shortage occurs only with `shortage_chance`. The load is rounded to a few levels, at which the
+    power flows are solved once and kept on disk.
 
-    With `loads`, the forecast is the periods around the peak of one day of the series. What exceeds
-    `firm_supply_mw` is short. If that is unset, the day's peak is short by 60 % of the contracted
-    MW, and the shortage ends where the load scale is 0.04 lower. On another network, the loads are
-    scaled until it can carry them, unless `load_levels` or `periods` is set.
+    With `loads`, each forecast is the periods around the peak of one day of your series, and the
+    shortage is the load above `firm_supply_mw`. `docs/peak.md` has the defaults for that and for
+    other networks.
 
     ## Action
 
-    One bit for each customer: 1 calls it. A customer with no call left is not interrupted, which
-    `info["refused_calls"]` counts and `action_masks()` shows beforehand.
+    The action has one bit for each customer, and 1 calls it. A customer with no call left is not
+    interrupted, which `info["refused_calls"]` counts and `action_masks()` shows beforehand.
 
     ## Observation
 
-    From -1 to 1: the shortage and the energy that is left to call; each customer's calls left, then
-    whether it has any; the time, the forecast's error and the load; the forecast shortage of all
-    later periods together and of each; and the forecast load of each.
+    All entries lie from -1 to 1. The agent sees the shortage, the energy that it can still call,
+    each customer's calls left, the time, the forecast's error and the load. It also sees the
+    forecast shortage and load of each later period.
 
     ## Reward
 
     The payoff is minus the period's cost in dollars: purchases, the charge on losses, the
     customers' payments, and `penalty_per_mwh` for what is uncovered. Any shortfall also costs as
-    much as calling everyone, so that it can pay only by saving calls for a worse one. A period is
-    `secure` if its shortage is covered and the network keeps its limits. The reward is the saving
-    on the cost of supply without calls, over the penalty on a tenth of the contracted MW.
+    much as calling everyone. A period is `secure` if its shortage is covered and the network keeps
+    its limits. The reward is the saving against supply without calls, in units of the penalty for a
+    tenth of the contracted MW.
 
     ## Episode
 
-    Twelve periods, or those in `periods`. It is sequential: regret is the expected loss against
-    optimal play from the same state on.
+    An episode is twelve periods in sequence, or those in `periods`. Regret is the expected loss
+    against optimal play from the same state on.
 
     ## Benchmarks
 

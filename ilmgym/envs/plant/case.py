@@ -41,13 +41,13 @@ class FlexiblePlantParams(SeriesParams):
     )
     reserve_penalty: float | None = param(
         None,
-        "Fine for reserve that is not held, on top of its price; if unset, the mean spot price",
+        "Penalty for missing reserve, on top of its price; if unset, the mean spot price",
         "money/MW/h",
         ge=0,
     )
     product_penalty: float | None = param(
         None,
-        "Fine for undelivered product, on top of the spot price; if unset, 5 x the mean spot price",
+        "Penalty for undelivered product, on top of the spot price; if unset, 5 x its mean",
         "money/MWh",
         ge=0,
     )

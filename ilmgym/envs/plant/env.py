@@ -66,41 +66,45 @@ class FlexiblePlant(Market[Block]):
 
     ## Action
 
-    Three choices: the load, in steps above the least; the reserve to offer, in the same steps; and
-    the bid, as one of `bid_multiples` times the latest clearing price. A load whose product would
-    not fit in the store is lowered. An offer for a block after the week's end is void.
+    The action is three whole numbers: the load, in steps above the least; the reserve to offer, in
+    the same steps; and the bid, as one of `bid_multiples` times the latest clearing price. A load
+    whose product would not fit in the store is lowered. An offer for a block after the week's end
+    is void.
 
     ## Observation
 
-    From -1 to 1, and only what is known at the time: the time of day and of the week; the stock,
-    the last load and the last activation; the spot price against the last week's, day's and
-    block's; how it usually moves from this time of day; the latest and the usual clearing price;
-    and the reserve owed in each coming block. Prices are relative to the last 7 days' mean, so a
-    policy carries over to other price levels and currencies. Later spot prices are not shown.
+    All entries lie from -1 to 1. The agent sees the time, the stock, the last load and activation,
+    and the reserve that it owes in each coming block. It also sees the spot price against recent
+    ones, how that usually moves from this time of day, and the latest and the usual price of
+    reserve. Prices are relative to the last 7 days' mean, so a policy carries over to other price
+    levels and currencies. Later spot prices are not shown.
 
     ## Reward
 
     The payoff has four parts, which are in `info`. `energy` is the change in the value of the
     stock, less purchases and the cost of changing the load; over a week, stock is valued at the
     week's mean spot price. `capacity` is paid when an offer is accepted, and `activation` when the
-    load is cut. `fines` are for reserve that is not held and for product that is not delivered.
+    load is cut. `fines` are the penalties for reserve that is not held and for product that is not
+    delivered.
 
-    The reward is the payoff less a yardstick that no action changes, which takes much of the
-    market's luck out of learning: what running flat would pay if all load above the least were sold
-    as reserve and lost product were replaced at the mean price. Its unit is the cost of half the
-    plant's range of load for one block, at the last week's mean price.
+    The reward is the payoff less a baseline that no action changes, which reduces its variance. The
+    baseline is the payoff of a constant load that sells all the reserve it can, and replaces lost
+    product at the mean price. The reward's unit is the cost of half the plant's range of load for
+    one block, at the last week's mean price.
 
     ## Episode
 
-    A week of 168 or 42 blocks, which begins with a half-full store and no reserve sold.
+    An episode is a week of 168 or 42 blocks, which begins with a half-full store and no reserve
+    sold.
 
     ## Benchmarks
 
     Without files, `optimal` is stochastic dynamic programming, and is `exact`. With files it is
     hindsight: the best of all sequences of actions for that very week, so it is a `bound` that no
-    policy can beat in any week. `idle` runs flat and sells nothing. `rule` has ten thresholds that
-    are tuned on the training weeks. `mpc` plans the next day again in each block, on a simple
-    forecast. `model` is the optimal policy of a Markov model fitted to the training weeks.
+    policy can beat in any week. `idle` keeps a constant load and sells nothing. `rule` has ten
+    thresholds that are tuned on the training weeks. `mpc` plans the next day again in each block,
+    on a simple forecast. `model` is the optimal policy of a Markov model fitted to the training
+    weeks.
     """
 
     Params = FlexiblePlantParams
@@ -144,7 +148,7 @@ class FlexiblePlant(Market[Block]):
         self.tolerance = 1e-9 * self.horizon * typical_price * params.max_load_mw * hours
         self.remarks = [
             "The plant is taken to be too small to move prices.",
-            f"Changing the load costs {plant.ramp_cost:g} {self.currency} for each MW. The fines "
+            f"Changing the load costs {plant.ramp_cost:g} {self.currency} for each MW. Penalties "
             f"are {plant.reserve_penalty:g} for each MW of reserve missing for an hour and "
             f"{plant.product_penalty:g} for each MWh of product missing, on top of their prices.",
             *remarks,
@@ -440,7 +444,7 @@ class FlexiblePlant(Market[Block]):
         done = self._happenings(week, np.concatenate(actions))
         flat_bill = self._flat_mw * self.plant.hours * week.quote["spot_price"].sum()
         gain = sum(done[part].sum() for part in self.payoff_parts) + flat_bill
-        title = f"{self._week_name(week.week[0])}: {gain:,.0f} {self.currency} over running flat"
+        title = f"{self._week_name(week.week[0])}: {gain:,.0f} {self.currency} over a constant load"
         picture.draw_week(figure, self.plant, self.currency, week.quote, done, title)
 
 

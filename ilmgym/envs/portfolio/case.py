@@ -50,11 +50,11 @@ class PortfolioParams(LoadParams):
     )
     shortage_prices: tuple[float, float, float, float] = param(
         (300.0, 500.0, 900.0, 1500.0),
-        "Of uncovered shortage, from a mild day to a heat wave",
+        "The price of an uncovered shortage, from a mild day to a heat wave",
         "$/MWh",
     )
     forecast_error: float = param(
-        0.2, "Standard deviation of the shortage, over its forecast", ge=0, le=0.5
+        0.2, "Standard deviation of the shortage, as a share of its forecast", ge=0, le=0.5
     )
     recovery: float = param(
         0.3, "The chance that a day's rest removes a level of fatigue", ge=0, le=1

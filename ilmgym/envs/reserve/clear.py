@@ -28,9 +28,7 @@ class Settings(Params):
     pricing: Pricing = pricing_param()
     load: bool = param(True, "Whether Wu's offers include the interruptible load")
     shortage_price: float = param(SHORTAGE_PER_MWH, "Cost of reserve not covered", "$/MWh", ge=0)
-    solver: Solver = param(
-        "auto", "The kernel, the MILP, or the kernel until its search grows long"
-    )
+    solver: Solver = param("auto", "A compiled search, a MILP, or the search until it grows long")
     variant: Any = variant_param("ReserveAuction")
 
     @model_validator(mode="after")

@@ -125,7 +125,7 @@ def train(
         record = run(spec, local, folder, overwrite, tensorboard=tensorboard, announces=True)
     except OSError as error:
         if folder.exists() and folder.record()["status"] != "complete":
-            error.add_note(f"Once that is mended, train(..., {str(out)!r}, resume=True) continues.")
+            error.add_note(f"Once that is fixed, train(..., {str(out)!r}, resume=True) continues.")
         raise
     return summary(record) | {"folder": str(folder.path), "report": str(folder.report_file)}
 

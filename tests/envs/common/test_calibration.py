@@ -62,7 +62,7 @@ def test_no_real_task_is_an_error_unless_the_user_has_set_the_load(fit):
         fit(0.0)
     with pytest.warns(UserWarning, match="overloaded at 0.9; change load"):
         params, (remark,) = fit(0.0, load=0.9)
-    assert params.load == 0.9 and "not a real one" in remark
+    assert params.load == 0.9 and "not suited to learning" in remark
 
 
 @pytest.mark.parametrize(

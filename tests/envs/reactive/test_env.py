@@ -284,7 +284,7 @@ def test_on_another_network_the_bidder_is_one_that_can_lose_its_contract():
     market = make_market("ReactiveBidding", {"network": "ieee14_liao", "seasons": (1.0,)})
     state = market.draw(Chance.of_seed(1, 200))
     best, idle = (market.value(state, rule(state)) for rule in (market.optimum, market.idle))
-    assert np.mean(best > np.maximum(idle, 0) + 1e-6) >= 0.25 and "Chosen" in market.remarks[-1]
+    assert np.mean(best > np.maximum(idle, 0) + 1e-6) >= 0.25 and "fitted" in market.remarks[-1]
 
 
 @pytest.mark.slow

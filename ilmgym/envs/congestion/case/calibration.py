@@ -132,7 +132,7 @@ def real_hours(params: ReliefParams) -> Hours:
     chosen_by_user = params.load_levels or params.check_settings or params.outages or params.fine
     if not (study.is_papers or chosen_by_user):
         raise InputError(
-            f"{problem}, and no other load or limits that were tried give a real task; {advice}. "
+            f"{problem}, and calibration found no better load or limits; {advice}. "
             "Set calibrate=false to take the task as it is"
         )
     hours.study = replace(hours.study, notes=(*hours.study.notes, f"{problem}."))

@@ -37,13 +37,13 @@ class StudyParams(CheckParams, NetworkParams):
         "outage that one plan can survive, every eligible customer and every running generator",
     )
     outages: tuple[str, ...] | None = param(
-        None, "Branches such as 2-5, or `all`, or `none`. If unset, Wu's, or screened"
+        None, "Branches such as 2-5, or `all`, or `none`. If unset, Wu's, or the worst"
     )
     outage_probability: tuple[float, ...] | None = param(
         None, f"One for all outages, or one for each. {BY_CASE}"
     )
     customers: str | Path | None = param(
-        None, "File with bus, type and optionally curtailable_share. If unset, Wu's, or seeded"
+        None, "File with bus, type and optionally curtailable_share. If unset, Wu's, or random"
     )
     type_seed: int = param(0, "Seed of the customers' types, where no file gives them", ge=0)
     generators: tuple[int, ...] | None = param(
@@ -53,9 +53,14 @@ class StudyParams(CheckParams, NetworkParams):
     k1: float | None = param(None, f"Quadratic cost of interruption. {BY_CASE}", "$/MW²h", ge=0)
     k2: float | None = param(None, f"Linear cost at type 0. {BY_CASE}", "$/MWh", ge=0)
     marginal_type: float = param(0.4, "Only higher types are curtailed", ge=0, lt=1)
-    curtailable_share: float | None = param(None, f"Of each load. {BY_CASE}", ge=0, le=1)
+    curtailable_share: float | None = param(
+        None, f"The share of a load that may be cut. {BY_CASE}", ge=0, le=1
+    )
     corrective_share: float | None = param(
-        None, f"Of a load or a generator's headroom, after an outage. {BY_CASE}", ge=0, le=1
+        None,
+        f"The share of a load or of headroom that is usable after an outage. {BY_CASE}",
+        ge=0,
+        le=1,
     )
     max_redispatch_mw: float | None = param(None, "The most that a generator moves", "MW", ge=0)
     generator_limits: bool | None = param(
@@ -65,7 +70,7 @@ class StudyParams(CheckParams, NetworkParams):
         "network", "The network's own, derived from its flows, or derived if its own never bind"
     )
     fine: float | None = param(
-        None, "The price of a limit broken by 100 %. If unset, it follows the network", "$/h", gt=0
+        None, "The penalty for a limit broken by 100 %. If unset, it suits the network", "$/h", gt=0
     )
 
     _no_entries = none_is_empty("outages", "generators")

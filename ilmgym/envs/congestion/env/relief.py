@@ -95,36 +95,39 @@ class CongestionRelief(Market[Situation]):
 
     ## Action
 
-    For each customer, the share of its curtailable load to cut; 0 or less cuts nothing. Then, for
-    each generator but the first, a move: none from -0.2 to 0.2, and all its headroom at -1 or 1.
-    The first generator balances the others, whose moves are trimmed if it cannot.
+    Each customer has an entry, the share of its curtailable load to cut; 0 or less cuts nothing.
+    Each generator but the first then has one, which leaves it alone from -0.2 to 0.2 and uses all
+    its headroom at -1 or 1. The first generator balances these moves, and they are reduced if it
+    cannot.
 
     ## Observation
 
-    How far the limits that bind most are broken before the action; the load level; the redispatch
-    price; each customer's load (every load with `scope="full"`) and type, against the usual.
-    Outside preventive mode there follow the contingency that is known, one-hot, and with
-    `mode="both"` the moves already made.
+    The agent sees how far the tightest limits are broken before it acts, the load level, the
+    redispatch price, and each customer's load and type relative to their usual values. With
+    `scope="full"` it sees every load. Outside preventive mode it also sees which outage has
+    happened, and with `mode="both"` the moves already made.
 
     ## Reward
 
-    The payoff is minus $\sum_i [K_1 x_i^2 + K_2 (1 - \theta_i) x_i] + \rho \sum_j |\Delta P_j|$
-    for the curtailments $x_i$ and the moves $\Delta P_j$, less `fine` times `info["cost"]`. That is
-    the sum of the shares by which limits are broken. An outage that splits the network or has no
-    power flow breaks every limit in full. After an outage in `mode="both"`, the fine is divided by
-    the outage's probability, so that it never pays to gamble. `info["reason"]` names the worst
-    limit. Rents are settled outside the environment. The reward is the payoff in hundredths of
+    The payoff is minus the cost of the curtailments $x_i$ and the generators' moves $\Delta P_j$,
+
+    $$\sum_i [K_1 x_i^2 + K_2 (1 - \theta_i) x_i] + \rho \sum_j |\Delta P_j|,$$
+
+    less a penalty of `fine` times `info["cost"]`, the sum of the shares by which limits are broken.
+    An outage that splits the network or has no power flow breaks every limit in full. In
+    `mode="both"`, the penalty after an outage is divided by its probability, so that it never pays
+    to gamble. `info["reason"]` names the worst limit. The reward is the payoff in hundredths of
     `fine`.
 
     ## Episode
 
-    A day of 24 independent decisions. With `mode="both"`, two decisions in sequence; the second
-    moves nothing if there is no outage.
+    An episode is a day of 24 independent decisions. With `mode="both"` it is two decisions in
+    sequence, and the second moves nothing if there is no outage.
 
     ## Benchmarks
 
     `optimal` is Wu's iterated quadratic programme, a local optimum. Where that is insecure, further
-    starts and a population search improve on it. `engineer` linearises the margins once, before
+    starts and an evolutionary search improve on it. `engineer` linearises the margins once, before
     any move, and solves one quadratic programme with a safety margin. `idle` does nothing.
     """
 

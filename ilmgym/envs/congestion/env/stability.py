@@ -63,10 +63,9 @@ class VoltageStability(CongestionRelief):
 
     This is CongestionRelief with the `vsm` check, as in Wu (2008), chapter 6. On the New England
     39-bus system, the load must be able to grow by `required_vsm_percent` (8) before the voltage
-    collapses, both in the intact network and after each of five outages. Every step traces the PV
-    curve, with all loads growing in proportion. `vsm_direction="closest"` measures to the closest
-    bifurcation instead, as Wu does; it differs by at most 0.3 points at his load and takes several
-    times as long. The load is 92 to 100 % of Wu's, where the requirement binds and can be met.
+    collapses, both in the intact network and after each of five outages. All loads grow in
+    proportion. Wu measures to the closest point of collapse instead (`vsm_direction="closest"`),
+    which is slower. The load is 92 to 100 % of Wu's, where the requirement binds and can be met.
     `checks="thermal,vsm"` adds the ratings and the two outages that break them.
 
     ## Action
@@ -115,9 +114,10 @@ class TransientStability(CongestionRelief):
     This is CongestionRelief with the `cct` check, after Wu (2008), chapter 7. On the New England
     39-bus system, a short circuit at bus 16 is cleared by opening line 16-17. The generators must
     stay in synchronism if that takes `required_cct_s` (0.18 s). Every step simulates their damped
-    swings, until one slips a pole or too little energy is left for that. A fault leaves no time to
-    correct, so the operator acts beforehand. The load is 94 to 100 % of Wu's. With no action the
-    critical clearing time is 0.162 s at full load, and it meets the requirement only at low load.
+    swings, until one loses synchronism or too little energy is left for that. A fault leaves no
+    time to correct, so the operator acts beforehand. The load is 94 to 100 % of Wu's. With no
+    action the critical clearing time is 0.162 s at full load, and it meets the requirement only at
+    low load.
 
     ## Action
 
@@ -163,8 +163,8 @@ class TransientStabilityV0(TransientStability):
     ## Description
 
     The machines are undamped, and are followed for only 1.5 s after the fault begins. Nearly every
-    decision that this calls secure slips a pole a little later, and its optimum pays only to delay
-    the slip. It is kept so that old results can be repeated. Use TransientStability-v1 instead.
+    decision that this calls secure loses synchronism a little later, and its optimum pays only to
+    delay that. It is kept so that old results can be repeated. Use TransientStability-v1 instead.
     The required clearing time is 0.16 s.
 
     ## Action

@@ -36,10 +36,10 @@ class ContractChoice(Market[Customer]):
 
     ## Description
 
-    A customer of type $\theta$ loses $K_1 x^2 + K_2 (1 - \theta) x$ when $x$ MW are interrupted
-    (Wu 2008, eq. 3.6). There is a contract for each multiple of `type_step` between `marginal_type`
-    and 1. It pays the cost of that type and a rent. The customer's own type is uniform from
-    `marginal_type` to 1. The truth is the highest contract that is not above it, if there is one.
+    A customer of type $\theta$ loses $K_1 x^2 + K_2 (1 - \theta) x$ when $x$ MW are interrupted (Wu
+    2008, eq. 3.6). There is a contract for each multiple of `type_step` between `marginal_type` and
+    1. It pays the cost of that type and a bonus, the rent. The customer's own type is uniform from
+    `marginal_type` to 1. The truthful choice is the highest contract that is not above it, if any.
 
     Under the default `rule`, a report of $\theta_j$ earns the rent
     $K_2 \sum_{m<j} (\theta_{m+1} - \theta_m) x_m$ (Wu, eq. 4.14), where $x_m$ is what the customer
@@ -47,13 +47,13 @@ class ContractChoice(Market[Customer]):
     `rule="published"` lying does.
 
     With `quantity="menu"` the operator posts its optimal menu, with the costs of Liao et al.
-    (2011), and the published rent is their eq. 2, which has $x_j$ in place of $x_m$. The menu
-    changes with what interruption is worth to the operator and with its beliefs.
+    (2011), whose published rent has $x_j$ in place of $x_m$. The menu changes with what
+    interruption is worth to the operator and with how likely it thinks each type is.
 
     With `quantity="dispatch"` the MW are what congestion management curtails to withstand an outage
-    on `network`, given all reports (Wu 5.3.4). The published rent then sums the quantities of
-    the other curtailed customers. The agent is one of the customers and knows the load level, but
-    neither the outage nor the others' types. Every case is cleared once and kept on disk.
+    on `network`, given all reports (Wu, section 5.3.4). The published rent then sums the quantities
+    of the other curtailed customers. The agent is one of the customers and knows the load level,
+    but neither the outage nor the others' types. Every case is cleared once and kept on disk.
 
     ## Action
 
@@ -67,9 +67,9 @@ class ContractChoice(Market[Customer]):
 
     ## Reward
 
-    The payoff is the payment less the true cost, in dollars an hour. Regret is in its expectation.
-    The reward is the gain over the truth, as a share of what one step of type is worth on the
-    largest contract.
+    The payoff is the payment less the true cost, in dollars an hour. Regret uses its expected
+    value. The reward is the gain over the truthful choice, in units of the cost difference between
+    two neighbouring types on the largest contract.
 
     ## Episode
 

@@ -111,9 +111,9 @@ class ContractDesign(Market[Population]):
 
     ## Benchmarks
 
-    `optimal` is the screening menu in closed form (Liao et al. 2011, eq. 2-3, corrected), which
-    pools neighbouring types where it must. `paper` takes eq. 3 without pooling and pays by eq. 2
-    as printed. `at_cost` is the best menu if types were known, with no rent. `idle` posts nothing.
+    `optimal` is the closed form of Liao et al. (2011), corrected so that no type gains by signing
+    another's contract. `paper` is the form that they print. `at_cost` is the best menu if types
+    were known, with no rent. `idle` posts nothing.
     """
 
     Params = DesignParams

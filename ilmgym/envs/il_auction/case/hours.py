@@ -96,7 +96,7 @@ class ILAuctionParams(LoadParams, TickParams, AuctionRules):
         None, "Least and greatest share of the network's load; if unset, from the first overload up"
     )
     ratings: Literal["auto", "network", "derated"] = param(
-        "auto", "The network's ratings, or three lines derated; `auto` derates if none binds"
+        "auto", "The network's ratings, or three of them lowered; `auto` lowers if none binds"
     )
     sellers: int = param(22, "How many of the largest loads make offers", ge=1, le=500)
     bidders: tuple[int, ...] | None = param(

@@ -66,11 +66,12 @@ class ContractPortfolio(Market[Day]):
 
     ## Description
 
-    Stress persists from day to day, with rare heat waves. It sets the forecast of the day's
-    shortage, and the price of whatever is left uncovered. Each customer has a budget of calls, and
-    some must be called the day before. A call tires a customer, and rest restores it. A tired one
-    may fail to deliver, and then pays a penalty. Part of the interrupted energy comes back later,
-    at a cost. Payments are Wu's (2008) cost of interruption. `docs/portfolio.md` has the model.
+    The stress on the grid persists from day to day, with rare heat waves. It sets the forecast of
+    the day's shortage, and the price of whatever is left uncovered. Each customer allows a few
+    interruptions, or calls, and some need a day's notice. Calls cause fatigue, which fades with
+    rest. A fatigued customer may fail to deliver, and then pays a penalty. Part of the interrupted
+    energy comes back later, at a cost. Payments are Wu's (2008) cost of interruption.
+    `docs/portfolio.md` has the model.
 
     `customers` is a count or a table of your contracts. `loads` fits the stress to your series.
     With `hidden=true` the agent sees neither fatigue nor reliability, which then differs from
@@ -78,17 +79,17 @@ class ContractPortfolio(Market[Day]):
 
     ## Action
 
-    Two covers, then a priority for each customer. Customers of positive priority are called in that
-    order until their expected relief meets a target: the first cover sets today's, and the second
-    that of the day-ahead calls for tomorrow. A cover of -1 means nothing, 0 the forecast, 0.5 twice
-    the forecast and 1 no limit. With both covers at 1, the signs of the priorities name any set.
+    The first two entries are the MW to call for today and for tomorrow: nothing at -1, the forecast
+    shortage at 0, twice that at 0.5, and no limit at 1. A priority for each customer follows. Those
+    of positive priority are called, the highest first, until their expected MW reach the target.
 
     ## Observation
 
-    Ten shared entries: the days left, the stress level (one-hot), the stress so far, the forecasts
-    for today and tomorrow, and whether fatigue is hidden. Then a row of eight for each customer:
-    its relief, the cost of a call, its notice, its calls left, whether it is due today, yesterday's
-    delivery, its fatigue and its chance of delivery. With `hidden` a row lacks the last two.
+    Ten entries are shared: the days left, the stress level (one-hot), the stress so far, the
+    forecasts for today and tomorrow, and whether fatigue is hidden. Each customer then has a row of
+    eight: its MW of relief, the cost of a call, its notice, its calls left, whether it is due
+    today, yesterday's delivery, its fatigue and its chance of delivery. With `hidden` a row lacks
+    the last two.
 
     ## Reward
 
@@ -99,14 +100,14 @@ class ContractPortfolio(Market[Day]):
 
     ## Episode
 
-    A season of `season_days` decisions in sequence.
+    An episode is a season of `season_days` decisions in sequence.
 
     ## Benchmarks
 
-    `optimal` is the joint dynamic programme where that fits, as with five customers, and is then
-    exact. Otherwise it is `index`, and the reference is a bracket with a bound. `index` weighs each
-    call against what it takes from the customer's later days. `mpc` plans the rest of the season on
-    the forecast. `rule` is a merit order with a reserve of calls, tuned on other seasons.
+    `optimal` is exact dynamic programming where that fits in memory, as with five customers.
+    Otherwise it is the best known policy, `index`, which weighs each call against the value of
+    keeping it for later. `mpc` plans the rest of the season on the forecast. `rule` calls the
+    cheapest first, and holds some calls back.
     """
 
     Params = PortfolioParams

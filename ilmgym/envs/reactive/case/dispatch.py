@@ -81,12 +81,12 @@ class ContractParams(GeneratorParams, Terms):
     contracts: str | Path | None = param(
         None, "A procurement's --out folder or JSON, or a file of buses and prices rho0 to rho3"
     )
-    prices: str | Path | None = param(None, "File with rho0 to rho3 by zone, in place of those")
+    prices: str | Path | None = param(None, "File with each zone's contract prices rho0 to rho3")
     schedule: str | Path | None = param(None, "File with the columns bus and mw")
 
 
 class HourParams(LoadParams):
-    load_levels: LoadLevels = param((1.0, 1.08), "The least and greatest load, over the network's")
+    load_levels: LoadLevels = param((1.0, 1.08), "The least and greatest multiple of the load")
     area_spread: float = param(0.01, "How far each area's load deviates, as a share", ge=0, lt=1)
     outages: tuple[Name, ...] | None = param(
         None, "What may be out: branches as 4031-4032, generators as 1022"
@@ -100,7 +100,9 @@ class HourParams(LoadParams):
 
 
 class DispatchParams(CheckParams, ContractParams, HourParams):
-    pilots: tuple[int, ...] = param((), "Buses that hold a voltage; by default the largest units")
+    pilots: tuple[int, ...] = param(
+        (), "Buses of the generators that hold a voltage; by default the largest"
+    )
     insecure_per_h: float = param(5_000.0, "The charge for breaking any limit", "$/h", ge=0)
     per_pu_voltage: float = param(3e5, "Price of voltage outside its limits", "$/p.u.h", gt=0)
     per_mw_overload: float = param(1e3, "Price of flow over a rating", "$/MWh", gt=0)

@@ -61,14 +61,20 @@ _LEAST_GAIN_PER_H = 1e-4
 
 class AuctionParams(GeneratorParams):
     offers: str | Path | None = param(None, "File with each generator's offers m0 to m3")
-    pricing: Literal["zonal", "system"] = param("zonal", "Where a uniform price holds")
+    pricing: Literal["zonal", "system"] = param("zonal", "A price for each zone, or one for all")
     rule: Literal["consistent", "printed"] = param(
-        "consistent", "Pay by (3.1), or follow (4.13) and (4.23) to the letter"
+        "consistent", "Pay as the contracts say, or by El-Samahy's printed objective"
     )
     search: Method = param("grpc", "How the generators' regions are chosen")
-    worth_per_mwh: float = param(100.0, "C_L: the worth of loadability", "$/MWh", ge=0, le=1e5)
+    worth_per_mwh: float = param(
+        100.0,
+        "The worth of each further MW of load that the grid could carry",
+        "$/MWh",
+        ge=0,
+        le=1e5,
+    )
     voltage_floor: bool = param(False, "Whether loadability ends at the lower voltage limit")
-    output_cap: bool = param(False, "Whether loadability ends at a generator's Pmax, as in (4.8)")
+    output_cap: bool = param(False, "Whether loadability ends at a generator's greatest MW")
 
 
 class BiddingParams(AuctionParams, LoadParams):
@@ -77,11 +83,13 @@ class BiddingParams(AuctionParams, LoadParams):
         (1.0, 1.5, 2.0, 3.0, 4.0, 6.0), "Multiples of the listed offers to bid", min_length=2
     )
     seasons: tuple[Annotated[float, Field(gt=0, le=10)], ...] = param(
-        (0.99, 1.01, 1.03, 1.05), "Each season's load over the network's", min_length=1
+        (0.99, 1.01, 1.03, 1.05), "Each season's multiple of the network's load", min_length=1
     )
     outages: tuple[str, ...] = param(("none",), "Branches whose loss each season studies, or all")
-    least_cost: float = param(0.5, "The least private cost, over the listed offers", gt=0)
-    most_cost: float = param(5.0, "The most private cost, over the listed offers", gt=0)
+    least_cost: float = param(0.5, "The least true cost, as a multiple of the listed offers", gt=0)
+    most_cost: float = param(
+        5.0, "The greatest true cost, as a multiple of the listed offers", gt=0
+    )
 
     @field_validator("ladder", "seasons")
     @classmethod
@@ -312,7 +320,7 @@ def calibrated_params(
                 clearings.params = candidate.model_copy(update=chosen)
             if _acts_enough(clearings, _AIMED_ACTING):
                 return chosen
-        raise NotReal("the bidder rarely gains by offering less than the top of the ladder")
+        raise NotReal("the bidder rarely gains by offering less than the highest multiple")
 
     alternatives = [{"seasons": seasons} for seasons in _OTHER_SEASONS]
     names = ("seasons", "bidders", "ladder", "most_cost")

@@ -52,40 +52,40 @@ class ReactiveBidding(Game[Round]):
 
     ## Description
 
-    The operator contracts the generators whose reactive power adds most to voltage security for its
-    cost, and pays each zone's highest accepted offers (El-Samahy 2008, chapter 4). A higher offer
-    may raise the price or lose the contract, and where that happens depends on the season's load.
-    The bidder's true costs are its listed offers times a private factor between `least_cost` and
-    `most_cost`.
+    Reactive power holds a grid's voltages up. The operator contracts the generators whose reactive
+    power adds most to voltage security for its cost, and pays them the highest accepted offer in
+    their zone (El-Samahy 2008, chapter 4). A higher offer may raise the price or lose the contract,
+    depending on the season's load. Each generator has listed offers, and the bidder's true costs
+    are those times a private factor from `least_cost` to `most_cost`.
 
-    A single agent's rivals make their listed offers; in PettingZoo all `bidders` choose.
-
-    Every payoff comes from a real clearing, which is made on first need and kept on disk. The
-    default bidders are 1013 and 1012, and on another network two that can lose their contracts.
-    Override `payments` for another rule of payment.
+    A single agent's rivals bid their listed offers, and under PettingZoo all `bidders` choose. By
+    default these are the generators at buses 1013 and 1012. Each auction is cleared when it is
+    first needed, and kept on disk.
 
     ## Action
 
-    A rung of `ladder`. It multiplies all four listed offers: for availability, for absorbing, for
-    supplying, and for supplying so much that real output must be cut.
+    The action picks one of the multiples in `ladder`. It scales all four listed offers: for being
+    available, for absorbing, for supplying, and for supplying so much that real output must be cut.
 
     ## Observation
 
-    The bidder's own cost from -1 to 1, then one entry for each season, which is 1 for this one.
+    The agent sees its own cost, from -1 to 1, and the season, as a 1 among zeros.
 
     ## Reward
 
-    The payoff is the payment for the award less its true cost, in $/h. The reward is that over the
-    bidder's listed cost of supplying all the Mvar that it can at its scheduled MW.
+    The payoff is the payment for the award less its true cost, in dollars an hour. The reward is
+    that divided by the bidder's listed cost of supplying all the Mvar that it can at its scheduled
+    MW.
 
     ## Episode
 
-    24 independent auctions. With `loads`, the series' range is divided evenly among the seasons.
+    An episode is 24 independent auctions. With `loads`, the series' range is divided evenly among
+    the seasons.
 
     ## Benchmarks
 
-    `optimal` tries every rung, and takes the lowest of equals. `truthful` is the lowest rung that
-    covers the cost. `idle` is the top rung.
+    `optimal` tries every multiple, and takes the lowest of the best. `truthful` bids the lowest
+    multiple that covers its cost, and `idle` the highest of all.
     """
 
     Params = BiddingParams
@@ -200,7 +200,7 @@ class ReactiveBidding(Game[Round]):
 
     @cached_property
     def action_names(self) -> Sequence[str]:
-        return ["offer (rung of the ladder)"]
+        return ["offer (index of a multiple in `ladder`)"]
 
     def read_scenario(self, state: Round) -> dict[str, Array]:
         costs = named(self._named("cost_multiple"), state.cost)

@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 
 _ROUNDING_PU = 1e-12  # a set point at its very limit is not beyond it
 _FAULT_OF_V0 = (
-    "In -v0, a pilot that reaches a reactive limit stays there even if its voltage then passes its "
-    "set point, as no real regulator does. Use ReactiveDispatch-v1."
+    "In -v0, a generator that reaches a reactive limit stays there, even if its voltage then "
+    "passes its set-point. A real one would regulate again. Use ReactiveDispatch-v1."
 )
 
 
@@ -44,43 +44,44 @@ class ReactiveDispatch(Market[Hour]):
 
     ## Description
 
-    The energy market has fixed each generator's real output. The operator pays for reactive
-    power, for balance services and for losses beyond schedule (El-Samahy 2008, chapter 5). It must
-    keep voltages, flows and each zone's reactive reserve within their limits, and meet any further
-    `checks`. The load varies by area, and in some hours a line or a generator is out. Generators
-    without a contract hold zero Mvar, and balance services are bought at the slack.
+    Generators hold voltages within limits by supplying or absorbing reactive power, in Mvar. The
+    operator pays for that, and for the real power that it buys at the slack bus to cover the losses
+    (El-Samahy 2008, chapter 5). It must keep voltages, flows and each zone's reactive reserve
+    within their limits, and meet any further `checks`. The load varies by area, and in some hours a
+    line or a generator is out.
 
-    A generator can absorb down to $Q_{min}$, and supply up to $Q_{GA}$ at its scheduled MW. By
-    cutting its MW it can reach $Q_{GB}$.
+    A generator with a contract can absorb down to $Q_{min}$, and supply up to $Q_{GA}$ at its
+    scheduled MW. By cutting its MW it can reach $Q_{GB}$. The others give no reactive power.
 
     ## Action
 
-    One number for each contracted generator. The pilots, which are the slack and the largest fifth
-    of each zone, take a voltage from their bus's lower limit at -1 to its upper at 1, and hold it
-    as far as $Q_{min}$ and $Q_{GA}$ allow. The rest take Mvar: $Q_{min}$ at -1, zero within 0.05
-    of 0, $Q_{GA}$ from 0.7 to 0.9, and $Q_{GB}$ at 1, with the cut in MW that this needs.
+    The action has one number for each contracted generator. The slack and the largest fifth of each
+    zone's generators are `pilots`. A pilot's number is a voltage, from its bus's lower limit at -1
+    to the upper at 1, which it holds as far as $Q_{min}$ and $Q_{GA}$ allow. Any other's number is
+    its Mvar: $Q_{min}$ at -1, zero from -0.05 to 0.05, $Q_{GA}$ from 0.7 to 0.9, and $Q_{GB}$ at 1.
 
     ## Observation
 
-    The load level and each area's deviation from -1 to 1, then a flag for each of `outages`.
+    The agent sees the load level and each area's deviation from it, from -1 to 1, and which of
+    `outages` has happened.
 
     ## Reward
 
-    The payoff is minus the payments in dollars. Breaking limits adds `insecure_per_h` and a penalty
-    on each violation. A power flow with no solution costs `collapse_per_h`, and a cost above half
-    of that is compressed so as to stay below it. Unless set, `collapse_per_h` is \$20 for each MW
-    of load, or four times the payments of the most expensive idle hour if that is more. The reward
-    is the payoff in twentieths of it.
+    The payoff is minus the payments in dollars. An insecure hour also costs `insecure_per_h` and a
+    penalty for each violation. A power flow with no solution costs `collapse_per_h`, and any cost
+    above half of that is compressed to stay below it. Unless set, `collapse_per_h` is \$20 for each
+    MW of load, or four times the highest payment under `idle` if that is more. The reward is the
+    payoff in twentieths of `collapse_per_h`.
 
     ## Episode
 
-    A day of 24 independent decisions.
+    An episode is a day of 24 independent decisions.
 
     ## Benchmarks
 
-    `optimal` is the best local optimum of the AC problem. `power-flow` keeps the usual set points,
-    tuned only as far as the limits need. `opf` takes the outputs of an AC optimal power flow that
-    minimises the cost of energy. `idle` keeps the network's usual power flow.
+    `optimal` is the best local optimum of the AC problem. `idle` keeps the network's usual
+    set-points, and `power-flow` moves them only as far as the limits require. `opf` follows an
+    optimal power flow that minimises the losses.
     """
 
     Params = DispatchParams
@@ -191,7 +192,7 @@ class ReactiveDispatch(Market[Hour]):
     @cached_property
     def action_names(self) -> Sequence[str]:
         return [
-            f"voltage set point at bus {self._gens[g]} (p.u., scaled)"
+            f"voltage set-point at bus {self._gens[g]} (p.u., scaled)"
             if self._controls.is_pilot[g]
             else f"reactive output at bus {self._gens[g]} (Mvar, scaled)"
             for g in self._controls.generators

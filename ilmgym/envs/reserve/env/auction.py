@@ -57,9 +57,9 @@ class AuctionParams(Params):
     k1: float = param(_WU.k1, "Quadratic cost of interruption", "$/MW²h", ge=0)
     k2: float = param(_WU.k2, "Linear cost of interruption at type 0", "$/MWh", ge=0)
     risk_aversion: float = param(1e-4, "Weight of variance; below 0 seeks risk", "h/$")
-    premium_per_mw: float = param(_WU.premium_per_mw, "Premium", "$/MW", ge=0)
+    premium_per_mw: float = param(_WU.premium_per_mw, "Paid for each MW accepted", "$/MW", ge=0)
     spot_per_mwh: float = param(_WU.spot_per_mwh, "Expected spot price", "$/MWh")
-    exercise_probability: float = param(0.5, "Chance of a call", gt=0, le=1)
+    exercise_probability: float = param(0.5, "Chance of being interrupted", gt=0, le=1)
     premium_variance: float = param(0.0, "Variance of the premium", "($/MW)²", ge=0)
     strike_variance: float = param(_WU.strike_variance, "Variance of the strike", "($/MWh)²", ge=0)
     spot_variance: float = param(_WU.spot_variance, "Variance of the spot price", "($/MWh)²", ge=0)
@@ -89,7 +89,7 @@ class Hour(NamedTuple):
 
 
 class ReserveAuction(AuctionMarket[Hour]):
-    r"""A load bids MW and a strike price against generators, and the rational buyer clears.
+    r"""A load bids MW and a price against generators in an auction of reserve.
 
     ## Description
 

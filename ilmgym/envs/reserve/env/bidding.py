@@ -45,7 +45,9 @@ _REALISED = (
 
 class BiddingParams(SeriesParams):
     spread: float = param(0.5, "How far each observed quantity varies, as a share", ge=0, lt=1)
-    settlement: Literal["expected", "sampled"] = param("expected", "How the payoff is settled")
+    settlement: Literal["expected", "sampled"] = param(
+        "expected", "Pay the expected utility, or draw the prices and the interruption"
+    )
     prices: str | Path | None = param(None, "File with a series of spot prices")
     price_column: str | None = param(None, "The column of `prices` to read")
     max_offer_mw: float = param(250.0, "The most that may be offered", "MW", gt=0)
@@ -60,8 +62,12 @@ class BiddingParams(SeriesParams):
     premium_per_mw: float = param(_WU.premium_per_mw, "Expected premium", "$/MW", ge=0)
     strike_per_mwh: float = param(_WU.strike_per_mwh, "Expected strike price", "$/MWh", ge=0)
     spot_per_mwh: float = param(_WU.spot_per_mwh, "Expected spot price", "$/MWh")
-    exercise_probability: float = param(_WU.exercise_probability, "Chance of a call", ge=0, le=1)
-    premium_variance: float | None = param(None, "If unset, the strike's", "($/MW)²", ge=0)
+    exercise_probability: float = param(
+        _WU.exercise_probability, "Chance of being interrupted", ge=0, le=1
+    )
+    premium_variance: float | None = param(
+        None, "Variance of the premium; if unset, the strike's", "($/MW)²", ge=0
+    )
     strike_variance: float = param(_WU.strike_variance, "Variance of the strike", "($/MWh)²", ge=0)
     spot_variance: float = param(_WU.spot_variance, "Variance of the spot price", "($/MWh)²", gt=0)
     correlation: float = param(0.0, "Correlation of strike and spot price", ge=-1, le=1)
@@ -84,18 +90,18 @@ class ReserveBidding(Market[Hour]):
 
     ## Description
 
-    The offer of $x$ MW is a call option (Wu 2008, section 3.4). It earns the premium $\rho_p$, and
-    with probability $p$ it is called at the strike $\rho_e$. The rest of the load, $y = x_o - x$,
-    is bought at the spot price $\rho_r$. The customer weighs benefit against risk:
+    The load sells the operator the right to interrupt $x$ MW (Wu 2008, section 3.4). It earns the
+    premium $\rho_p$ for each MW, and with probability $p$ it is interrupted and paid the strike
+    price $\rho_e$. It buys the remaining $y$ MW at the spot price $\rho_r$. Its utility is
 
     $$U = \rho_p x + p\,[\rho_e x - K_1 x^2 - K_2 (1 - \theta) x] + A y^2 + B y + C - \rho_r y
     - \varpi\,(\sigma_p^2 x^2 + p^2 \sigma_e^2 x^2 + \sigma_r^2 y^2
     - 2 \mu p \sigma_e \sigma_r x y)$$
 
-    Nine quantities vary uniformly by `spread` around their parameters, which default to Wu's case.
-    With `prices`, the spot price and its variance are those of the 24 hours before each interval
-    of the series. The other two variances are then multiplied by the training days' median
-    variance over `spot_variance`, which keeps the risks in proportion in any market.
+    Here $\theta$ is its type, or willingness to be interrupted, $\varpi$ its risk aversion,
+    $\sigma^2$ the variance of a price and $\mu$ the `correlation`. The observed quantities vary
+    uniformly by `spread` around Wu's values. With `prices`, the spot price's mean and variance are
+    those of the last 24 hours, and the other variances scale with the series' median variance.
 
     ## Action
 
@@ -122,8 +128,7 @@ class ReserveBidding(Market[Hour]):
     ## Benchmarks
 
     `optimal` is the closed form, which takes the better end where $U$ is not concave. `paper` is
-    Wu's closed form (eq. 3.14) as printed, which has $p$ where $p^2$ belongs. `idle` offers
-    nothing.
+    the closed form that Wu prints, which has $p$ where $p^2$ belongs. `idle` offers nothing.
     """
 
     Params = BiddingParams
