@@ -2,7 +2,8 @@
 
     python baselines/plant_model.py FOLDER
 
-FOLDER holds Energinet's exports for eastern Denmark; docs/plant.md names them.
+FOLDER holds Energinet's exports for eastern Denmark: Elspot_DK2.csv, mFRRDK2_2021.csv and
+realtimeDK2_2021.csv.
 """
 
 import json
