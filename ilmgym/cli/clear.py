@@ -51,7 +51,8 @@ def clear(
     for name, value in cleared.facts.items():
         if text := cell_text(value):
             print(f"{name}: {text}")
-    print(f"Objective: {cell_text(cleared.objective)} {cleared.unit} ({cleared.reference})")
+    amount = f"{cell_text(cleared.objective)} {cleared.unit}".rstrip()
+    print(f"Objective: {amount} ({cleared.reference})")
     return None
 
 

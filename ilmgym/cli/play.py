@@ -63,7 +63,7 @@ def compare(
             _write(pd.concat(tables, names=["policy", None]).droplevel(1), out)
     if as_json:
         return print_json(rows)
-    print_comparison(rows, f"{env}, {bench.episodes} episodes")
+    print_comparison(rows, f"{env}, {bench.episodes} episode{'s' * (bench.episodes != 1)}")
     if bench.market.days:
         print(f"Series: {bench.market.days.summary}.")
     if out:

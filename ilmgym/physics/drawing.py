@@ -119,7 +119,7 @@ def _segments(network: Network, points: Floats) -> Floats:
 
 
 def _symbol_size(axes: "Axes", points: Floats) -> float:
-    """The width of a bus in points: a part of the room that each one has."""
+    """The width of a bus in points: a part of the space that each one has."""
     room = np.array(axes.get_window_extent().size) * 72 / axes.figure.dpi
     branch_length = (room / (np.ptp(points, axis=0) + 1)).min()
     return float(
@@ -181,6 +181,7 @@ def _number_buses(axes: "Axes", network: Network, points: Floats, size: float) -
             color="white" if fits and is_generator else _INK,
             ha="center",
             va="center",
+            bbox=None if fits else {"color": "white", "alpha": 0.7, "pad": 0, "lw": 0},
             zorder=6,
         )
 

@@ -27,6 +27,7 @@ def test_its_picture_shows_the_decision(name):
     nothing = market.idle(market.draw(ilmgym.Chance.of_seed(0, 1)))[0]
     samples = [env.action_space.sample() for _ in range(8)]
     env.step(max(samples, key=lambda action: np.abs(action - nothing).sum()))
+    assert market.reference == market_class(name).reference  # which `ilmgym list` shows
     assert idle.shape == (480, 960, 3)
     assert not np.array_equal(idle, env.render())
 

@@ -39,8 +39,16 @@ def plot_relief(
     tightest = np.argsort(np.minimum(before, after), axis=None, kind="stable")[:_MOST_MARGINS]
     rows, labels = np.unravel_index(tightest, before.shape)
     places = np.arange(len(tightest))
-    bars.barh(places - 0.2, 100 * before[rows, labels], 0.4, color="0.7", label="without moves")
-    bars.barh(places + 0.2, 100 * after[rows, labels], 0.4, color="#4585b8", label="with them")
+    for shift, margins, colour, name in [
+        (-0.2, before, "0.7", "without moves"),
+        (0.2, after, "#4585b8", "with them"),
+    ]:
+        percent = 100 * margins[rows, labels]
+        drawn = bars.barh(places + shift, percent, 0.4, color=colour, label=name)
+        # A margin that binds has no bar to see.
+        bars.bar_label(drawn, [f"{each:z.1f}" for each in percent], padding=2, fontsize=7)
+    bars.use_sticky_edges = False
+    bars.margins(x=0.18)
     names = [
         f"{security.state_names[contingencies[row]]}\n{security.labels[label]}"
         for row, label in zip(rows, labels, strict=True)
@@ -49,4 +57,4 @@ def plot_relief(
     bars.axvline(0, color="0.2", linewidth=0.8)
     bars.set_ylim(max(len(places), _LEAST_ROWS) - 0.5, -0.5)
     bars.set_xlabel("Margin (% of the limit)")
-    bars.legend(fontsize=8)
+    bars.legend(fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)

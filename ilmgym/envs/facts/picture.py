@@ -35,6 +35,8 @@ def draw_decision(figure: Figure, case: Case, hour: Hour, orders: Orders) -> Non
     for axes in (panels["b"], panels["c"]):
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
+        axes.set_xlabel("Bus", fontsize=8)
+        axes.set_ylabel("MW", fontsize=8)
 
 
 def _draw_blocks(axes: Axes, case: Case, hour: Hour, orders: Orders) -> None:
@@ -49,7 +51,7 @@ def _draw_blocks(axes: Axes, case: Case, hour: Hour, orders: Orders) -> None:
         axes.set_xticks(range(len(blocks.buses)), case.net.bus_ids[blocks.buses])
     else:
         axes.set_xticks([])
-    axes.set_title("Blocks by bus, MW at $/MWh: called in green", fontsize=9, parse_math=False)
+    axes.set_title("Blocks and their $/MWh (green: called)", fontsize=9, parse_math=False)
 
 
 def _draw_moves(axes: Axes, case: Case, hour: Hour, flow: PowerFlow) -> None:
@@ -61,4 +63,4 @@ def _draw_moves(axes: Axes, case: Case, hour: Hour, flow: PowerFlow) -> None:
     axes.set_xticks(range(len(shown)), case.net.bus_ids[case.net.gen_bus[shown]])
     reach_mw = max(1.1 * abs(move_mw).max(), 0.005 * hour.load_mw.sum())
     axes.set_ylim(-reach_mw, reach_mw)
-    axes.set_title("Redispatch by generator bus, MW", fontsize=9)
+    axes.set_title("Generators' moves", fontsize=9)

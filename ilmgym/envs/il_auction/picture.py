@@ -23,7 +23,7 @@ def draw_auction(
     seat: int,
 ) -> None:
     """The offers in order of price with their accepted parts, beside the relieved network."""
-    offers, grid = figure.subplots(1, 2)
+    offers, grid = figure.subplots(1, 2, width_ratios=(2, 3))
     price, quantity_mw, awarded_mw = (
         auction.price_per_mwh[0],
         auction.quantity_mw[0],
@@ -38,7 +38,7 @@ def draw_auction(
     if awarded_mw.any():
         offers.axhline(awards.price_per_mwh[0], color="0.2", linestyle="--")
     offers.set(
-        title=f"The agent (orange) is awarded {awarded_mw[seat]:.0f} of {quantity_mw[seat]:.0f} MW",
+        title=f"The agent (orange) sells {awarded_mw[seat]:.0f} of {quantity_mw[seat]:.0f} MW",
         xlabel="MW offered; the dark parts are accepted",
         ylabel="Price (\\$/MWh)",
         ylim=(0.9 * price.min(), 1.03 * price.max() + 0.01),

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from ilmgym import limits
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Guidance, Market, Outcome, Recipe, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.core.search import evolve
 from ilmgym.envs.plant import picture, solve
 from ilmgym.envs.plant.case import (
@@ -109,6 +109,7 @@ class FlexiblePlant(Market[Block]):
 
     Params = FlexiblePlantParams
     params: FlexiblePlantParams
+    reference: Reference = "exact"
     sequential = True
     role = "bidder"
     payoff_parts = DETAILS[:4]

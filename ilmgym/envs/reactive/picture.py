@@ -35,11 +35,20 @@ def draw_dispatch(
     units = np.flatnonzero(contracts.contracted)
     places, mvar = np.arange(len(units)), np.nan_to_num(flow.gen_mvar[0, units])
     lowest, _, _, heating, highest = hour.edges[0][:, units]
-    outputs.barh(places, heating - lowest, left=lowest, color="0.85")
-    outputs.barh(places, highest - heating, left=heating, color="#f3d9a4")
-    outputs.plot(mvar, places, "o", markersize=4)
+    outputs.barh(places, heating - lowest, left=lowest, color="0.85", label="range")
+    outputs.barh(places, highest - heating, left=heating, color="#f3d9a4", label="by cutting MW")
+    outputs.plot(mvar, places, "o", markersize=4, label="output")
+    outputs.legend(
+        fontsize=7,
+        ncols=3,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        handlelength=1,
+        columnspacing=1,
+    )
     reach = _WIDEST_SHOWN * max(abs(mvar).max(), 1.0)
     named = places if len(units) <= _MOST_NAMED else places[:0]
     outputs.set_yticks(named, net.bus_ids[net.gen_bus[units[named]]].astype(str))
-    outputs.set(xlabel="Output and range (Mvar)", xlim=(max(lowest.min(), -reach) - 10, reach))
+    outputs.set(xlabel="Reactive power (Mvar)", xlim=(max(lowest.min(), -reach) - 10, reach))
     outputs.invert_yaxis()

@@ -31,7 +31,8 @@ def draw_auction(
         axes.bar(starts_mw, price[own], awarded_mw[own], **style)
         if own.sum() <= _MOST_NAMES_SHOWN:
             names = [suppliers[each][:20] for each in supplier[own]]
-            axes.bar_label(offered, names, rotation=90, padding=3, fontsize=8, parse_math=False)
+            text = {"rotation": 90, "fontsize": 8, "bbox": {"color": "white", "pad": 0}}
+            axes.bar_label(offered, names, padding=3, parse_math=False, **text)
         axes.axhline(clearing[own].max(initial=0), color="0.2", linestyle="--", linewidth=1)
         bought = f"{awarded_mw[own].sum():.0f} MW bought\n{requirement_mw[index]:.0f} MW required"
         axes.set_title(f"{PRODUCTS[index].replace('_', '-')}\n{bought}", fontsize=10)

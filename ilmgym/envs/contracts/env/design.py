@@ -246,12 +246,13 @@ class ContractDesign(Market[Population]):
         for j, load_type in enumerate(state.types[0]):
             own_mw, paid = signed(self._terms, load_type, state.value_per_mwh[0], *menu)
             profit = paid - self.model.cost(own_mw, load_type)
-            label = f"type {load_type:.2f} ({state.probability[0, j]:.0%}): as good as its choice"
+            label = f"type {load_type:.2f} ({state.probability[0, j]:.0%} of customers)"
             axes.plot(mw, self.model.cost(mw, load_type) + profit, lw=1, label=label)
         axes.plot(*best, "*", color="0.3", markersize=13, label="optimum")
         axes.plot(*menu, "o", color="#d7191c", label="posted")
         axes.set(xlabel="Interrupted (MW)", ylabel="Payment (\\$/h)")
         axes.legend(fontsize=8)
+        axes.set_title("A line joins the contracts that a type likes as much as the one it signs")
 
     def _numbered(self, pattern: str) -> list[str]:
         return [pattern.format(index + 1) for index in range(self.params.count)]

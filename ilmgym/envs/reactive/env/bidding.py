@@ -268,13 +268,13 @@ class ReactiveBidding(Game[Round]):
         names = [f"{case.net.bus_ids[case.net.gen_bus[g]]} at {offers[g]:.2f}" for g in rivals]
         zone.set_yticks(range(len(rivals)), names)
         zone.set(xlabel="Award (Mvar)", ylabel="Bus and offer (\\$/Mvarh)")
-        zone.set_title(f"Load x {self.params.seasons[season]:g}")
+        zone.set_title(f"The agent (orange) at {self.params.seasons[season]:g} times the load")
         rungs = np.arange(len(self._ladder))
         colours = np.where(rungs == action[0], "C1", "0.7").tolist()
         ladder.bar(rungs, self._payoff_by_rung(state, bids, 0)[0], color=colours)
         ladder.set_xticks(rungs, [f"{multiple:g}" for multiple in self._ladder])
         ladder.set(xlabel="Offer (multiple of the listed one)", ylabel="Profit (\\$/h)")
-        ladder.set_title(f"Cost x {state.cost[0, 0]:.2f}")
+        ladder.set_title(f"Its true cost is {state.cost[0, 0]:.2f} times its listed offer")
 
     def _truthful(self, state: Round) -> Array:
         return self.truthful_bids(state)[:, 0]

@@ -276,6 +276,8 @@ class ReactiveDispatchV0(ReactiveDispatch):
         return actions
 
 
-ReactiveDispatchV0.__doc__ = (ReactiveDispatch.__doc__ or "").replace(
-    "## Description\n", f"## Description\n\n    {_FAULT_OF_V0}\n"
+ReactiveDispatchV0.__doc__ = (
+    (ReactiveDispatch.__doc__ or "")
+    .replace(" in real time.", " (the first version, kept for old results).", 1)
+    .replace("## Description\n", f"## Description\n\n    {_FAULT_OF_V0}\n")
 )
