@@ -90,9 +90,10 @@ class ReserveBidding(Market[Hour]):
 
     ## Description
 
-    The load sells the operator the right to interrupt $x$ MW (Wu 2008, section 3.4). It earns the
-    premium $\rho_p$ for each MW, and with probability $p$ it is interrupted and paid the strike
-    price $\rho_e$. It buys the remaining $y$ MW at the spot price $\rho_r$. Its utility is
+    The load sells the operator a call option: the right to interrupt $x$ MW (Wu 2008, section 3.4).
+    It earns the premium $\rho_p$ for each MW, and with probability $p$ it is interrupted and paid
+    the strike price $\rho_e$. It buys the remaining $y$ MW at the spot price $\rho_r$. Its utility
+    is
 
     $$U = \rho_p x + p\,[\rho_e x - K_1 x^2 - K_2 (1 - \theta) x] + A y^2 + B y + C - \rho_r y
     - \varpi\,(\sigma_p^2 x^2 + p^2 \sigma_e^2 x^2 + \sigma_r^2 y^2
