@@ -358,6 +358,8 @@ def _settings(in_percent: bool) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
+    # The programme always has a solution, but a large fine can make it look unbounded at first.
+    settings.tol_infeas_abs = settings.tol_infeas_rel = 0.0
     # Margins in percent are on the scale of MW. Clarabel's own scaling is slower and less exact.
     settings.equilibrate_enable = not in_percent
     for name, value in _PRECISION.items():
