@@ -26,7 +26,7 @@ for pricing in ("uniform", "pay-as-bid"):
         rows.append({"pricing": pricing, "seed": seed} | {name: results[name] for name in wanted})
 table = pd.DataFrame(rows)
 table.round(3).to_csv("pay-as-bid.csv", index=False)
-print(table)
+print(table.round(3).to_string(index=False))
 
 figure = Figure(figsize=(6, 3.6), layout="constrained")
 axes = figure.subplots()
@@ -35,5 +35,5 @@ for colour, (pricing, runs) in enumerate(table.groupby("pricing", sort=False)):
     lines = axes.plot(["bids at cost", "learnt bids"], costs, "o-", color=f"C{colour}")
     lines[0].set_label(pricing)
 axes.set(ylabel="What the operator pays (\\$/h)", xlim=(-0.3, 1.3))
-axes.legend(title="Pricing (three seeds)")
+axes.legend(title="Pricing (three seeds)", loc="lower right")
 figure.savefig("pay-as-bid.svg")

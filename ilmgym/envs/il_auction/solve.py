@@ -51,7 +51,7 @@ def clear(
 ) -> Awards:
     """Relieve as much overload as the offers can, at the least `objective`.
 
-    Ties go to the fewest MW, then the least cost at the offered prices, then the lower `lot`.
+    Ties go to the fewest MW, then the least cost at the offered prices, then a random tie-break.
     Offers with the same effect and price share their award in proportion to their quantities.
     `weights` multiply the three squared terms of the compromise (9). If the MILP is needed and
     `seconds` run out, the result states its gap.
@@ -172,7 +172,7 @@ def clear_batch(
     *,
     pay_as_bid: bool = False,
 ) -> BatchAwards:
-    """Clear each row to its proved optimum. Equal offers do not share here: `lot` decides."""
+    """Clear each row to its proved optimum. The random tie-break picks among equal offers."""
     size = len(auctions.topology)
     awards = BatchAwards(np.empty(auctions.lot.shape), np.empty(size), np.empty(size))
     index = _GOALS.index(goal)

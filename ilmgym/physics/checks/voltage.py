@@ -73,7 +73,7 @@ class Voltage(Check):
         more = f" and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""
         check.remarks += (
             "No action moves a generator's voltage set-point, so one outside its limits is not "
-            f"fined: {', '.join(listed[:_MOST_NAMED])}{more}.",
+            f"penalised: {', '.join(listed[:_MOST_NAMED])}{more}.",
         )
         return check
 

@@ -112,7 +112,7 @@ class Offers(NamedTuple):
     price_per_mwh: Floats
 
     def lots(self, net: Network, seed: int) -> Floats:
-        """Each offer's draw, which depends on the offer and on `seed` alone."""
+        """Each offer's random tie-break, which depends on the offer and on `seed` alone."""
         columns = (each.tolist() for each in self._replace(bus=net.bus_ids[self.bus]))
         return np.array([draw_lot(seed, *offer) for offer in zip(*columns, strict=True)])
 

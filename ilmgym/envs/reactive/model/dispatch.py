@@ -29,12 +29,15 @@ class Terms(Params):
     """The defaults are those of El-Samahy 2008, section 5.3."""
 
     objective: Literal["5.1", "5.17"] = param(
-        "5.1", "5.1 pays rho3 and the change in losses; 5.17 pays lost MW at the energy price"
+        "5.1",
+        "5.1 pays for losses beyond schedule; 5.17 pays instead for the MW that generators give up",
     )
     energy_per_mwh: float = param(100.0, "The energy market's price", "$/MWh", ge=0)
     up_per_mwh: float = param(110.0, "Price of upward balance services", "$/MWh", gt=0)
     down_per_mwh: float = param(90.0, "Price of downward balance services", "$/MWh", ge=0)
-    zonal_cap: float = param(0.7, "K_z: the share of a zone's Q_GA that may be used", gt=0)
+    zonal_cap: float = param(
+        0.7, "The share of a zone's reactive capability that may be used", gt=0
+    )
     most_cut: float = param(0.15, "The share of its schedule that a generator may lose", ge=0, lt=1)
 
 
