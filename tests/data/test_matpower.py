@@ -278,6 +278,22 @@ def test_too_many_buses_are_refused_before_the_file_is_parsed(text, tmp_path, mo
             read_network(tmp_path / "large.m")
 
 
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_too_many_buses_are_refused_before_a_mat_file_is_loaded(
+    in_struct, packed, tmp_path, monkeypatch
+):
+    noise = np.random.default_rng(0).random((9000, 3))  # longer than the bus table, and before it
+    case, path = {"x": noise} | pypower.case9(), tmp_path / "case.mat"
+    savemat(path, {"mpc": case} if in_struct else case, do_compression=packed)
+    monkeypatch.setattr(limits, "BUSES", 9)
+    assert read_network(path).n_bus == 9
+    monkeypatch.setattr(limits, "BUSES", 8)
+    monkeypatch.setattr("scipy.io.loadmat", lambda *_, **__: pytest.fail("it was loaded"))
+    with pytest.raises(InputError, match=r"case\.mat: its buses are over the limit of 8"):
+        read_network(path)
+
+
 def test_files_that_are_no_case_are_refused(tmp_path, monkeypatch):
     (tmp_path / "folder.m").mkdir()
     (tmp_path / "empty.m").touch()

@@ -1,10 +1,7 @@
 """MATPOWER cases of versions 1 and 2: .m files, .mat files and PYPOWER's dicts."""
 
 import re
-import struct
-import zlib
 from collections.abc import Mapping
-from contextlib import suppress
 from itertools import islice, takewhile
 from os import PathLike
 from pathlib import Path
@@ -14,6 +11,7 @@ import numpy as np
 
 from ilmgym import limits
 from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.data.networks.mat_files import load_case
 from ilmgym.data.networks.matlab import Fields, Table, read_fields
 from ilmgym.data.networks.parts import (
     announced,
@@ -24,7 +22,7 @@ from ilmgym.data.networks.parts import (
     read_text,
     too_many_buses,
 )
-from ilmgym.errors import InputError, one_line
+from ilmgym.errors import InputError
 from ilmgym.physics.network import Network, RatingKind, quadratic_fit
 from ilmgym.physics.topology import supplied_buses
 
@@ -68,7 +66,6 @@ _NOT_MODELLED = {
 }
 _BUS_TABLE = re.compile(rb"^[ \t]*(?:\w+\.)?bus[ \t]*=[ \t]*\[", re.MULTILINE)
 _ROW_OR_END = re.compile(rb"[%#][^\r\n]*|(\d(?:[^;\]%#\r\n.]++|\.\.\.[^\n]*\n|\.)*+)|(\])")
-_MAT_HEADER_BYTES, _MAT_COMPRESSED = 128, 15
 
 
 class _Columns:
@@ -113,7 +110,7 @@ def read_matpower(path: str | PathLike[str], rating_kind: RatingKind = "mva") ->
     """The network in a MATPOWER .m or .mat file, whose `rateA` is a limit of `rating_kind`."""
     path = Path(path)
     if path.suffix.lower() == ".mat":
-        net = _network(_fields_of(_load_mat(path), str(path)), rating_kind)
+        net = _network(_fields_of(load_case(path), str(path)), rating_kind)
     else:
         _refuse_too_many_buses(path)
         net = parse_matpower(read_text(path), str(path), rating_kind)
@@ -136,39 +133,6 @@ def _refuse_too_many_buses(path: Path) -> None:
         parts = takewhile(lambda part: not part[2], _ROW_OR_END.finditer(data, start.end()))
         if any(islice((part for part in parts if part[1]), limits.BUSES, None)):
             raise too_many_buses(path)
-
-
-def _load_mat(path: Path) -> Mapping[str, Any]:
-    """The one struct in the file that has a bus table, or else the file's own variables."""
-    from scipy.io import loadmat
-
-    repair = "write it with savecase, or with save(file, 'mpc', '-v7')"
-    data = mapped(path)
-    if data[:10] != b"MATLAB 5.0":
-        raise InputError(f"{path}: this is not a .mat file of MATLAB's version 5 to 7; {repair}")
-    limits.require_at_most(_unpacked_bytes(data), limits.FILE_BYTES, "unpacked bytes", str(path))
-    try:
-        variables = loadmat(path, simplify_cells=True)
-    except Exception as error:  # scipy meets a damaged file with any kind of exception
-        raise InputError(f"{path}: cannot be read ({one_line(error)[:200]}); {repair}") from error
-    cases = [name for name, each in variables.items() if isinstance(each, dict) and "bus" in each]
-    if len(cases) > 1:
-        raise InputError(f"{path}: holds several cases ({listed(cases)}); save one of them alone")
-    return variables[cases[0]] if cases else {n: v for n, v in variables.items() if n[0] != "_"}
-
-
-def _unpacked_bytes(data: Any) -> int:
-    """The size of a .mat file's variables, by the tag that leads each one."""
-    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
-    position, total = _MAT_HEADER_BYTES, 0
-    with suppress(zlib.error, struct.error):  # the end, or damage that scipy will name
-        while True:
-            kind, size = tag.unpack_from(data, position)
-            body, position = position + tag.size, position + tag.size + size
-            if kind == _MAT_COMPRESSED:
-                size = tag.unpack(zlib.decompressobj().decompress(data[body : body + 512], 8))[1]
-            total += size
-    return total
 
 
 def _fields_of(case: Mapping[str, Any], file: str) -> Fields:
