@@ -30,6 +30,7 @@ _MOST_COUPLINGS = 2_000_000  # scenarios times machines squared, at once
 _SURVIVAL_S = 5.0
 _SLOW_FAULT_S = 0.5  # beyond this, a small error in energy is a large one in clearing time
 _MOST_BRANCHES_TRIED, _QUICKEST_BREAKER_S = 50, 0.05
+_FAULTS_AT_ONCE = 8  # later ones are followed only as far as the shortest time so far
 _SETTLING = 4.0  # damping times horizon: the energy of a swing falls to 2 % in that time
 
 UNDAMPED: Mapping[str, float] = {"damping_per_s": 0.0, "horizon_s": 1.5}
@@ -79,8 +80,8 @@ class CriticalClearingTime(Check):
         self.machines = machines or typical_machines(network)
         if len(self.machines.buses) < 2:
             raise InputError(
-                f"cct: {network.name} has only one machine, which cannot lose synchronism; "
-                "leave this check out"
+                f"cct: {network.name} has only one machine, which has no other to lose "
+                "synchronism with; use a network with several, or another check"
             )
         if machines is None:
             self.remarks += (
@@ -156,11 +157,16 @@ class CriticalClearingTime(Check):
         faults, trips = self.line_faults(busiest)
         if not len(faults):
             return None
-        times_s = self.clearing_times_s(flow[0 * faults], faults, trips)
-        critical = (times_s > _QUICKEST_BREAKER_S) & (times_s < clearing_time.LONGEST_CLEARING_S)
-        if not critical.any():
+        worst, shortest_s = None, clearing_time.LONGEST_CLEARING_S
+        for rows in np.array_split(
+            np.arange(len(faults)), 1 + (len(faults) - 1) // _FAULTS_AT_ONCE
+        ):
+            times_s = self.clearing_times_s(flow[0 * rows], faults[rows], trips[rows], shortest_s)
+            for row, time_s in zip(rows, times_s, strict=True):
+                if _QUICKEST_BREAKER_S < time_s < shortest_s:
+                    worst, shortest_s = row, time_s
+        if worst is None:
             return None
-        worst = np.where(critical, times_s, np.inf).argmin()
         return {"fault": int(net.bus_ids[faults[worst]]), "trip": net.branch_names[trips[worst]]}
 
     def swing_curves(self, flow: PowerFlow, clearing_s: float, horizon_s: float) -> SwingCurves:

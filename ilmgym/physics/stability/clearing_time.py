@@ -1,5 +1,6 @@
 """The critical clearing time: by simulation alone, or by the hybrid method (Wu 2008, 7.2.2)."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _FIRST_RISE = 0.05  # of the required time, in the search for a fault that is to
 _SHORT_OF_ESTIMATE = 0.15  # of the way to it, so that the next trial is likely to slip too
 _MOST_GUIDED_TRIALS = 24  # after which the search is plain bisection
 _NUDGE_S = 1e-6
+_SHARES_OF_DISTANCE = (1.0, 0.01)
 _JUST_LATE_S = (ALLOWANCE_S + 2e-5, ALLOWANCE_S + 2e-4)
 _TOLERANCE_S = 1e-7
 _FIRST_SWING_TOLERANCE_S = 5e-5
@@ -171,17 +173,27 @@ def nearby_s(one: Swings, near: Swings, horizon_s: float, required_s: float) -> 
         return simulate(swings, rows, np.full(len(rows), clearing_s), until_s).spread - OUT_OF_STEP
 
     # The later the clearing, the more linear the spread, but the less like the critical fault.
-    for late_s in _JUST_LATE_S if one.damping_per_s else (0.0,):
+    # Where the spread is too sensitive for that, the scenarios are drawn nearer to `one`.
+    for share, late_s in product(_SHARES_OF_DISTANCE, _JUST_LATE_S if one.damping_per_s else (0,)):
         clearing_s, slip_s = base_s + late_s, horizon_s
         if late_s:
             trial = simulate(one, np.zeros(1, np.int64), np.full(1, clearing_s), horizon_s)
             slip_s = trial.ended_s[0]
         early, late = (excess(one, clearing_s + way * _NUDGE_S, slip_s)[0] for way in (-1, 1))
         if -linear_radians < early < late < linear_radians:
-            beyond = excess(near, clearing_s, slip_s)
+            beyond = excess(_between(one, near, share), clearing_s, slip_s)
             if abs(beyond).max() < linear_radians:
-                return clearing_s - beyond * (2 * _NUDGE_S) / (late - early)
+                return clearing_s - beyond * (2 * _NUDGE_S) / (late - early) / share
     return critical_s(near, horizon_s, required_s, within_s=_FINEST_S)
+
+
+def _between(one: Swings, others: Swings, share: float) -> Swings:
+    """The scenarios that lie this share of the way from `one` to each of the `others`."""
+    if share == 1:
+        return others
+    names = ("coupling", "mechanical", "angle")
+    ends = {name: (getattr(one, name), getattr(others, name)) for name in names}
+    return others._replace(**{name: a + share * (b - a) for name, (a, b) in ends.items()})
 
 
 def _bisected_s(swings: Swings, horizon_s: float, enough_s: float) -> Floats:

@@ -190,6 +190,14 @@ def test_sensitivities_match_finite_differences(model):
         assert abs(ours - full).max() < within * abs(full).max()
 
 
+def test_copies_that_are_too_far_for_a_straight_line_are_drawn_nearer():
+    check, mw = Cct(NET), 5.0 * (np.eye(NET.n_gen)[0] - np.eye(NET.n_gen)[2])
+    far = power_flow(NET, gen_mw=NET.gen_mw + np.array([mw, -mw]))
+    near = power_flow(NET, gen_mw=NET.gen_mw + np.array([mw, -mw]) / 1000)
+    slopes = [np.diff(check.margins_near(FLOW, each)[:, 0]) for each in (far, near)]
+    assert slopes[0] == pytest.approx(1000 * slopes[1], rel=0.02) and slopes[0] != 0
+
+
 def test_sensitivities_predict_a_redispatch():
     check, change_mw = Cct(NET), 20.0 * (np.eye(NET.n_gen)[0] - np.eye(NET.n_gen)[2])
     moved = check.assess(power_flow(NET, gen_mw=NET.gen_mw + change_mw)).margins
