@@ -21,14 +21,27 @@ from ilmgym.progress import track
 LEAST_ACTING, LEAST_SECURE = 0.25, 0.95
 """A task is real if its optimum acts in the one share of hours and is secure in the other."""
 
+AIMED_SECURE = 0.998
+"""At this share, only one sample of 24 hours in 1,000 is less secure than LEAST_SECURE."""
+
+_TRIAL_HOURS, _HOURS_IN_DOUBT = 40, 120
+
 
 class NotReal(InputError):
     """Why a task is not worth learning, as a clause such as "the optimum rarely acts"."""
 
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(cause)
+        self.advice = advice
+
+
+class Hopeless(NotReal):
+    """A cause that lies in the network itself, so that no alternative is worth a trial."""
+
 
 def _in_order(levels: tuple[float, float] | None) -> tuple[float, float] | None:
-    if levels and not 0 < levels[0] <= levels[1] <= 10:
-        raise ValueError("give the least load and then the greatest, above 0 and up to 10")
+    if levels and not 0 < levels[0] <= levels[1] <= 100:
+        raise ValueError("give the least load and then the greatest, above 0 and up to 100")
     return levels
 
 
@@ -58,17 +71,19 @@ def calibrated(
     if not (params.calibrate and unset):
         return params, []
 
-    def search() -> tuple[Values | None, list[str]]:
+    def search() -> tuple[Values | None, list[NotReal]]:
         changes: list[Values] = [{}]
         for each in alternatives:
             change = {k: v for k, v in each.items() if k in unset and v != getattr(params, k)}
             changes += [change] * (change not in changes)
-        faults: list[str] = []
+        faults: list[NotReal] = []
         for change in track(changes, f"Fitting the task to {net.name}"):
             try:
                 return change | trial(params.model_copy(update=change), not change), faults
             except NotReal as fault:
-                faults.append(str(fault))
+                faults.append(fault.with_traceback(None))
+                if isinstance(fault, Hopeless):
+                    break
         return None, faults
 
     chosen, faults = cached("calibration", (_inputs(params, net), unset, also), search)
@@ -81,19 +96,22 @@ def calibrated(
     return params.model_copy(update=chosen), [remark] * bool(chosen)
 
 
-def _refuse(net: Network, names: Sequence[str], unset: list[str], faults: list[str]) -> None:
+def _refuse(net: Network, names: Sequence[str], unset: list[str], faults: list[NotReal]) -> None:
     """A user who has set the load has asked for that task, and gets it with a warning."""
-    if (load := names[0]) not in unset:
+    first, last, load = faults[0], faults[-1], names[0]
+    if load not in unset:
         given = " or ".join(name for name in names if name not in unset)
         advice = f"change {given}, or leave that unset to have it chosen"
-        warnings.warn(f"{net.name}: {faults[0]}; {advice}", stacklevel=3)
+        advice = first.advice if isinstance(first, Hopeless) else advice
+        warnings.warn(f"{net.name}: {first}; {advice}", stacklevel=3)
         return
-    last = (
-        f" With the last values that were tried, {faults[-1]}." if faults[-1] != faults[0] else ""
-    )
+    if isinstance(last, Hopeless):
+        raise InputError(f"{net.name}: {last}; {last.advice}")
+    still = f" With the last values that were tried, {last}." if str(last) != str(first) else ""
+    advice = first.advice or f"set {load} yourself, or calibrate=false, to take the task as it is"
     raise InputError(
-        f"{net.name}: {faults[0]}, and calibration found no better {', '.join(unset)}."
-        f"{last} Set {load} yourself, or calibrate=false, to take the task as it is"
+        f"{net.name}: {first}, and calibration found no better {', '.join(unset)}."
+        f"{still} {advice[0].upper()}{advice[1:]}"
     )
 
 
@@ -132,25 +150,30 @@ def _shown(value: Any) -> str:
 
 
 def trial_positions(is_default: bool) -> Floats:
-    """Where in the range of load, from 0 to 1, a trial's hours lie: both ends first."""
-    positions = np.linspace(0, 1, 40 if is_default else 30)
-    return positions[np.argsort(-abs(positions - 0.51), kind="stable")]
+    """Where in the range of load, from 0 to 1, a trial's hours lie.
 
-
-def require_real(
-    hours: Sequence[Any], judge: Callable[[Any], tuple[str, bool]], is_default: bool
-) -> None:
-    """Raise NotReal unless the optimum is secure, and acts, in enough of the hours.
-
-    `judge(hour)` says why the optimum is insecure, if it is, and whether it acts. The defaults
-    need only meet the shares. Others must be secure in every hour, to allow for the small sample.
+    Insecure hours lie near the ends, so most of the sample does, and the ends come first. The
+    defaults have further hours in reserve, for `require_real`.
     """
-    allowed = int((1 - LEAST_SECURE) * len(hours) + 1e-9) * is_default
-    acting = 0
+    positions = (1 - np.cos(np.linspace(0, np.pi, _TRIAL_HOURS))) / 2
+    positions = positions[np.argsort(-abs(positions - 0.499), kind="stable")]
+    return np.resize(positions, _HOURS_IN_DOUBT if is_default else _TRIAL_HOURS)
+
+
+def require_real(hours: Sequence[Any], judge: Callable[[Any], tuple[str, bool]]) -> None:
+    """Raise NotReal unless the optimum acts in enough of the hours, and is nearly always secure.
+
+    `judge(hour)` says why the optimum is insecure, if it is, and whether it acts. A sample that
+    only just meets LEAST_SECURE says little of the next. So the first 40 hours must all be secure,
+    or else all but one of at least 120.
+    """
+    allowed, insecure, acts = int(len(hours) >= _HOURS_IN_DOUBT), 0, []
     for hour in track(hours, "Solving sample hours"):
-        fault, acts = judge(hour)
-        allowed, acting = allowed - bool(fault), acting + acts
-        if allowed < 0:
-            raise NotReal(f"the optimum is too often insecure, because {fault}")
-    if acting < LEAST_ACTING * len(hours):
+        fault, acted = judge(hour)
+        acts.append(acted)
+        if (insecure := insecure + bool(fault)) > allowed:
+            raise NotReal(f"even the optimum is insecure in some hours, because {fault}")
+        if len(acts) == _TRIAL_HOURS and not insecure:
+            break
+    if np.mean(acts) < LEAST_ACTING:
         raise NotReal("the optimum rarely gains anything over doing nothing")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -311,20 +311,35 @@ def calibrated_params(opened: Opened, params: FactsParams) -> tuple[FactsParams,
     if is_paper:
         return params, []
 
+    @lru_cache(1)
+    def built(*values: Any) -> tuple[Case, Controls, Redispatcher]:
+        """Loads do not change the programmes, which take longer to build than a trial to fail."""
+        regulation, range_pu, ratings = values
+        update = {"regulation": regulation, "voltage_range_pu": range_pu, "ratings": dict(ratings)}
+        case = environment_case(opened, params.model_copy(update=update))
+        controls = Controls(case, range_pu)
+        return case, controls, Redispatcher(case, Effort(starts=1), controls.vm_range)
+
     def trial(candidate: FactsParams, is_default: bool) -> dict[str, Any]:
-        case = environment_case(opened, candidate)
-        controls = Controls(case, candidate.voltage_range_pu or 0.0)
-        solver, settle = Redispatcher(case, Effort(starts=1), controls.vm_range), Settlement(case)
-        levels = np.interp(trial_positions(is_default), (0, 1), candidate.load_levels)
+        ratings = tuple((candidate.ratings or {}).items())
+        case, controls, solver = built(candidate.regulation, candidate.voltage_range_pu, ratings)
+        levels, settle = (
+            np.interp(trial_positions(is_default), (0, 1), candidate.load_levels),
+            Settlement(case),
+        )
         hours = Hours(case, candidate).draw(levels, Chance.of_seed(0, len(levels))).hour
+        solved: dict[float, Solution] = {}
 
         def judge(row: int) -> tuple[str, bool]:
-            found = solver.relaxed(hour := take(hours, [row]))
+            hour = take(hours, [row])
+            nearest = min(solved, key=lambda level: abs(level - levels[row]), default=None)
+            found = solver.relaxed(hour, solved.get(nearest) if nearest and row > 1 else None)
+            solved[levels[row]] = found
             idle = settle(hour, controls.idle(hour.schedule_mw))
             acts = bool(idle.total[0] > found.objective + case.tolerance)
             return _fault_of(case, found), acts
 
-        require_real(range(len(levels)), judge, is_default)
+        require_real(range(len(levels)), judge)
         return {}
 
     def alternatives() -> Iterator[dict[str, Any]]:

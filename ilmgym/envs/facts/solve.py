@@ -94,11 +94,11 @@ class Redispatcher:
                 return found
         return self._search(hour, parameters, dr, facts, lean=False)
 
-    def relaxed(self, hour: Hour) -> Solution:
+    def relaxed(self, hour: Hour, start: Solution | None = None) -> Solution:
         """The optimum if parts of blocks could be taken."""
         parameters, bounds = self._parameters(hour), {"vm": self._vm_bounds}
         solve = partial(self._programme(False).solve, bounds=bounds, starts=self._effort.starts)
-        found, cuts = solve(parameters), self._cuts(hour)
+        found, cuts = solve(parameters, start=start), self._cuts(hour)
         for _ in range(MOST_ROUNDS * bool(self.case.requirements)):
             if not (found.ok and cuts.refine(found["controls"])):
                 break

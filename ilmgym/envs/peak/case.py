@@ -14,7 +14,7 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.core.days import Days, LoadParams, read_known_values
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
-from ilmgym.envs.common.calibration import NotReal, OptionalLoadLevels, calibrated
+from ilmgym.envs.common.calibration import AIMED_SECURE, NotReal, OptionalLoadLevels, calibrated
 from ilmgym.envs.common.contracts import (
     LIAO_COSTS,
     CostModel,
@@ -43,7 +43,6 @@ _SHORTAGE_BAND = 0.04
 
 _SERIES_LEVELS = (0.7, 1.02)
 _LOAD_SHARES = (0.96, 0.92, 0.85, 0.75, 0.65, 0.5, 0.35, 0.2, 1.1, 1.25)
-_INSECURE_LOADS = 0.03  # of the periods; with uncovered shortages, 5 % may be insecure
 _LARGEST_DEFAULT_SHARE = 0.5
 _LOAD_TYPE = {"aliases": ["type", "theta"], "ge": 0, "le": 1}
 _CUSTOMER_COLUMNS = [
@@ -194,7 +193,7 @@ def calibrated_params(
         periods = at_levels(problem, candidate.load_levels)
         forecasts = Forecasts(periods, candidate.model_copy(update={"days": "all"}))
         shares = np.bincount(forecasts.level.ravel()) / forecasts.level.size
-        allowed = _INSECURE_LOADS * is_default
+        allowed = (1 - AIMED_SECURE) * is_default
         for rung in np.flatnonzero(shares)[::-1]:
             allowed -= shares[rung] * (not can_keep_limits(float(forecasts.ladder[rung])))
             if allowed < 0:

@@ -41,6 +41,10 @@ from ilmgym.params import none_is_empty, param
 from ilmgym.physics.network import Network
 from ilmgym.physics.outages import parse_outages
 
+_OVER_CEILING = (
+    "At the network's set points, a voltage is above its upper limit at the maximum loadability. "
+    "The auction itself keeps that limit."
+)
 _PAID_BY_VARIANT = "The payments are the variant's. The awards are chosen at uniform prices."
 _STRESSED = {"load_scale": 1.1, "outages": ("1022",)}
 
@@ -65,6 +69,8 @@ def clear_procurement(settings: ProcurementSettings) -> Cleared:
     worst, cleared = worst_case(net, results), season.clear(case.offers, settings.search)
     awards = cleared.awards(season.edges, case.offers, season.printed)
     cleared = replace(cleared, payment_per_h=paid_by(_payments(settings.variant), awards))
+    remarks = network_remarks(opened) + [_PAID_BY_VARIANT] * bool(settings.variant)
+    remarks += [_OVER_CEILING] * (not worst.keeps_ceilings)
     facts = {
         "benefit_per_h": float(cleared.benefit_per_h.sum()),
         "payment_per_h": float(cleared.payment_per_h.sum()),
@@ -76,7 +82,7 @@ def clear_procurement(settings: ProcurementSettings) -> Cleared:
         "worst_outage": _outage_name(net, worst.outage),
         "unsolved_outages": sum(each is None for each in results),
         "solves": cleared.solves,
-        "remarks": " ".join(network_remarks(opened) + [_PAID_BY_VARIANT] * bool(settings.variant)),
+        "remarks": " ".join(remarks),
     }
     tables = {
         "awards": _contracts_awarded(case, cleared),

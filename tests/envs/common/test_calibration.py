@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from ilmgym import InputError, load_network
-from ilmgym.envs.common.calibration import NotReal, calibrated, require_real
+from ilmgym.envs.common.calibration import Hopeless, NotReal, calibrated, require_real
 from ilmgym.envs.common.networks import NetworkParams
 
 NET = load_network("ieee14_liao")
@@ -65,21 +65,37 @@ def test_no_real_task_is_an_error_unless_the_user_has_set_the_load(fit):
     assert params.load == 0.9 and "not suited to learning" in remark
 
 
+def test_a_cause_in_the_network_ends_the_search_and_gives_its_own_advice(tmp_path, monkeypatch):
+    monkeypatch.setenv("ILMGYM_CACHE", str(tmp_path))
+    trials = []
+
+    def trial(params, is_default):
+        trials.append(params.load)
+        raise Hopeless("it has no rival", "add one")
+
+    for _ in range(2):  # the second time from the cache
+        with pytest.raises(InputError, match=r"^ieee14_liao: it has no rival; add one$"):
+            calibrated(Toy(), NET, ["load"], [{"load": 0.8}], trial)
+    assert trials == [1.0]
+
+
 @pytest.mark.parametrize(
-    ("insecure", "acting", "is_default", "fault"),
+    ("hours", "insecure", "acting", "fault"),
     [
-        (2, 10, True, None),
-        (3, 40, True, "insecure"),
-        (1, 40, False, "insecure"),
-        (0, 9, True, "rarely"),
+        (40, [], 10, None),
+        (40, [], 9, "rarely"),
+        (40, [39], 40, "insecure"),
+        (120, [0], 30, None),
+        (120, [0, 119], 120, "insecure"),
+        (120, [40, 41], 10, None),  # 40 secure hours settle it
     ],
 )
-def test_the_shares_that_make_a_task_real(insecure, acting, is_default, fault):
+def test_the_shares_that_make_a_task_real(hours, insecure, acting, fault):
     def judge(hour):
-        return "it is hot" * (hour < insecure), hour < acting
+        return "it is hot" * (hour in insecure), hour < acting
 
     if fault is None:
-        assert require_real(range(40), judge, is_default) is None
+        assert require_real(range(hours), judge) is None
     else:
         with pytest.raises(NotReal, match=fault):
-            require_real(range(40), judge, is_default)
+            require_real(range(hours), judge)

@@ -88,7 +88,7 @@ def test_stored_parameters_give_the_same_task_from_the_cache(monkeypatch):
 def test_a_network_without_a_real_task_is_refused_with_the_cause():
     # No load can make this line reach its rating, and the rating must stay.
     params = {"network": two_buses(load_mw=[0, 20], rating_mva=5000), "marginal_type": 0}
-    with pytest.raises(InputError, match=r"binds in only 0%.*load_levels.*calibrate=false"):
+    with pytest.raises(InputError, match=r"no limit binds.*load_levels.*calibrate=false"):
         make_market("CongestionRelief", params | {"ratings": "network"})
     assert shares(make_market("CongestionRelief", params))[0] >= 0.25
 

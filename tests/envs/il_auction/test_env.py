@@ -267,7 +267,7 @@ def test_a_network_that_no_offers_can_relieve_is_calibrated(given):
     assert shares(make_market("ILAuction", params | {"calibrate": False}))[1] < 0.5
     market = make_market("ILAuction", params)
     profitable, relieved = shares(market)
-    assert profitable >= 0.25 and relieved >= 0.95 and "calibrated" in " ".join(market.remarks)
+    assert profitable >= 0.25 and relieved >= 0.99 and "calibrated" in " ".join(market.remarks)
     assert given.items() <= market.values_in_force().items()
 
 
@@ -287,7 +287,7 @@ def test_settings_that_allow_no_task_are_refused_with_advice_that_works():
         ({"cost_range": "20,40"}, "within price_range"),
         ({"bidders": "4011"}, "bus 4011 has no load"),
         ({"bidders": "43,43"}, "named twice"),
-        ({"load_range": "1,0.8"}, "the lower first"),
+        ({"load_range": "1,0.8"}, "least load and then the greatest"),
         ({"line_outages": "4043-43"}, "cuts buses"),
     ],
 )

@@ -2,12 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from peers import pypower_flow
+from pypower.api import case24_ieee_rts
 
 from ilmgym.envs.common.networks import Opened, open_network
 from ilmgym.envs.reactive.case.procurement import AuctionParams, auction_case
 from ilmgym.envs.reactive.case.tables import paper_file
 from ilmgym.envs.reactive.model.generators import Prices, Region, payment, with_heating_limits
-from ilmgym.envs.reactive.solve.loadability import LoadabilityStudy
+from ilmgym.envs.reactive.solve.loadability import LoadabilityStudy, loadability_by_outage
 from ilmgym.envs.reactive.solve.procurement import Season
 from ilmgym.physics import Network
 
@@ -146,3 +147,40 @@ def test_reactive_power_that_nobody_offers_is_a_shortage():
     flow = pypower_flow(season.net, gen_vm=cleared.vm[season.net.gen_bus])
     assert cleared.shortage_mvar == pytest.approx(abs(flow.gen_mvar[:2]).sum(), abs=0.01)
     assert cleared.shortage_mvar > 80 - season.edges.highest[2]  # the load that is left
+
+
+def test_power_flows_lead_to_the_point_of_collapse_that_the_relaxations_find(collapse):
+    followed = LoadabilityStudy(LIMITED).follow_curve()
+    assert followed.loading_factor == pytest.approx(collapse.loading_factor, abs=1e-6)
+    assert followed.upper_multiplier == pytest.approx(collapse.upper_multiplier, abs=1e-3)
+
+
+def test_a_ceiling_that_the_set_points_always_break_does_not_end_the_loadability():
+    params = AuctionParams(network="ieee14_liao")
+    case = auction_case(open_network(params), params)
+    (usual,) = loadability_by_outage(case.net, case.capability, [None])
+    low = case.net.replace(
+        vm_max=np.where(case.net.bus_ids == 12, 0.4, case.net.vm_max), vm_min=0.3
+    )
+    (found,) = loadability_by_outage(low, case.capability, [None])
+    assert usual.keeps_ceilings and not found.keeps_ceilings
+    assert found.loading_factor == pytest.approx(usual.loading_factor, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_among_many_generators_a_quicker_search_is_as_good_as_one_move_at_a_time(monkeypatch):
+    params = AuctionParams(network=case24_ieee_rts())
+    case = auction_case(open_network(params), params)
+    (collapse,) = loadability_by_outage(case.net, case.capability, [None])
+    season = Season(case.net, case.capability, case.zones, collapse)
+    listed = season.clear(case.offers)
+    bidder = np.where(listed.contracted, listed.payment_per_h - listed.benefit_per_h, -1e9).argmax()
+    raised = case.offers.times(np.where(np.arange(case.net.n_gen) == bidder, 6.0, 1.0))
+    continued = season.clear_from(listed, raised)
+
+    monkeypatch.setattr("ilmgym.envs.reactive.solve.procurement.has_many_generators", lambda _: 0)
+    for quick, offers in ((listed, case.offers), (continued, raised)):
+        plain = season.clear(offers)
+        # Both are local: either may end with a contract that a rival would take a little cheaper.
+        assert quick.advantage_per_h == pytest.approx(plain.advantage_per_h, abs=0.9)
+    assert continued.solves < plain.solves and continued.advantage_per_h < listed.advantage_per_h

@@ -6,9 +6,10 @@ remedy meets them with some headroom. Every candidate is judged on a sample of h
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ilmgym.cache import cached
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadParams
 from ilmgym.core.market import take
-from ilmgym.envs.common.calibration import LEAST_ACTING, LEAST_SECURE
+from ilmgym.envs.common.calibration import AIMED_SECURE, LEAST_ACTING, LEAST_SECURE
 from ilmgym.envs.congestion.case.hours import Hours, require_moves
 from ilmgym.envs.congestion.case.params import ReliefParams, StudyParams
 from ilmgym.envs.congestion.case.scope import (
@@ -58,8 +59,11 @@ _LOADS = (
     (0.6, 0.1, 0.2),
 )
 _OWN_FAULTS_TURN = 2
+_MOST_MARGINS = 4_000_000
+_MORE_REMEDY = 1.3  # an optimal remedy has nothing to spare for another hour
 _TOO_TIGHT = 0.3  # the share by which limits are broken before they are eased
 _KEPT_BACK = 0.3  # the share of the remedy's effect that becomes headroom
+_STRENGTHS = (1.0, 3.0)  # of that remedy: more, where hours differ by more than it achieves
 
 
 class _Audit(NamedTuple):
@@ -72,7 +76,14 @@ class _Audit(NamedTuple):
 
     @property
     def clearly_real(self) -> bool:
-        return self.acting >= _CLEARLY_ACTING and self.secure > 0.99
+        return self.acting >= _CLEARLY_ACTING and self.secure >= AIMED_SECURE
+
+    @property
+    def weakness(self) -> str:
+        """Why a short sample of hours might not be real."""
+        if self.secure < AIMED_SECURE:
+            return f"the optimum is insecure in some hours ({self.example})"
+        return self.fault
 
     @property
     def fault(self) -> str:
@@ -80,7 +91,11 @@ class _Audit(NamedTuple):
             share = f"{1 - self.secure:.0%} of the hours that were tried"
             return f"the optimum is insecure in {share} ({self.example})"
         if self.acting < LEAST_ACTING:
-            return f"a limit binds in only {self.acting:.0%} of hours"
+            return (
+                f"a limit binds in only {self.acting:.0%} of hours"
+                if self.acting
+                else "no limit binds"
+            )
         return ""
 
 
@@ -152,23 +167,47 @@ def _stated(params: StudyParams) -> dict[str, Any]:
 
 
 def _fit(study: Study) -> _Fit:
-    fit = _Fit(choose_scope(study, peak_hours(study)), study.relief.security.network.rating_mva, {})
+    """Defaults that are real but have no margin stand only if nothing better is found."""
+
+    @cache
+    def default() -> _Fit:
+        rating_mva = study.relief.security.network.rating_mva
+        return _Fit(choose_scope(study, peak_hours(study)), rating_mva, {})
+
+    def audited(most_insecure: float) -> _Audit:
+        audit = _audit(fitted := _fitted(study, default()), _SOME_HOURS, most_insecure)
+        in_doubt = audit.acting > _RARELY_ACTING and audit.secure >= 1 - most_insecure
+        if in_doubt and not audit.clearly_real:
+            return _audit(fitted, _MANY_HOURS, most_insecure)
+        return audit
+
     if not study.params.calibrate:
-        return fit
+        return default()
     if study.is_papers:
-        audit = _audit(_fitted(study, fit), _FEW_HOURS)
-        return fit._replace(fault=audit.fault if audit.secure < 0.75 else "")
-    audit = _audit(_fitted(study, fit), _SOME_HOURS)
-    if (
-        not audit.clearly_real
-        and audit.acting > _RARELY_ACTING
-        and audit.secure >= 1 - _MOST_INSECURE
-    ):
-        audit = _audit(_fitted(study, fit), _MANY_HOURS)
-    if audit.fault:
-        for candidate in _real_candidates(study):
-            return candidate._replace(fault=audit.fault, mended=True)
-    return fit._replace(fault=audit.fault)
+        audit = _audit(_fitted(study, default()), _FEW_HOURS, _MOST_INSECURE)
+        return default()._replace(fault=audit.fault if audit.secure < 0.75 else "")
+    incurable = _incurable(study)
+    if not (weakness := incurable or audited(1 - AIMED_SECURE).weakness):
+        return default()
+    for candidate in _real_candidates(study):
+        return candidate._replace(fault=weakness, mended=True)
+    return default()._replace(fault=incurable or audited(_MOST_INSECURE).fault)
+
+
+def _incurable(study: Study) -> str:
+    """Why no move secures even the intact network at high load, if none does.
+
+    That is much quicker to find than the outages and moves that an audit needs.
+    """
+    checks = study.relief.security.checks.values()
+    if study.params.mode == "corrective" or not any(check.post_outage for check in checks):
+        return ""
+    level = float(np.interp(LEAST_SECURE, (0, 1), study.case.load_levels))
+    point = minimise(task := Task(study.relief, study.at_level(level), np.array([INTACT])))
+    if point.secure:
+        return ""
+    example = _explained(task, point.plan, point.margins)
+    return f"the optimum is insecure at {level:.3g} times the load ({example})"
 
 
 def _fitted(study: Study, fit: _Fit) -> Study:
@@ -200,35 +239,57 @@ def _changed(study: Study, rating_mva: Floats, values: Mapping[str, Any]) -> Stu
     return study
 
 
-def _audit(study: Study, count: int) -> _Audit:
-    """Takes the hours from the peak down, since a remedy for one often secures the next."""
+def _audit(
+    study: Study,
+    count: int,
+    most_insecure: float = 1 - AIMED_SECURE,
+    known: Sequence[tuple[Floats, Conditions]] = (),
+) -> _Audit:
+    """Takes the hours from the peak down, since a remedy for one often secures the next.
+
+    It stops once more than the share `most_insecure` of the sample is insecure. `known` are
+    remedies that are worth their cost, each with its hour.
+    """
     low, high = study.case.load_levels
     levels = high - (high - low) * (np.arange(count) + 0.5) / count
     hours, mode = study.drawn(Chance.of_seed(1, count), levels), study.params.mode
-    acting, insecure, example, remedies = 0, 0.0, "", np.zeros((0, study.relief.security.n_moves))
-    sources: list[Conditions] = []
-    for row in track(range(count), "Trying the task on a sample of hours"):
+    acts, insecure, example = ~_is_secure(study, hours), 0.0, ""
+    remedies = list(known)
+    for row in track(np.flatnonzero(acts).tolist(), "Trying the task on a sample of hours"):
         hour = take(hours, [row])
-        task = replace(study.task(hour), mode=mode)
-        if (idle := task.assess()).secure:
+        carried = (
+            _carried(study, more * plan, source, hour)
+            for plan, source in remedies[:3]
+            for more in (_MORE_REMEDY, 1.0)
+        )
+        if any(_is_secure(study, hour, moves_mw)[0] for moves_mw in carried):
             continue
-        acting += 1
-        known = zip(remedies[:3], sources, strict=False)
-        if any(task.assess(_carried(study, mw[None], at, hour)).secure for mw, at in known):
-            continue
-        parts = [task]
+        parts = [task := replace(study.task(hour), mode=mode)]
         if mode == "corrective":
-            parts = [task.only(task.contingencies == n) for n in np.flatnonzero(idle.broken)]
+            broken = np.flatnonzero(task.assess().broken)
+            parts = [task.only(task.contingencies == n) for n in broken]
         for part in parts:
             point = minimise(part)
             if point.secure and mode == "preventive":
-                remedies, sources = np.vstack([point.plan, remedies]), [hour, *sources]
+                remedies.insert(0, (point.plan, hour))
             elif not point.secure:
                 insecure += 1 / max(len(task.contingencies) - 1, 1) if mode == "corrective" else 1
                 example = example or _explained(part, point.plan, point.margins)
-        if insecure > _MOST_INSECURE * count:  # the rest of the sample cannot change the verdict
-            return _Audit(acting / (row + 1), max(0.0, 1 - insecure / (row + 1)), example)
-    return _Audit(acting / count, 1 - insecure / count, example)
+        if insecure > most_insecure * count:  # the rest of the sample cannot change the verdict
+            return _Audit(float(acts.mean()), max(0.0, 1 - insecure / (row + 1)), example)
+    return _Audit(float(acts.mean()), 1 - insecure / count, example)
+
+
+def _is_secure(study: Study, hours: Conditions, moves_mw: Any = 0.0) -> Bools:
+    """Whether a limit is met is much quicker to tell than by how much."""
+    security, count = study.relief.security, len(hours.types)
+    moves_mw, everyone = moves_mw + np.zeros((count, security.n_moves)), security.n_contingencies
+    batches = min(count, 1 + count * everyone * len(security.labels) // _MOST_MARGINS)
+    secure = []
+    for rows in np.array_split(np.arange(count), batches):
+        some = take(hours, rows).schedule, moves_mw[rows], np.arange(everyone)[None]
+        secure.append((security.assess(*some, only_broken=True)[0] >= 0).all(axis=(1, 2)))
+    return np.concatenate(secure)
 
 
 def _explained(task: Task, plan: Floats, margins: Floats) -> str:
@@ -290,7 +351,7 @@ def _at_other_loads(
                     fit = _with_least_load(study, fit, width)
                     if (audit := _audit(_fitted(study, fit), _SOME_HOURS)).clearly_real:
                         yield fit
-                too_heavy = audit.acting >= _CLEARLY_ACTING
+                too_heavy = audit.acting >= _CLEARLY_ACTING or audit.secure < AIMED_SECURE
         least, most = (least, peak) if too_heavy else (peak, most)
         peak = (least * most) ** 0.5
 
@@ -385,30 +446,34 @@ def _with_fitted_limits(study: Study, values: dict[str, Any], width: float) -> I
     remedy = minimise_from(task, task.assess())
     levels = np.full(_SOME_HOURS, tight.case.load_levels[1])
     hours = tight.drawn(Chance.of_seed(2, _SOME_HOURS), levels)
-    before = _assessed(tight, hours)[0]
-    after, solved = _assessed(tight, hours, _carried(tight, remedy.plan, peak, hours))
-    if not solved.all():
+    before, too_tight = _assessed(tight, hours)[0], fit
+    for strength in _STRENGTHS:
+        moves_mw = _carried(tight, strength * remedy.plan, peak, hours)
+        after, solved = _assessed(tight, hours, moves_mw)
+        if not solved.all():
+            return
+        reached = after.min(axis=(0, 1))
+        effect = reached - before.min(axis=(0, 1))
+        headroom = np.where(effect > 0.01, _KEPT_BACK * effect, 0.03)  # or it binds without remedy
+        headroom[required] = _KEPT_BACK * np.abs(effect[required])
+        shifts = np.minimum(reached - headroom, 0)
+        if (before < shifts).any(axis=(1, 2)).mean() >= _CLEARLY_ACTING:
+            break
+    else:
         return
-    reached = after.min(axis=(0, 1))
-    effect = reached - before.min(axis=(0, 1))
-    headroom = np.where(effect > 0.01, _KEPT_BACK * effect, 0.03)  # or it would bind without remedy
-    headroom[required] = _KEPT_BACK * np.abs(effect[required])
-    fit = _shifted(study, fit, np.minimum(reached - headroom, 0))
-
-    eased = _fitted(study, fit)
+    eased = _fitted(study, fit := _shifted(study, too_tight, shifts))
     hardest = eased.task(take(hours, [before.min(axis=(1, 2)).argmin()])).fined(INSISTENCE)
     if not (remedy := minimise_from(hardest, hardest.assess())).secure:
         return
-    if (
-        study.params.fine is None
-        and (needed := 10 * remedy.shadow_prices.max()) > study.relief.fine
-    ):
+    if (needed := 10 * remedy.shadow_prices.max()) > study.relief.fine and not study.params.fine:
         fit = fit._replace(values=fit.values | {"fine": float(f"{needed:.2g}")})
     if study.params.scope == "full":
         changed = _changed(study, fit.rating_mva, fit.values)
         fit = fit._replace(scope=choose_scope(changed, _hard_hours(changed)))
-    fit = _with_least_load(study, fit, width)
-    if _audit(_fitted(study, fit), _SOME_HOURS).clearly_real:
+    fitted = _fitted(study, fit := _with_least_load(study, fit, width))
+    pays = not study.params.fine and study.params.mode == "preventive"
+    known = [(remedy.plan, hardest.conditions)] if pays and study.params.scope != "full" else []
+    if _audit(fitted, _SOME_HOURS, known=known).clearly_real:
         yield fit
 
 

@@ -12,6 +12,7 @@ from ilmgym import limits
 from ilmgym.arrays import Floats, Ints
 from ilmgym.core.days import LoadParams
 from ilmgym.data.tables.read import bundled, integer, number, read_table
+from ilmgym.envs.common.calibration import OptionalLoadLevels
 from ilmgym.envs.common.checks import CheckParams, checks_param
 from ilmgym.envs.common.networks import NetworkParams, network_param
 from ilmgym.envs.congestion.model import Mode
@@ -125,7 +126,7 @@ class ReliefParams(StudyParams, LoadParams):
     ratings: Literal["network", "derived", "auto"] = param(
         "auto", StudyParams.model_fields["ratings"].description or ""
     )
-    load_levels: tuple[float, float] | None = param(
+    load_levels: OptionalLoadLevels = param(
         None, "Least and greatest load, as shares of the network's. If unset, Wu's or fitted"
     )
     load_spread: float | None = param(
@@ -136,9 +137,9 @@ class ReliefParams(StudyParams, LoadParams):
         None, f"Least and greatest price of redispatch. {BY_CASE}", "$/MWh"
     )
 
-    @field_validator("load_levels", "redispatch_prices")
+    @field_validator("redispatch_prices")
     @classmethod
-    def _ranges(cls, value: Any) -> Any:
+    def _prices_in_order(cls, value: Any) -> Any:
         if value is not None and not 0 < value[0] <= value[1]:
             raise ValueError("give two numbers above 0, the lesser first")
         return value

@@ -15,7 +15,7 @@ from ilmgym.arrays import Floats
 from ilmgym.cache import cached
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
-from ilmgym.envs.common.calibration import LEAST_ACTING, LEAST_SECURE
+from ilmgym.envs.common.calibration import AIMED_SECURE, LEAST_ACTING, LEAST_SECURE
 from ilmgym.envs.common.networks import NetworkParams, open_network
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.envs.il_auction.case.hours import (
@@ -59,7 +59,7 @@ class _Shares(NamedTuple):
 
 
 _REAL = _Shares(LEAST_ACTING, LEAST_SECURE)
-_AIM = _Shares(0.4, 0.985)  # with a margin, so that other hours than the sampled ones pass too
+_AIM = _Shares(0.4, AIMED_SECURE)  # with a margin, so that a short sample of hours passes too
 
 
 def open_congestion(params: ILAuctionParams, load: LoadLevel) -> tuple[Congestion, list[str]]:
@@ -74,8 +74,9 @@ def open_congestion(params: ILAuctionParams, load: LoadLevel) -> tuple[Congestio
         known = load.positions[load.days.training_rows] if load.days else np.linspace(0, 1, _HOURS)
         positions = np.quantile(known, np.linspace(0, 1, _HOURS))
         task = {name: value for name, value in params if name not in _NOT_IN_THE_TASK}
-        # On the network's own dispatch, a task that is only just real stays as it always was.
-        enough = _REAL if net == load_network(params.network) else _AIM
+        # On the network's own dispatch, a secure task stays as it is even if profit is rarer.
+        is_own = net == load_network(params.network)
+        enough = _AIM._replace(profitable=LEAST_ACTING) if is_own else _AIM
         inputs = net.fingerprint, task, positions, enough
         chosen, shares = cached(
             "il-auction", inputs, lambda: _calibrate(params, net, positions, enough)

@@ -9,6 +9,7 @@ from pydantic import field_validator, model_validator
 from ilmgym.arrays import Floats, Ints
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadParams
+from ilmgym.envs.common.calibration import OptionalLoadLevels
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.envs.il_auction.case.offers import (
     GENERATOR_OUTAGES,
@@ -92,7 +93,7 @@ class ILAuctionParams(LoadParams, TickParams, AuctionRules):
         None, "Buses whose generators may be out; chosen if unset"
     )
     outage_probability: float = param(0.3, "Chance that an hour has one outage", ge=0, le=1)
-    load_levels: tuple[float, float] | None = param(
+    load_levels: OptionalLoadLevels = param(
         None, "Least and greatest share of the network's load; if unset, from the first overload up"
     )
     ratings: Literal["auto", "network", "derated"] = param(
@@ -104,12 +105,11 @@ class ILAuctionParams(LoadParams, TickParams, AuctionRules):
     )
     offer_share: tuple[float, float] = param((0.3, 0.4), "Range of the share of a load on offer")
 
-    @field_validator("load_levels", "offer_share")
+    @field_validator("offer_share")
     @classmethod
-    def _positive_range(cls, ends: tuple[float, float] | None, info: Any) -> Any:
-        most = 1 if info.field_name == "offer_share" else 100
-        if ends is not None and not 0 < ends[0] <= ends[1] <= most:
-            raise ValueError(f"give two numbers above 0 and up to {most}, the lower first")
+    def _shares_in_order(cls, ends: tuple[float, float]) -> tuple[float, float]:
+        if not 0 < ends[0] <= ends[1] <= 1:
+            raise ValueError("give two numbers above 0 and up to 1, the lower first")
         return ends
 
 

@@ -14,6 +14,7 @@ from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadParams
 from ilmgym.core.market import take
 from ilmgym.envs.common.calibration import (
+    Hopeless,
     LoadLevels,
     NotReal,
     calibrated,
@@ -319,8 +320,12 @@ def calibrated_params(
     if opened.preset == PAPER_NETWORK:
         return params, []
 
+    optimisers: dict[float, Optimiser] = {}  # loads and outages do not change their programmes
+
     def trial(candidate: DispatchParams, is_default: bool) -> dict[str, Any]:
         task, chosen = DispatchTask(opened, candidate, settles), {}
+        _require_a_choice(task.net)
+        task.optimiser = optimisers.setdefault(candidate.zonal_cap, task.optimiser)
         if not is_default and "outages" not in params.model_fields_set:
             chosen["outages"] = _survived_outages(task)
             task.hours = Hours(
@@ -328,7 +333,7 @@ def calibrated_params(
             )
         positions = trial_positions(is_default)
         hours = task.hours.at(positions, Chance.of_seed(0, len(positions)))
-        require_real([take(hours, [row]) for row in range(len(positions))], task.judge, is_default)
+        require_real([take(hours, [row]) for row in range(len(positions))], task.judge)
         return chosen
 
     def alternatives() -> Iterator[dict[str, Any]]:
@@ -342,6 +347,17 @@ def calibrated_params(
     return calibrated(params, opened.net, names, alternatives(), trial, also=settles)
 
 
+def _require_a_choice(net: Network) -> None:
+    buses = np.unique(net.gen_bus[net.gen_regulates])
+    if len(buses) == 1 and net.vm_min[bus := buses[0]] == net.vm_max[bus]:
+        raise Hopeless(
+            f"only bus {net.bus_ids[bus]} has a generator that regulates voltage, and its limits "
+            f"fix that voltage at {net.vm_min[bus]:g} p.u., so there is nothing to dispatch",
+            "widen that bus's voltage limits or add generators, or set calibrate=false to take "
+            "the task as it is",
+        )
+
+
 def _survived_outages(task: DispatchTask) -> tuple[str, ...]:
     """Those after which a secure dispatch exists at both ends of the range of load."""
     hours, spread = task.hours, task.params.area_spread
@@ -353,7 +369,7 @@ def _survived_outages(task: DispatchTask) -> tuple[str, ...]:
         return next(filter(None, faults), "")
 
     if fault := fault_after(0):
-        raise NotReal(f"the optimum is insecure without any outage, because {fault}")
+        raise NotReal(f"even the optimum is insecure without any outage, because {fault}")
     return tuple(name for number, name in enumerate(hours.outages, 1) if not fault_after(number))
 
 

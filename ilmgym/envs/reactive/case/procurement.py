@@ -10,9 +10,9 @@ from pydantic import Field, field_validator, model_validator
 
 from ilmgym import limits
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.cache import cached, cached_each
+from ilmgym.cache import cached, digest
 from ilmgym.core.days import LoadParams
-from ilmgym.envs.common.calibration import LEAST_ACTING, NotReal, calibrated
+from ilmgym.envs.common.calibration import LEAST_ACTING, Hopeless, NotReal, calibrated
 from ilmgym.envs.common.networks import Opened
 from ilmgym.envs.reactive.case.tables import (
     PAPER_NETWORK,
@@ -32,7 +32,7 @@ from ilmgym.envs.reactive.model.generators import (
     at_load,
     payment,
 )
-from ilmgym.envs.reactive.model.procurement import Awards, Loadability
+from ilmgym.envs.reactive.model.procurement import Awards, Loadability, has_many_generators
 from ilmgym.envs.reactive.solve.loadability import loadability_by_outage, worst_case
 from ilmgym.envs.reactive.solve.procurement import Method, Procurement, Season
 from ilmgym.errors import InputError
@@ -212,13 +212,17 @@ class Clearings:
                 if self.season(season).can_clear(self.case.offers):
                     return ""
             except InputError:
-                return "no loading keeps the limits at the generators' voltage set points"
+                return "the maximum loadability, which prices reactive power, cannot be found"
             return "no reactive dispatch keeps the limits on voltages and branches"
 
         for season in reversed(range(len(self.nets))):
             inputs = self._inputs(season), self.case.offers
             if fault := cached("reactive-season", inputs, partial(fault_of, season)):
-                raise NotReal(f"{fault} at {self.params.seasons[season]:g} times the load")
+                raise NotReal(
+                    f"{fault} at {self.params.seasons[season]:g} times the load",
+                    "set seasons to loads that the network can carry, or outages to fewer. "
+                    "`ilmgym check` shows which limits are broken",
+                )
 
     def _inputs(self, season: int) -> tuple[Any, ...]:
         rules = {name: getattr(self.params, name) for name in _AUCTION_RULES}
@@ -232,13 +236,36 @@ class Clearings:
 
     def procurements(self, season: int, all_rungs: Ints) -> list[Procurement]:
         """The real clearing of each row of rungs, from the disk cache if it is there."""
-        return cached_each(
-            "reactive-procurement",
-            self._inputs(season),
-            [self.offers(rungs) for rungs in all_rungs],
-            lambda offers: self.season(season).clear(offers, self.params.search),
-            f"Clearing season {season + 1} of {len(self.nets)}",
-        )
+        inputs, label = digest(self._inputs(season)), f"Clearing season {season + 1}"
+
+        def last_of(path: list[Prices]) -> Procurement:
+            def clear() -> Procurement:
+                if len(path) == 1:
+                    return self.season(season).clear(path[0], self.params.search)
+                return self.season(season).clear_from(last_of(path[:-1]), path[-1])
+
+            return cached("reactive-procurement", (inputs, path), clear)
+
+        paths = [self._path(rungs) for rungs in all_rungs]
+        return [last_of(path) for path in track(paths, f"{label} of {len(self.nets)}")]
+
+    def _path(self, rungs: Ints) -> list[Prices]:
+        """Offers that end at these, and whose clearings each start from the one before.
+
+        Among many generators a search from scratch is long, and chance would decide how its end
+        depends on the bid. So the bidders climb their ladders in turn, from the listed offers.
+        """
+        if self.params.search != "grpc" or not has_many_generators(self.case.net):
+            return [self.offers(rungs)]
+        path, reached = [self.case.offers], np.full(len(rungs), -1)
+        for bidder, top in enumerate(rungs.tolist()):
+            for reached[bidder] in range(top + 1):
+                if not np.array_equal(offers := self.offers(reached), path[-1], equal_nan=True):
+                    path.append(offers)
+        return path
+
+    def at_listed_offers(self, season: int) -> Procurement:
+        return self.procurements(season, np.full((1, len(self.bidders)), -1))[0]
 
     def offers(self, rungs: Ints) -> Prices:
         multiples = np.ones(self.case.net.n_gen)
@@ -299,13 +326,19 @@ def calibrated_params(
     usual, is_set = bidding_generators(case, params.bidders), params.model_fields_set
 
     def trial(candidate: BiddingParams, is_default: bool) -> dict[str, Any]:
+        if np.count_nonzero(case.net.gen_regulates) == 1:
+            raise Hopeless(
+                "its only generator has no rival, so the highest offer always wins",
+                "use a network with several generators that regulate voltage, or set "
+                "calibrate=false to take the task as it is",
+            )
         first = Clearings(case, candidate, usual[:1], uniform_payments)
         first.require_solutions()
-        if is_default and _acts_enough(first, LEAST_ACTING):
+        if is_default and _may_lose(first) and _acts_enough(first, LEAST_ACTING):
             return {}
         break_evens = _break_evens(first, usual[:1] if params.bidders else None)
         if not break_evens:
-            raise NotReal("the network cannot do without the bidder, so its highest offer is best")
+            raise NotReal("no rival can replace the bidder, so its highest offer always wins")
         for generator, multiple in list(break_evens.items())[:_MOST_TRIED_BIDDERS]:
             buses = case.net.bus_ids[case.net.gen_bus[[generator, *break_evens, *usual]]].tolist()
             chosen: dict[str, Any] = {}
@@ -327,10 +360,18 @@ def calibrated_params(
     return calibrated(params, opened.net, names, alternatives, trial)
 
 
+def _may_lose(clearings: Clearings) -> bool:
+    """Whether the highest offer can cost the bidder its contract. Small auctions are just tried."""
+    if not has_many_generators(clearings.case.net):
+        return True
+    break_evens = _break_evens(clearings, clearings.bidders).values()
+    return min(break_evens, default=np.inf) < clearings.params.ladder[-1]
+
+
 def _break_evens(clearings: Clearings, only: Ints | None) -> dict[int, float]:
     """Of generators that can be replaced; those first that suit the default ladder best."""
     case, middle = clearings.case, len(clearings.nets) // 2
-    (cleared,) = clearings.procurements(middle, np.full((1, len(clearings.bidders)), -1))
+    cleared = clearings.at_listed_offers(middle)
     offering = np.flatnonzero(~np.isnan(case.offers.availability_per_h))
     eligible = offering[np.unique(case.net.gen_bus[offering], return_index=True)[1]]
     eligible = eligible if only is None else only

@@ -111,7 +111,7 @@ class ReactiveBidding(Game[Round]):
         try:
             self._clearings.require_solutions()
         except NotReal as fault:
-            raise InputError(f"{case.net.name}: {fault}; change seasons or outages") from None
+            raise InputError(f"{case.net.name}: {fault}; {fault.advice}") from None
         self._load = LoadLevel(params)
         self.days = self._load.days
         heating = case.capability.most_mvar(case.net.gen_mw)

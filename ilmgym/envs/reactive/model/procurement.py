@@ -23,6 +23,12 @@ from ilmgym.physics.opf import Model, Problem, add_grid, column, pick, scatter
 
 REGION_SEGMENTS = ("under_mvar", "band_mvar", "over_mvar", "opportunity_mvar")
 _WIDEST_LOADING = (-0.9, 20.0)
+_MANY_GENERATORS = 24
+
+
+def has_many_generators(net: Network) -> bool:
+    """Whether searches that take the generators one at a time would need too many NLPs."""
+    return bool(np.count_nonzero(net.gen_regulates) > _MANY_GENERATORS)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class Loadability:
     """Gamma: the same for one more Mvar of upper limit."""
     lower_multiplier: Floats
     """Mu: the same for a lower limit that is one Mvar higher."""
+    keeps_ceilings: bool = True
+    """Whether no voltage is above its upper limit."""
 
 
 def loadability_programme(net: Network, output_cap: bool) -> Problem:

@@ -2,8 +2,9 @@
 
 import heapq
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import differential_evolution
@@ -25,7 +26,7 @@ from ilmgym.envs.reactive.model.dispatch import (
 from ilmgym.envs.reactive.model.generators import EDGE_MVAR, Edges, filled, segment_bounds
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.network import Network
-from ilmgym.physics.opf import Model, Solution, add_grid, column, pick
+from ilmgym.physics.opf import Model, Problem, Solution, add_grid, column, pick
 
 MOST_SOLVES = 200
 _GAIN_PER_H = 1e-3
@@ -35,6 +36,7 @@ _SAME_VM = 1e-6
 _PILOT_GAIN_PER_H = 0.1
 _DOUBT_PER_H = 0.5
 _MOST_NODES = 40
+_HOPELESS_PER_H = 5_000.0
 _NUDGE_PU = 1e-3
 _POPULATION, _GENERATIONS = 64, 400
 _PER_PU2_OF_TUNING = 1e5  # small beside the penalties, so that security comes first
@@ -80,7 +82,11 @@ class Dispatcher:
     ) -> None:
         self.net, self.contracts, self.balance_buses = net, contracts, balance_buses
         self._most_balance_mw = most_balance_mw
-        self._problem = dispatch_programme(net, contracts, balance_buses, penalties, checked)
+        self._build = partial(dispatch_programme, net, contracts, balance_buses, penalties, checked)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self._build()
 
     def solve(
         self,
@@ -194,6 +200,14 @@ class _Node:
     vm: Floats = field(compare=False)
 
 
+class _Searched(NamedTuple):
+    action: Floats
+    """The best so far."""
+    least_cost: float
+    """If pilots could take any voltage."""
+    least_penalty_per_h: float
+
+
 class Optimiser:
     """The best action in one hour of ReactiveDispatch.
 
@@ -215,18 +229,21 @@ class Optimiser:
     def best(self, hour: Hour, action: Floats) -> Floats:
         """Of `action` and the dispatches found, secure or fined, what the power flow pays best."""
         cuts = self._cuts(hour)
-        action, _ = self._search(self._secure, hour, action, cuts)
-        action, bound = self._search(self._fined, hour, action, cuts)
+        action = self._search(self._secure, hour, action, cuts).action
+        action, bound, _ = self._search(self._fined, hour, action, cuts)
         if self._costs(hour, action[None])[0] > bound + _DOUBT_PER_H:
             return self._polished(hour, action)
         return action
 
     def some_secure(self, hour: Hour, action: Floats) -> Floats:
-        """The first steps of `best`: enough to tell whether the hour can be secure."""
-        cuts = self._cuts(hour)
-        action, _ = self._search(self._fined, hour, action, cuts, most_nodes=1)
-        if self._settlement.account(hour, action[None]).reason[0]:
-            action, _ = self._search(self._secure, hour, action, cuts)
+        """The first steps of `best`: enough to tell whether the hour can be secure.
+
+        Proving that there is no secure dispatch takes long, and a large penalty says as much.
+        """
+        cuts, settlement = self._cuts(hour), self._settlement
+        action, _, penalty = self._search(self._fined, hour, action, cuts, most_nodes=1)
+        if penalty < _HOPELESS_PER_H and settlement.account(hour, action[None]).reason[0]:
+            return self._search(self._secure, hour, action, cuts).action
         return action
 
     def with_stuck_pilots(self, hour: Hour, action: Floats) -> Floats:
@@ -262,8 +279,7 @@ class Optimiser:
         action: Floats,
         cuts: Cuts | None,
         most_nodes: int = _MOST_NODES,
-    ) -> tuple[Floats, float]:
-        """The best action so far, and the least cost if pilots could take any voltage."""
+    ) -> _Searched:
         net, is_fined = self._net, dispatcher is self._fined
         scenario, edges = Scenario(*(each[0] for each in hour.scenario)), hour.edges[0]
         vm = (
@@ -271,7 +287,7 @@ class Optimiser:
             if is_fined
             else np.array([net.vm_min, net.vm_max])
         )
-        cost, bounds = self._costs(hour, action[None])[0], []
+        cost, bounds, penalties = self._costs(hour, action[None])[0], [], []
         nodes = [_Node(-np.inf, edges[[0, -1]], vm)]
         for _ in range(most_nodes):
             if not nodes or (node := heapq.heappop(nodes)).least_cost > cost - _PILOT_GAIN_PER_H:
@@ -290,9 +306,10 @@ class Optimiser:
             if found is not None:
                 bound = found.solution.objective
                 bounds.append(self._settlement.cost_if_insecure(bound) if is_fined else bound)
+                penalties.append(found.penalty_per_h)
                 for branch in self._branches(node, found):
                     heapq.heappush(nodes, _Node(bounds[-1], *branch))
-        return action, min(bounds, default=-np.inf)
+        return _Searched(action, min(bounds, default=-np.inf), min(penalties, default=0.0))
 
     def _cuts(self, hour: Hour) -> Cuts | None:
         if not (requirements := self._settlement.requirements):

@@ -1,9 +1,9 @@
 """Clearing the auction: a search over the generators' regions, with an NLP for each choice."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from itertools import product
+from itertools import islice, product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from ilmgym.envs.reactive.model.procurement import (
     Loadability,
     auction_programme,
     benefits,
+    has_many_generators,
 )
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.ac import power_flow
@@ -37,7 +38,8 @@ Method = Literal["grpc", "grpc-printed", "enumerate"]
 
 MOST_ENUMERATED = 20_000
 _GAIN_PER_H = 1e-3  # a move must gain more than the solver's noise
-_MOST_CUTS = 12
+_MOST_CUTS, _MOST_CUTS_OF_MANY = 12, 100
+_FIRST_STRIDE = 8  # moves made at once
 _TRIED_MULTIPLES = np.geomspace(1.1, 400, 40)
 _MOST_REMEMBERED = 20_000
 # A shortage must cost more than any Mvar is worth. An offer above its price is never accepted.
@@ -111,6 +113,10 @@ class Search:
     def __init__(self, auction: Auction, subproblem: Subproblem) -> None:
         self.auction, self.subproblem = auction, subproblem
         self.solves = 0
+        self.cuts: list[Dispatched] = []
+        """Solutions whose marginal values bound the gain of a move. They hold at any offers."""
+        self.losses: dict[bytes, tuple[Choice, Choice]] = {}
+        """The choices before and after each move that has failed."""
         self._allowed = auction.allowed
 
     def evaluate(self, regions: Ints) -> Choice | None:
@@ -139,32 +145,56 @@ class Search:
                         break
         return best and self._without_idle(best)
 
-    def grpc(self, start: Ints) -> Choice | None:
+    def grpc(self, start: Ints, ruled_out: Container[bytes] = ()) -> Choice | None:
         """GRPC in which a generator may try any region, and price setters may leave together.
 
         Moves are tried in order of promise rather than of position. One is skipped if the
-        marginal values of earlier solutions show that it cannot gain.
+        marginal values of earlier solutions show that it cannot gain, or if it is `ruled_out`.
+        Among many generators, several moves are made at once for as long as that succeeds.
         """
         best = self.evaluate(start)
         if best is None:
             return None
-        tried, cuts = {start.tobytes()}, [best.dispatched]
+        many = has_many_generators(self.subproblem.net)
+        most_cuts, stride = (_MOST_CUTS_OF_MANY, _FIRST_STRIDE) if many else (_MOST_CUTS, 1)
+        self.cuts = [*self.cuts, best.dispatched] if many else [best.dispatched]
+        tried = {start.tobytes()}
         while True:
             best = self._without_idle(best)
-            moves = np.array(
-                [each for each in self._moves(best.regions) if each.tobytes() not in tried]
+            cuts, enough = (
+                [best.dispatched, *self.cuts[-most_cuts:]],
+                best.value_per_h + _GAIN_PER_H,
             )
-            if not len(moves):
+            moves = [
+                move
+                for move in self._moves(best.regions)
+                if move.tobytes() not in tried and _change(best.regions, move) not in ruled_out
+            ]
+            for some_cuts in (cuts[:1], cuts) if many else (cuts,):  # the first rules out most
+                moves = self._promising(moves, some_cuts, enough)
+            if not moves:
                 return best
-            promise = self._promise(moves, [best.dispatched, *cuts[-_MOST_CUTS:]])
-            if promise.max() <= best.value_per_h + _GAIN_PER_H:
-                return best
-            regions = moves[np.argmax(promise)]
-            tried.add(regions.tobytes())
-            if (rival := self.evaluate(regions)) is not None:
-                cuts.append(rival.dispatched)
-                if self._without_idle(rival).value_per_h > best.value_per_h + _GAIN_PER_H:
-                    best = rival
+            joint = islice(_joined(best.regions, moves), stride)
+            moves = [each for each in joint if each.tobytes() not in tried]
+            place = int(self._promise(np.array(moves), cuts).argmax()) if len(moves) > 1 else 0
+            tried.add(moves[place].tobytes())
+            if (rival := self.evaluate(moves[place])) is not None:
+                self.cuts.append(rival.dispatched)
+            if rival is not None and self._without_idle(rival).value_per_h > enough:
+                best, stride = rival, max(stride, 2 * (place + 1)) if many else 1
+            elif place:
+                stride = (place + 1) // 2
+            elif rival is not None and many and (rival.regions != best.regions).any():
+                self.losses[_change(best.regions, rival.regions)] = best, rival
+
+    def still_losing(self) -> set[bytes]:
+        """The moves of `losses` whose outputs would gain nothing at these offers either."""
+
+        def value(choice: Choice) -> float:
+            return self._without_idle(choice).value_per_h
+
+        pairs = self.losses.items()
+        return {move for move, (old, new) in pairs if value(new) <= value(old) + _GAIN_PER_H}
 
     def enumerate(self) -> Choice | None:
         """The best of every choice of regions, each solved locally."""
@@ -206,6 +236,11 @@ class Search:
                 costliest = selling & (zones == zones[generator]) & (offer >= offer[generator])
                 yield _moved(regions, costliest, fallback)
 
+    def _promising(self, moves: list[Ints], cuts: list[Dispatched], enough: float) -> list[Ints]:
+        """Those that may be worth more than `enough`, the most promising first."""
+        promise = self._promise(np.array(moves), cuts) if moves else np.zeros(0)
+        return [moves[k] for k in np.argsort(-promise, kind="stable") if promise[k] > enough]
+
     def _promise(self, moves: Ints, cuts: list[Dispatched]) -> Floats:
         """The Lagrangian bound on each move's value, which holds where the network is convex."""
         curves, promise = self.auction.advantage(moves), np.full(len(moves), np.inf)
@@ -218,6 +253,21 @@ class Search:
                 promise, (curves.at(mvar) + cut.marginal_per_mvarh * change).sum(axis=1)
             )
         return promise
+
+
+def _change(regions: Ints, moved: Ints) -> bytes:
+    """Names a move, whatever regions the other generators are in."""
+    return np.where(moved != regions, moved, -1).tobytes()
+
+
+def _joined(regions: Ints, moves: list[Ints]) -> Iterator[Ints]:
+    """The first move, then that with the second, and so on. No generator is moved twice."""
+    joint = moves[0]
+    yield joint
+    for move in moves[1:]:
+        changed = move != regions
+        if changed.any() and not (changed & (joint != regions)).any():
+            yield (joint := np.where(changed, move, joint))
 
 
 def _moved(regions: Ints, generators: int | Bools, region: int | np.integer) -> Ints:
@@ -242,6 +292,9 @@ class Procurement:
     shortage_mvar: float
     """Reactive power that the network needs, in either direction, and that nobody offers."""
     solves: int
+    cuts: tuple[Dispatched, ...] = field(default=(), repr=False)
+    losses: dict[bytes, tuple[Choice, Choice]] = field(default_factory=dict, repr=False)
+    """What the search has learnt, for `Season.clear_from`."""
 
     @property
     def contracted(self) -> Bools:
@@ -299,6 +352,16 @@ class Season:
                 "ratings at this schedule; lower load_scale, or check the limits"
             )
         return _procurement(search, best)
+
+    def clear_from(self, earlier: Procurement, offers: Prices) -> Procurement:
+        """Continue GRPC from a clearing of this season in which a few prices were different.
+
+        A move that failed there is solved again only if the new prices favour its outputs.
+        """
+        search = self.search(offers)
+        search.cuts, search.losses = list(earlier.cuts), dict(earlier.losses)
+        best = search.grpc(earlier.regions, search.still_losing())
+        return self.clear(offers) if best is None else _procurement(search, best)
 
     def can_clear(self, offers: Prices) -> bool:
         """Whether the last start that `clear` tries has a solution. No offer changes that."""
@@ -385,4 +448,6 @@ def _procurement(search: Search, choice: Choice) -> Procurement:
         loss_mw=dispatched.loss_mw,
         shortage_mvar=float(short[short > EDGE_MVAR].sum()),
         solves=search.solves,
+        cuts=tuple(search.cuts[-_MOST_CUTS_OF_MANY:]),
+        losses=search.losses,
     )
