@@ -122,6 +122,18 @@ def test_scenarios_that_share_their_first_jacobian_equal_single_calls():
             assert_identical(whole[s], power_flow(net, net.load_mw * level, q_limits=q_limits))
 
 
+@given(
+    st.lists(st.sampled_from([1, 1.0001, 1.01, 0.9, 0.7, 4, np.nan]), min_size=5, max_size=14),
+    st.booleans(),
+    st.sampled_from([0, 1, 2, 20]),
+)
+def test_a_slow_scenario_is_unchanged_by_those_that_start_beside_it(levels, shared, most):
+    options = {"slack_share": shared * NE39.gen_mw, "max_iterations": most}
+    whole = power_flow(NE39, NE39.load_mw * np.array(levels)[:, None], **options)
+    for s in range(len(whole)):
+        assert_identical(whole[s], whole[s].resolve())
+
+
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("options", [{}, {"release_q_limits": True}, {"slack_q_limits": True}])
 def test_the_pivoting_solver_agrees_with_the_fast_one(options, shared):

@@ -2,6 +2,9 @@
 
 `blocks` has the shape (pattern.n_blocks, 4) and a vector (n_bus, 2). For several scenarios at
 once, each has a further axis of `LANES`.
+
+Most pivots have only one or two neighbours, and a loop that short costs more than its body. So the
+pivots are taken in stages. None in a stage changes another, and each kind of work is one loop.
 """
 
 import heapq
@@ -13,8 +16,10 @@ import numpy as np
 from ilmgym.arrays import Array, Floats, Ints
 from ilmgym.jit import lean
 from ilmgym.physics.flow.inputs import records
-from ilmgym.physics.flow.lanes import as_blocks, as_pairs
+from ilmgym.physics.flow.lanes import as_blocks, as_pairs, multiply_add
 from ilmgym.physics.network import Network, once_per_network
+
+_LONGEST_STAGE = 24  # pivots, whose blocks then stay in the processor's nearest cache
 
 
 class Pattern(NamedTuple):
@@ -26,12 +31,15 @@ class Pattern(NamedTuple):
 
     order: Array
     """The buses, in order of elimination."""
-    first: Array
-    """Pivot k's later neighbours are `neighbours[first[k]:first[k + 1]]`."""
+    stages: Array
+    """Where each stage begins and ends in `order`, `neighbours` and `updates`."""
     neighbours: Array
-    """Entry e has the blocks n_bus + 2e in the pivot's row and n_bus + 2e + 1 in its column."""
+    """Each pivot with each bus that it is joined to when its turn comes.
+
+    Entry e has the blocks n_bus + 2e in the pivot's row and n_bus + 2e + 1 in its column.
+    """
     updates: Array
-    """For each pivot and each two of its neighbours, the block that their product changes."""
+    """For each pivot and each two of its neighbours: their blocks, and the one that they change."""
     links: Array
     """Each joined pair of buses: start, end, block. Its admittances are at n_bus + 2 * position."""
     fill: Array
@@ -56,7 +64,7 @@ def pattern_of(net: Network) -> Pattern:
 @lru_cache(maxsize=16)  # a network that differs only in its values has the same pattern
 def _pattern(n: int, start_bytes: bytes, end_bytes: bytes) -> Pattern:
     starts, ends = np.frombuffer(start_bytes, np.int64), np.frombuffer(end_bytes, np.int64)
-    order, later = _minimum_degree(n, starts, ends)
+    order, later, cuts = _in_stages(_minimum_degree(n, starts, ends))
     counts = np.array([len(each) for each in later])
     first = np.r_[0, np.cumsum(counts)]
     neighbours = np.array([bus for each in later for bus in each], dtype=np.int64)
@@ -79,11 +87,19 @@ def _pattern(n: int, start_bytes: bytes, end_bytes: bytes) -> Pattern:
     entry, reversed_ends = np.divmod(block(starts, ends) - n, 2)
     linked, link = np.unique(entry, return_inverse=True)
     unlinked = np.setdiff1d(np.arange(len(neighbours)), linked)
+    bounds = {"pivot": cuts, "entry": first[cuts], "update": np.r_[0, np.cumsum(counts**2)][cuts]}
     return Pattern(
         order=_unsigned(order),
-        first=_unsigned(first),
-        neighbours=_unsigned(neighbours),
-        updates=_unsigned(block(neighbours[left], neighbours[right])),
+        stages=records(
+            **{f"first_{kind}": _unsigned(each[:-1]) for kind, each in bounds.items()},
+            **{f"end_{kind}": _unsigned(each[1:]) for kind, each in bounds.items()},
+        ),
+        neighbours=records(pivot=_unsigned(pivots), bus=_unsigned(neighbours)),
+        updates=records(
+            lower=_unsigned(n + 2 * left + 1),
+            upper=_unsigned(n + 2 * right),
+            target=_unsigned(block(neighbours[left], neighbours[right])),
+        ),
         links=records(
             start=_unsigned(pivots[linked]),
             end=_unsigned(neighbours[linked]),
@@ -94,8 +110,8 @@ def _pattern(n: int, start_bytes: bytes, end_bytes: bytes) -> Pattern:
     )
 
 
-def _minimum_degree(n: int, starts: Ints, ends: Ints) -> tuple[Ints, list[list[int]]]:
-    """Tinney's second scheme: the order, and each bus's neighbours when its turn comes."""
+def _minimum_degree(n: int, starts: Ints, ends: Ints) -> dict[int, list[int]]:
+    """Tinney's second scheme: each bus in its turn, with the neighbours that it has by then."""
     joined: list[set[int]] = [set() for _ in range(n)]
     for a, b in zip(starts.tolist(), ends.tolist(), strict=True):
         joined[a].add(b)
@@ -111,7 +127,21 @@ def _minimum_degree(n: int, starts: Ints, ends: Ints) -> tuple[Ints, list[list[i
             joined[other] |= joined[bus]
             joined[other] -= {bus, other}
             heapq.heappush(queue, (len(joined[other]), other))
-    return np.array(list(later)), list(later.values())
+    return later
+
+
+def _in_stages(later: dict[int, list[int]]) -> tuple[Ints, list[list[int]], Ints]:
+    """An order with the same fill, each pivot's neighbours, and the bounds of the stages."""
+    level = dict.fromkeys(later, 0)  # its height in the elimination tree
+    for bus, others in later.items():
+        for other in others:
+            level[other] = max(level[other], level[bus] + 1)
+    order, cuts = sorted(later, key=level.__getitem__), [0]
+    for k, bus in enumerate(order):
+        if level[bus] != level[order[cuts[-1]]] or k - cuts[-1] == _LONGEST_STAGE:
+            cuts.append(k)
+    neighbours = [sorted(later[bus], key=level.__getitem__) for bus in order]
+    return np.array(order), neighbours, np.array([*cuts, len(order)])
 
 
 def _unsigned(positions: Ints) -> Array:
@@ -128,72 +158,68 @@ def factorise(pattern: Pattern, blocks: Floats) -> Any:
 
     Returns the growth: the sum of the squares of those rows.
     """
-    matrix, n = as_blocks(blocks), len(pattern.order)
+    matrix, others = as_blocks(blocks), as_blocks(blocks[len(pattern.order) :])
     growth = 0.0
-    update = 0
-    for k in range(n):
-        a, b, c, d = matrix[pattern.order[k]]
-        scale = 1.0 / (a * d - b * c)
-        a, b, c, d = d * scale, -b * scale, -c * scale, a * scale
-        matrix[pattern.order[k]] = a, b, c, d
-        begin, end = n + 2 * pattern.first[k], n + 2 * pattern.first[k + 1]
-        for upper in range(begin, end, 2):
-            p, q, r, s = matrix[upper]
+    for stage in pattern.stages:
+        for k in range(stage.first_pivot, stage.end_pivot):
+            bus = pattern.order[k]
+            a, b, c, d = matrix[bus]
+            scale = 1.0 / (a * d - b * c)
+            matrix[bus] = d * scale, -b * scale, -c * scale, a * scale
+        for entry in range(stage.first_entry, stage.end_entry):
+            a, b, c, d = matrix[pattern.neighbours[entry].pivot]
+            p, q, r, s = others[2 * entry]
             p, q, r, s = a * p + b * r, a * q + b * s, c * p + d * r, c * q + d * s
-            matrix[upper] = p, q, r, s
+            others[2 * entry] = p, q, r, s
             growth += p * p + q * q + r * r + s * s
-        for lower in range(begin + 1, end, 2):
-            a, b, c, d = matrix[lower]
-            for upper in range(begin, end, 2):
-                p, q, r, s = matrix[upper]
-                target = pattern.updates[update]
-                w, x, y, z = matrix[target]
-                w, x = w - a * p - b * r, x - a * q - b * s
-                y, z = y - c * p - d * r, z - c * q - d * s
-                matrix[target] = w, x, y, z
-                update += 1
+        for k in range(stage.first_update, stage.end_update):
+            update = pattern.updates[k]
+            target = update.target
+            a, b, c, d = matrix[update.lower]
+            p, q, r, s = matrix[update.upper]
+            w, x, y, z = matrix[target]
+            w, x = w - a * p - b * r, x - a * q - b * s
+            y, z = y - c * p - d * r, z - c * q - d * s
+            matrix[target] = w, x, y, z
     return growth
 
 
 @lean
 def solve(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Replace `vector` by the solution x of J x = vector, given the factors of J."""
-    matrix, values, n = as_blocks(blocks), as_pairs(vector), len(pattern.order)
-    for k in range(n):
-        bus = pattern.order[k]
-        a, b, c, d = matrix[bus]
-        x, y = values[bus]
-        x, y = a * x + b * y, c * x + d * y
-        values[bus] = x, y
-        for entry in range(pattern.first[k], pattern.first[k + 1]):
-            a, b, c, d = matrix[n + 2 * entry + 1]
-            u, v = values[pattern.neighbours[entry]]
-            values[pattern.neighbours[entry]] = u - a * x - b * y, v - c * x - d * y
-    for k in range(n - 1, -1, -1):
-        x, y = values[pattern.order[k]]
-        for entry in range(pattern.first[k], pattern.first[k + 1]):
-            a, b, c, d = matrix[n + 2 * entry]
-            u, v = values[pattern.neighbours[entry]]
-            x, y = x - a * u - b * v, y - c * u - d * v
-        values[pattern.order[k]] = x, y
+    matrix, others = as_blocks(blocks), as_blocks(blocks[len(pattern.order) :])
+    values, neighbours = as_pairs(vector), pattern.neighbours
+    for stage in pattern.stages:
+        for k in range(stage.first_pivot, stage.end_pivot):
+            bus = pattern.order[k]
+            (a, b, c, d), (x, y) = matrix[bus], values[bus]
+            values[bus] = multiply_add(a, x, b * y), multiply_add(c, x, d * y)
+        for entry in range(stage.first_entry, stage.end_entry):
+            pivot, bus = neighbours[entry].pivot, neighbours[entry].bus
+            (a, b, c, d), (x, y), (u, v) = others[2 * entry + 1], values[pivot], values[bus]
+            values[bus] = u - a * x - b * y, v - c * x - d * y
+    for back in range(len(neighbours)):
+        entry = np.uint32(len(neighbours) - 1 - back)
+        pivot, bus = neighbours[entry].pivot, neighbours[entry].bus
+        (a, b, c, d), (x, y), (u, v) = others[2 * entry], values[pivot], values[bus]
+        values[pivot] = x - a * u - b * v, y - c * u - d * v
 
 
 @lean
 def solve_transposed(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Replace `vector` by the solution x of x J = vector, given the factors of J."""
-    matrix, values, n = as_blocks(blocks), as_pairs(vector), len(pattern.order)
-    for k in range(n):
-        x, y = values[pattern.order[k]]
-        for entry in range(pattern.first[k], pattern.first[k + 1]):
-            a, b, c, d = matrix[n + 2 * entry]
-            u, v = values[pattern.neighbours[entry]]
-            values[pattern.neighbours[entry]] = u - a * x - c * y, v - b * x - d * y
-    for k in range(n - 1, -1, -1):
-        bus = pattern.order[k]
-        x, y = values[bus]
-        for entry in range(pattern.first[k], pattern.first[k + 1]):
-            a, b, c, d = matrix[n + 2 * entry + 1]
-            u, v = values[pattern.neighbours[entry]]
-            x, y = x - a * u - c * v, y - b * u - d * v
-        a, b, c, d = matrix[bus]
-        values[bus] = a * x + c * y, b * x + d * y
+    matrix, others = as_blocks(blocks), as_blocks(blocks[len(pattern.order) :])
+    values, neighbours = as_pairs(vector), pattern.neighbours
+    for entry in range(len(neighbours)):
+        pivot, bus = neighbours[entry].pivot, neighbours[entry].bus
+        (a, b, c, d), (x, y), (u, v) = others[2 * entry], values[pivot], values[bus]
+        values[bus] = u - a * x - c * y, v - b * x - d * y
+    for stage in pattern.stages[::-1]:
+        for entry in range(stage.first_entry, stage.end_entry):
+            pivot, bus = neighbours[entry].pivot, neighbours[entry].bus
+            (a, b, c, d), (x, y), (u, v) = others[2 * entry + 1], values[pivot], values[bus]
+            values[pivot] = x - a * u - c * v, y - b * u - d * v
+        for k in range(stage.first_pivot, stage.end_pivot):
+            bus = pattern.order[k]
+            (a, b, c, d), (x, y) = matrix[bus], values[bus]
+            values[bus] = a * x + c * y, b * x + d * y

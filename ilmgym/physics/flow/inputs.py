@@ -140,7 +140,7 @@ def as_rows(net: Network, name: str, value: Any, like: Array) -> Array:
             array.ndim == 2 and array.shape[1] != width and array.dtype.kind != "U"
         ):
             raise _wrong_shape(net, name, array.shape, width)
-        if array.dtype is not like.dtype:
+        if array.dtype != like.dtype:
             array = _converted(net, name, array, like)
     except InputError:
         raise

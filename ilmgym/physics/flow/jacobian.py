@@ -14,7 +14,7 @@ from ilmgym.arrays import Array, Bools, Complexes, Floats
 from ilmgym.jit import inlined, lean
 from ilmgym.physics.flow.block_lu import Pattern
 from ilmgym.physics.flow.inputs import Grid, pi_model
-from ilmgym.physics.flow.lanes import as_blocks, as_numbers, as_pairs
+from ilmgym.physics.flow.lanes import as_blocks, as_numbers, as_pairs, multiply_add
 
 
 @lean
@@ -40,13 +40,15 @@ def fill_admittances(
 @lean
 def bus_powers(pattern: Pattern, y: Array, voltage: Array, power: Array) -> None:
     """Fill `power` with what each bus sends into the network, V conj(Y V)."""
-    admittances, v, result, n = as_pairs(y), as_pairs(voltage), as_pairs(power), len(voltage)
+    v, result, n = as_pairs(voltage), as_pairs(power), len(voltage)
+    admittances, across = as_pairs(y), as_pairs(y[n:])
     for i in range(n):
         result[i] = _plus_product((0.0, 0.0), admittances[i], v[i])
     for k in range(len(pattern.links)):
         i, j = pattern.links[k].start, pattern.links[k].end
-        result[i] = _plus_product(result[i], admittances[n + 2 * k], v[j])
-        result[j] = _plus_product(result[j], admittances[n + 2 * k + 1], v[i])
+        v_i, v_j = v[i], v[j]
+        result[i] = _plus_product(result[i], across[2 * k], v_j)
+        result[j] = _plus_product(result[j], across[2 * k + 1], v_i)
     for i in range(n):
         result[i] = _times_conjugate(v[i], result[i])
 
@@ -57,7 +59,7 @@ def fill_jacobian(
 ) -> None:
     """Fill `blocks` from the terms a + jb = V_i conj(Y_ij V_j), given `bus_powers`."""
     admittances, v, sent, n = as_pairs(y), as_pairs(voltage), as_pairs(power), len(voltage)
-    masks, matrix = as_pairs(free), as_blocks(blocks)
+    masks, matrix, across = as_pairs(free), as_blocks(blocks), as_pairs(y[n:])
     for i in range(n):
         a, b = _times_conjugate(_times_conjugate(v[i], v[i]), admittances[i])
         p, q = sent[i]
@@ -71,10 +73,10 @@ def fill_jacobian(
     for k in range(len(pattern.links)):
         i, j, block = pattern.links[k].start, pattern.links[k].end, pattern.links[k].block
         real, imaginary = _times_conjugate(v[i], v[j])
-        a, b = _times_conjugate((real, imaginary), admittances[n + 2 * k])
+        a, b = _times_conjugate((real, imaginary), across[2 * k])
         on_p, on_q = masks[i]
         matrix[block] = on_p * b, on_p * a, -on_q * a, on_q * b
-        a, b = _times_conjugate((real, -imaginary), admittances[n + 2 * k + 1])
+        a, b = _times_conjugate((real, -imaginary), across[2 * k + 1])
         on_p, on_q = masks[j]
         matrix[block + 1] = on_p * b, on_p * a, -on_q * a, on_q * b
     for k in range(len(pattern.fill)):
@@ -120,4 +122,4 @@ def _plus_product(total: Any, a: Any, b: Any) -> Any:
 
 @inlined
 def _times_conjugate(a: Any, b: Any) -> Any:
-    return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
+    return multiply_add(a[0], b[0], a[1] * b[1]), multiply_add(a[1], b[0], -a[0] * b[1])

@@ -1,10 +1,11 @@
 """A number type for numba that holds several scenarios, one in each lane of a SIMD register.
 
-A kernel written with + - * /, `abs` and `max` then serves one scenario or `LANES` at once. Its
-arrays are plain floats, with a last axis of `LANES` in the second case, and it reads them through
-`as_numbers`, `as_pairs` or `as_blocks`. No operation mixes lanes.
+A kernel written with + - * /, `abs`, `max` and `math.sqrt` then serves one scenario or `LANES` at
+once. Its arrays are plain floats, with a last axis of `LANES` in the second case, and it reads them
+through `as_numbers`, `as_pairs` or `as_blocks`. No operation mixes lanes.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -54,16 +55,22 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any)
     return vector
 
 
+def _on_lanes(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """The code of a call whose operands are all made lanes first."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        typed = zip(values, signature.args, strict=True)
+        return emit(builder, *(context.cast(builder, *each, Lanes()) for each in typed))
+
+    return lower
+
+
 def _define(functions: list[Any], arity: int, emit: Callable[..., Any]) -> None:
     """Teach numba `functions` on lanes. A float beside lanes stands for itself in each."""
 
     def result_type(*operands: Any) -> Any:
         numeric = all(isinstance(each, Lanes | types.Float) for each in operands)
         return Lanes() if numeric and Lanes() in operands else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        typed = zip(values, signature.args, strict=True)
-        return emit(builder, *(context.cast(builder, *each, Lanes()) for each in typed))
 
     typer = (lambda a: result_type(a)) if arity == 1 else (lambda a, b: result_type(a, b))
     mixes = (
@@ -72,13 +79,14 @@ def _define(functions: list[Any], arity: int, emit: Callable[..., Any]) -> None:
     for function in functions:
         type_callable(function)(lambda context: typer)
         for mix in mixes:
-            lower_builtin(function, *mix)(lower)
+            lower_builtin(function, *mix)(_on_lanes(emit))
 
 
-def _absolute(builder: Any, a: Any) -> Any:
-    signature = ir.FunctionType(_VECTOR, [_VECTOR])
-    fabs = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fabs.v{LANES}f64")
-    return builder.call(fabs, [a])
+def _call(builder: Any, name: str, *operands: Any) -> Any:
+    """One of LLVM's own functions."""
+    signature, name = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands)), f"{name}.v{LANES}f64"
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
+    return builder.call(function, operands)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -92,8 +100,42 @@ _define([operator.sub, operator.isub], 2, lambda code, a, b: code.fsub(a, b, fla
 _define([operator.mul, operator.imul], 2, lambda code, a, b: code.fmul(a, b, flags=_FUSED))
 _define([operator.truediv], 2, lambda code, a, b: code.fdiv(a, b))
 _define([operator.neg], 1, lambda code, a: code.fneg(a))
-_define([abs], 1, _absolute)
+_define([abs], 1, lambda code, a: _call(code, "fabs", a))
+_define([math.sqrt], 1, lambda code, a: _call(code, "sqrt", a))
 _define([max], 2, _larger)
+
+
+@_intrinsic
+def multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c. Where c is a product too, this says which of the two may go unrounded.
+
+    Left to itself, the compiler may choose one way for lanes and another for floats beside lanes.
+    """
+    if Lanes() in (a, b, c):
+        return Lanes()(a, b, c), _on_lanes(lambda code, *each: _call(code, "fmuladd", *each))
+    return types.float64(a, b, c), lambda _, code, __, x: code.fadd(code.fmul(x[0], x[1]), x[2])
+
+
+@_intrinsic
+def larger_size(context: Any, size: Any, other: Any) -> Any:
+    """A quicker `max` of lanes, for a `size` that is not negative. It keeps a NaN from `abs`."""
+
+    def emit(builder: Any, *operands: Any) -> Any:
+        bits = ir.VectorType(ir.IntType(64), LANES)  # which are in the order of their numbers
+        a, b = (builder.bitcast(each, bits) for each in operands)
+        return builder.bitcast(builder.select(builder.icmp_signed("<", a, b), b, a), _VECTOR)
+
+    return Lanes()(size, other), _on_lanes(emit)
+
+
+@_intrinsic
+def where(context: Any, flag: Any, a: Any, b: Any) -> Any:
+    """`a` in the lanes where `flag` is not zero, and `b` in the others."""
+
+    def emit(builder: Any, flag: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", flag, _VECTOR(None)), a, b)
+
+    return Lanes()(flag, a, b), _on_lanes(emit)
 
 
 def _view(array: Any, width: int) -> Any:
@@ -139,3 +181,17 @@ def as_pairs(context: Any, array: Any) -> Any:
 def as_blocks(context: Any, array: Any) -> Any:
     """An argument of shape (n, 4) or (n, 4, LANES) as n blocks of 2 by 2, row by row."""
     return _view(array, 4)
+
+
+@_intrinsic
+def prefetch(context: Any, array: Any, position: Any) -> Any:
+    """Ask the processor to fetch an item of a row into its cache, and do not wait for it."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, whole = context.make_array(array)(context, builder, values[0]).data, ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, whole(0), whole(2), whole(1)])
+
+    return types.none(array, types.intp), build

@@ -1,9 +1,9 @@
 """Newton's method on `LANES` scenarios at once.
 
 A lane whose scenario has ended takes the next one, so a slow scenario holds up no other. But
-scenarios that differ only in power have the same first Jacobian: they start together, and it is
-factorised once, and only their powers are loaded. Either way, a scenario passes through the same
-arithmetic wherever it is.
+scenarios that differ only in power have the same first Jacobian. It is factorised once, only their
+powers are loaded, and lanes that are further on wait while they take that first step. Either way,
+a scenario passes through the same arithmetic wherever it is.
 """
 
 from typing import NamedTuple
@@ -33,10 +33,10 @@ from ilmgym.physics.flow.jacobian import (
     fill_jacobian,
     take_step,
 )
-from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs
+from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs, larger_size, prefetch, where
 
 _IDLE = -1
-MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED, LIVE = range(6)
+MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED, LIVE, MOVING = range(7)
 
 
 class Work(NamedTuple):
@@ -44,8 +44,6 @@ class Work(NamedTuple):
 
     y: Floats
     blocks: Floats
-    first_blocks: Floats
-    """The factors of the first Jacobian, if it is the same for every scenario."""
     voltage: Floats
     power: Floats
     wanted: Floats
@@ -57,13 +55,15 @@ class Work(NamedTuple):
     vm: Floats
     share: Floats
     totals: Floats
-    """A row for each of MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED and LIVE."""
+    """A row for each of MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED, LIVE and MOVING."""
     # The rest is for one scenario at a time.
     schedules: Array
     one_y: Complexes
     islands: Ints
     start: Floats
     """(bus, 3): the cosine, sine and magnitude of the given start."""
+    first_blocks: Floats
+    """The factors of the first Jacobian, if it is the same for every scenario."""
     first_state: Floats
     """(bus, 5): the first `voltage`, `vm` and `power`, if they are the same for every scenario."""
 
@@ -80,9 +80,13 @@ def solve_scenarios(
     begin: int,
     end: int,
     solution: Solution,
+    memory: Floats,
 ) -> int:
-    """Fill in the rows `begin:end` of `solution`. Returns how many of them broke down."""
-    work, counts = new_work(pattern), np.empty(2 * LANES, np.int64)
+    """Fill in the rows `begin:end` of `solution`. Returns how many of them broke down.
+
+    It works in `memory`, which is from `new_memory`.
+    """
+    work, counts = _work_in(memory, pattern), np.empty(2 * LANES, np.int64)
     return _iterate(
         grid, pattern, scenarios, options, start, slack, begin, end, solution, work, counts
     )
@@ -111,28 +115,33 @@ def _iterate(
     only_power_matters = not options.q_limits and len(scenarios.slack_share) == 1
     first_known, first_growth = False, 0.0
     while following < end or busy:
+        restart = first_known and only_power_matters and following < end and busy < LANES
         at_start = alike and not busy
-        restart = at_start and first_known and only_power_matters
-        for lane in range(LANES if at_start or not alike else 0):
-            if held[lane] == _IDLE and following < end:
+        for lane in range(LANES):
+            if held[lane] == _IDLE and following < end and (restart or at_start or not alike):
                 if restart:
                     load_power(grid, scenarios, following, lane, work)
+                    _prefetch_rows(scenarios, following + LANES, solution, following)
                 else:
                     load(grid, pattern, scenarios, start, following, following - begin, lane, work)
                 held[lane], tries[lane] = following, 0
                 following, busy = following + 1, busy + 1
+            totals[MOVING, lane] = held[lane] != _IDLE and not (restart and tries[lane])
 
         if restart:
             _restore_first_state(work)
-        else:
+        elif grids_differ(scenarios):
             bus_powers(pattern, work.y, work.voltage, work.power)
+        else:
+            bus_powers(pattern, work.one_y, work.voltage, work.power)
         _find_mismatch(slack, work)
         changed = False
         for lane in range(LANES):
             s = held[lane]
             sound = totals[MISMATCH, lane] < np.inf and totals[COLLAPSE, lane] <= 0
             converged = sound and totals[MISMATCH, lane] < options.tolerance
-            if s == _IDLE or (sound and not converged and tries[lane] < options.max_iterations):
+            goes_on = sound and not converged and tries[lane] < options.max_iterations
+            if goes_on or not totals[MOVING, lane]:
                 continue
             limits = solution.at_q_limit[s]
             if converged and options.q_limits:
@@ -144,24 +153,46 @@ def _iterate(
             store(work, lane, converged, s, solution)
             if not converged and not totals[GROWTH, lane] < BREAKDOWN:
                 solution.iterations[s], broken = BROKE_DOWN, broken + 1
-            held[lane], busy, changed = _IDLE, busy - 1, changed or (following < end and not alike)
+            held[lane], busy, totals[MOVING, lane] = _IDLE, busy - 1, 0.0
+            changed |= following < end and (not alike or (first_known and only_power_matters))
         if changed or not busy:
             continue  # the mismatch of a lane that changed is not known yet
 
-        blocks, growth = work.first_blocks if at_start else work.blocks, first_growth
-        if not (at_start and first_known):
-            fill_jacobian(pattern, work.y, work.voltage, work.power, work.free, blocks)
-            growth = factorise(pattern, blocks)
+        if restart or (at_start and first_known):
+            _find_step(pattern, work.first_blocks, slack, work)
+            growth = first_growth
+        else:
+            if grids_differ(scenarios):
+                fill_jacobian(pattern, work.y, work.voltage, work.power, work.free, work.blocks)
+            else:
+                fill_jacobian(pattern, work.one_y, work.voltage, work.power, work.free, work.blocks)
+            growth = factorise(pattern, work.blocks)
+            _find_step(pattern, work.blocks, slack, work)
         if at_start and not first_known and following < end:
             first_known, first_growth = True, growth
             _keep_first_state(work)
-        as_numbers(totals)[GROWTH] += growth
-        _step(pattern, blocks, slack, work)
+        as_numbers(totals)[GROWTH] += where(as_numbers(totals)[MOVING], growth, 0.0)
         for lane in range(LANES):
-            if held[lane] != _IDLE:
+            if totals[MOVING, lane]:
                 tries[lane] += 1
                 solution.iterations[held[lane]] += 1
+            elif held[lane] != _IDLE:
+                for i in range(len(work.step)):
+                    work.step[i, 0, lane] = work.step[i, 1, lane] = 0.0
+        take_step(work.step, work.voltage, work.vm)
     return broken
+
+
+@inlined
+def _prefetch_rows(scenarios: Scenarios, later: int, solution: Solution, s: int) -> None:
+    """The loads of a `later` scenario, and where the result of `s` will go."""
+    load_mw, load_mvar = row(scenarios.load_mw, later), row(scenarios.load_mvar, later)
+    for i in range(0, len(load_mw), 8):  # a cache line at a time
+        prefetch(load_mw, i)
+        prefetch(load_mvar, i)
+        prefetch(solution.vm[s], i)
+        prefetch(solution.voltage[s], i)
+        prefetch(solution.voltage[s], i + 4)  # past the end, it does no harm
 
 
 @inlined
@@ -175,19 +206,19 @@ def _find_mismatch(slack: int, work: Work) -> None:
         on_p, on_q = free[i]
         p, q = on_p * (wanted[i][0] - power[i][0]), on_q * (wanted[i][1] - power[i][1])
         mismatch[i] = p, q
-        largest = max(largest, max(abs(p), abs(q)))
-        collapse = max(collapse, on_q * (LOWEST_VM - vm[i]))
+        largest = larger_size(largest, larger_size(abs(p), abs(q)))
+        collapse = larger_size(collapse, on_q * (LOWEST_VM - vm[i]))
     totals[MISMATCH], totals[COLLAPSE] = largest, collapse
 
 
 @inlined
-def _step(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
+def _find_step(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
+    """Turn the mismatch in `work.step` into Newton's step, given the factors `blocks`."""
     solve(pattern, blocks, work.step)
     for lane in range(LANES):
         if work.totals[DISTRIBUTED, lane]:
             _distribute(pattern, blocks, slack, work)
             break
-    take_step(work.step, work.voltage, work.vm)
 
 
 @inlined
@@ -202,6 +233,7 @@ def _distribute(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> Non
     left -= active_change(pattern, work.y, work.voltage, work.power, work.step, slack)
     slope = active_change(pattern, work.y, work.voltage, work.power, work.shared_step, slack)
     extra = totals[DISTRIBUTED] * left / (slope - share[slack] + (1.0 - totals[DISTRIBUTED]))
+    extra = where(totals[MOVING], extra, 0.0)
     totals[IMBALANCE] += extra
     for i in range(len(share)):
         step[i] = step[i][0] + extra * shared[i][0], step[i][1] + extra * shared[i][1]
@@ -209,29 +241,39 @@ def _distribute(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> Non
 
 
 @kernel
-def new_work(pattern: Pattern) -> Work:
+def new_memory(pattern: Pattern) -> Floats:
+    """Space for the lanes of one call at a time. What it holds between calls does not matter."""
+    n_admittances, n_blocks = _counts(pattern)
+    rows = np.empty((4 * n_blocks + 2 * n_admittances + 14 * len(pattern.order) + 8, LANES))
+    # Start on a cache line, so that no block straddles one too many.
+    skipped = int(rows.ctypes.data % np.uint64(64) != 0)
+    return rows[skipped : skipped + len(rows) - 1]
+
+
+@inlined
+def _counts(pattern: Pattern) -> tuple[int, int]:
+    """`Pattern.n_admittances` and `Pattern.n_blocks`, which a kernel cannot read."""
     n = len(pattern.order)
-    n_admittances, n_blocks = n + 2 * len(pattern.links), n + 2 * len(pattern.neighbours)
-    blocks = _aligned(np.empty((8 * n_blocks + 1, LANES))).reshape((2 * n_blocks, 4, LANES))
-    numbers = _aligned(np.zeros((2 * n_admittances + 14 * n + 7, LANES)))
-    pairs = numbers[2 * n + 6 :].reshape((n_admittances + 6 * n, 2, LANES))
-    return Work(
-        *(pairs[6 * n :], blocks[:n_blocks], blocks[n_blocks:]),
-        *(pairs[:n], pairs[n : 2 * n], pairs[2 * n : 3 * n]),
-        *(pairs[3 * n : 4 * n], pairs[4 * n : 5 * n], pairs[5 * n : 6 * n]),
-        *(numbers[:n], numbers[n : 2 * n], numbers[2 * n : 2 * n + 6]),
-        np.empty((LANES, n), SCHEDULE),
-        np.empty(n_admittances, np.complex128),
-        np.empty(n, np.int64),
-        *(np.empty((n, 3)), np.empty((n, 5))),
-    )
+    return n + 2 * len(pattern.links), n + 2 * len(pattern.neighbours)
 
 
 @kernel
-def _aligned(rows: Floats) -> Floats:
-    """All but one of `rows`, starting on a cache line, so that no block straddles one too many."""
-    skipped = int(rows.ctypes.data % np.uint64(64) != 0)
-    return rows[skipped : skipped + len(rows) - 1]
+def _work_in(memory: Floats, pattern: Pattern) -> Work:
+    n, (n_admittances, n_blocks) = len(pattern.order), _counts(pattern)
+    blocks, numbers = memory[: 4 * n_blocks].reshape((n_blocks, 4, LANES)), memory[4 * n_blocks :]
+    for k in range(len(numbers)):
+        as_numbers(numbers)[k] = 0.0
+    pairs = numbers[2 * n + 7 :].reshape((n_admittances + 6 * n, 2, LANES))
+    return Work(
+        *(pairs[6 * n :], blocks),
+        *(pairs[:n], pairs[n : 2 * n], pairs[2 * n : 3 * n]),
+        *(pairs[3 * n : 4 * n], pairs[4 * n : 5 * n], pairs[5 * n : 6 * n]),
+        *(numbers[:n], numbers[n : 2 * n], numbers[2 * n : 2 * n + 7]),
+        np.empty((LANES, n), SCHEDULE),
+        np.empty(n_admittances, np.complex128),
+        np.empty(n, np.int64),
+        *(np.empty((n, 3)), np.empty((n_blocks, 4)), np.empty((n, 5))),
+    )
 
 
 @inlined
@@ -256,8 +298,9 @@ def load(
         fill_admittances(grid, pattern, tcsc_x, out, row(scenarios.svc_b, s), work.one_y)
         label_islands(grid.branches, out, work.islands)
     if grids_differ(scenarios) or loaded < LANES:
-        for k in range(len(work.y)):
-            work.y[k, 0, lane], work.y[k, 1, lane] = work.one_y[k].real, work.one_y[k].imag
+        y = work.y[:, :, lane]
+        for k in range(len(y)):
+            y[k, 0], y[k, 1] = work.one_y[k].real, work.one_y[k].imag
     if len(start) > 1 or loaded == 0:
         for i in range(len(work.start)):
             v = row(start, s)[i]
@@ -266,14 +309,15 @@ def load(
     schedule = work.schedules[lane]
     schedule_buses(grid, scenarios, s, work.islands, schedule)
     distributed, supplied = False, 0
+    voltage, magnitudes = work.voltage[:, :, lane], work.vm[:, lane]
+    wanted, free = work.wanted[:, :, lane], work.free[:, :, lane]
     for i in range(len(schedule)):
         bus = schedule[i]
         live, regulated, slack = bus.live, bus.regulated, bus.slack
-        work.vm[i, lane] = vm = (bus.vm if regulated else work.start[i, 2]) if live else 0.0
-        work.voltage[i, 0, lane] = vm * work.start[i, 0]
-        work.voltage[i, 1, lane] = vm * work.start[i, 1]
-        work.wanted[i, 0, lane], work.wanted[i, 1, lane] = bus.p, bus.q
-        work.free[i, 0, lane], work.free[i, 1, lane] = live > slack, live > regulated
+        magnitudes[i] = vm = (bus.vm if regulated else work.start[i, 2]) if live else 0.0
+        voltage[i, 0], voltage[i, 1] = vm * work.start[i, 0], vm * work.start[i, 1]
+        wanted[i, 0], wanted[i, 1] = bus.p, bus.q
+        free[i, 0], free[i, 1] = live > slack, live > regulated
         work.share[i, lane] = share = bus.share if live else 0.0
         distributed, supplied = distributed or share != 0, supplied + live
     work.totals[GROWTH, lane] = work.totals[IMBALANCE, lane] = 0.0
@@ -285,21 +329,23 @@ def load_power(grid: Grid, scenarios: Scenarios, s: int, lane: int, work: Work) 
     """`load` for a lane whose last scenario differed from `s` in scheduled power alone."""
     load_mw, load_mvar = row(scenarios.load_mw, s), row(scenarios.load_mvar, s)
     gen_mw, gen_mvar = row(scenarios.gen_mw, s), row(scenarios.gen_mvar, s)
-    wanted, gen_out, per_unit = work.wanted, scenarios.gen_out[0], 1 / grid.base_mva
-    own = np.uint64(lane)  # unsigned, which spares a test for a negative index
+    wanted, gen_out, per_unit = work.wanted[:, :, lane], scenarios.gen_out[0], 1 / grid.base_mva
     for i in range(len(load_mw)):
-        wanted[i, 0, own], wanted[i, 1, own] = -load_mw[i] * per_unit, -load_mvar[i] * per_unit
+        wanted[i, 0], wanted[i, 1] = -per_unit * load_mw[i], -per_unit * load_mvar[i]
     for g in range(len(gen_mw)):
         if not gen_out[g]:
-            bus = np.uint64(grid.gens[g].bus)
-            wanted[bus, 0, own] += gen_mw[g] * per_unit
+            bus = np.uint64(grid.gens[g].bus)  # unsigned, which spares a test for a negative index
+            wanted[bus, 0] += gen_mw[g] * per_unit
             if not grid.gens[g].regulates:
-                wanted[bus, 1, own] += gen_mvar[g] * per_unit
-    work.totals[GROWTH, own] = work.totals[IMBALANCE, own] = 0.0
+                wanted[bus, 1] += gen_mvar[g] * per_unit
+    work.totals[GROWTH, lane] = work.totals[IMBALANCE, lane] = 0.0
 
 
 @inlined
 def _keep_first_state(work: Work) -> None:
+    for k in range(len(work.blocks)):
+        for j in range(4):
+            work.first_blocks[k, j] = work.blocks[k, j, 0]
     first = work.first_state
     for i in range(len(first)):
         first[i, 0], first[i, 1] = work.voltage[i, 0, 0], work.voltage[i, 1, 0]
@@ -312,11 +358,12 @@ def _keep_first_state(work: Work) -> None:
 
 @inlined
 def _restore_first_state(work: Work) -> None:
+    """Put the new scenarios at their start. Those that wait keep their voltages."""
     voltage, vm, power = as_pairs(work.voltage), as_numbers(work.vm), as_pairs(work.power)
-    first = work.first_state
+    first, new = work.first_state, as_numbers(work.totals)[MOVING]
     for i in range(len(first)):
-        voltage[i], vm[i] = (first[i, 0], first[i, 1]), first[i, 2]
-        power[i] = first[i, 3], first[i, 4]
+        voltage[i] = where(new, first[i, 0], voltage[i][0]), where(new, first[i, 1], voltage[i][1])
+        vm[i], power[i] = where(new, first[i, 2], vm[i]), (first[i, 3], first[i, 4])
 
 
 @inlined
@@ -343,12 +390,14 @@ def hold_limits(work: Work, lane: int, options: Options, at_q_limit: Array) -> t
 @inlined
 def store(work: Work, lane: int, converged: bool, s: int, solution: Solution) -> None:
     """Copy a finished lane into row `s` of `solution`."""
-    voltage, vm, own = solution.voltage[s], solution.vm[s], np.uint64(lane)
+    voltage, vm = solution.voltage[s], solution.vm[s]
+    own_voltage, own_vm = work.voltage[:, :, lane], work.vm[:, lane]
     live, standing = work.totals[LIVE, lane], 0
     for i in range(len(vm)):
-        voltage[i] = complex(work.voltage[i, 0, own], work.voltage[i, 1, own])
-        vm[i] = magnitude = work.vm[i, own]
-        standing += magnitude >= LOWEST_VM
+        voltage[i] = complex(own_voltage[i, 0], own_voltage[i, 1])
+        vm[i] = own_vm[i]
+    for i in range(len(vm)):  # a loop of its own, in which the compiler takes several at once
+        standing += vm[i] >= LOWEST_VM
     solution.converged[s] = converged = converged and standing == live > 0
     solution.islanded[s] = live < len(vm)
     solution.imbalance[s] = work.totals[IMBALANCE, lane] if converged else np.nan

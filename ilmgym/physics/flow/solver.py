@@ -10,7 +10,7 @@ from typing import TypeVar
 import numba
 import numpy as np
 
-from ilmgym.arrays import Complexes
+from ilmgym.arrays import Complexes, Floats
 from ilmgym.errors import InputError
 from ilmgym.physics.flow.block_lu import pattern_of
 from ilmgym.physics.flow.inputs import (
@@ -23,7 +23,7 @@ from ilmgym.physics.flow.inputs import (
     own_scenario,
 )
 from ilmgym.physics.flow.lanes import LANES
-from ilmgym.physics.flow.newton import solve_scenarios
+from ilmgym.physics.flow.newton import new_memory, solve_scenarios
 from ilmgym.physics.flow.settle import settle_scenarios
 from ilmgym.physics.network import Network, once_per_network
 
@@ -45,6 +45,7 @@ class Solver:
         self.least_tolerance = min(float(16 * np.finfo(float).eps * strength.max()), _LOOSEST)
         """Rounding leaves a mismatch of nearly this size at the bus with the stiffest branches."""
         self.has_fixed_mvar = not net.gen_regulates.all()
+        self._spare_memory: list[Floats] = []  # fresh pages cost as much as several power flows
         self.start = self._own_solution()
 
     def options(
@@ -71,7 +72,9 @@ class Solver:
         problem = (self.grid, self.pattern, scenarios, options, start, self.slack)
 
         def solve_rows(begin: int, end: int) -> int:
-            broken = solve_scenarios(*problem, begin, end, solution)
+            memory = self._take_memory()
+            broken = solve_scenarios(*problem, begin, end, solution, memory)
+            self._spare_memory.append(memory)
             settling = options.release_q_limits and options.q_limits
             if settling and not solution.converged[begin:end].all():
                 return settle_scenarios(*problem, begin, end, solution)
@@ -89,6 +92,12 @@ class Solver:
                 guess = start[min(s, len(start) - 1)]
                 solve_with_pivoting(self.net, scenarios, options, guess, s, solution)
         return solution
+
+    def _take_memory(self) -> Floats:
+        try:
+            return self._spare_memory.pop()  # in one step, so that no two threads get the same
+        except IndexError:
+            return new_memory(self.pattern)
 
     def completed(self, start: Complexes) -> Complexes:
         """A user's start, with the network's own where it has no voltage and at each slack bus."""

@@ -22,7 +22,7 @@ from ilmgym.arrays import Complexes, Floats
 from ilmgym.jit import kernel
 from ilmgym.physics.flow.block_lu import Pattern
 from ilmgym.physics.flow.inputs import Grid, Options, Scenarios, Solution, frozen, own_scenario
-from ilmgym.physics.flow.newton import solve_scenarios
+from ilmgym.physics.flow.newton import new_memory, solve_scenarios
 from ilmgym.physics.flow.outputs import RATED, generation, measure_branches
 from ilmgym.physics.flow.settle import settle_scenarios
 from ilmgym.physics.flow.solver import solver_of
@@ -134,7 +134,9 @@ def solve_flows(solver: StepSolver, scenarios: Scenarios) -> tuple[Solution, boo
     flows = _empty_solution(scenarios)
     first, end = np.int64(0), len(flows.vm)  # a literal 0 would compile the solver again
     grid, pattern, _, options, start, slack, _, _ = solver
-    broken = solve_scenarios(grid, pattern, scenarios, options, start, slack, first, end, flows)
+    broken = solve_scenarios(
+        grid, pattern, scenarios, options, start, slack, first, end, flows, new_memory(pattern)
+    )
     return flows, broken == 0
 
 
