@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
-from ilmgym.envs.congestion.model import Security, scenarios_after
+from ilmgym.envs.congestion.model import Schedule, Security, scenarios_after
 from ilmgym.jit import kernel
-from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.flow.step import (
     StepSolver,
     branch_loading,
@@ -117,12 +116,38 @@ def tally(
                 worst[row], reason[row] = -np.inf, first + n_labels
 
 
+def shortfalls_of(
+    security: Security, schedule: Schedule, moves_mw: Floats, contingencies: Ints
+) -> tuple[Floats, Ints]:
+    """The shortfall and the reason of `tally`, from parts that stay in the processor's cache."""
+    size, whole = len(moves_mw), slice(None)
+    if security.compensates(contingencies):
+        height = max(1, 2 * MOST_CELLS // (contingencies.shape[1] * security.network.n_branch))
+        parts = [(slice(first, first + height), whole) for first in range(0, size, height)]
+    else:
+        parts = [(whole, columns) for columns in security.batches(size, contingencies)]
+    shortfall, worst, reason = np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
+    for rows, columns in parts:
+        some = np.ascontiguousarray(
+            contingencies[rows if len(contingencies) > 1 else whole, columns]
+        )
+        at = schedule.of_rows(rows), moves_mw[rows], some
+        margins, solved = security.assess(*at, only_broken=True)
+        tally(margins, np.array(solved), some, shortfall[rows], worst[rows], reason[rows])
+    return shortfall, reason
+
+
+def fits_one_call(security: Security, contingencies: Ints) -> bool:
+    """Whether `thermal_step` is the way to take a step with a row of `contingencies` each."""
+    small = contingencies.size * security.network.n_branch <= MOST_CELLS
+    return small and len(contingencies) <= MOST_ROWS and not security.compensates(contingencies)
+
+
 def thermal_constants(security: Security) -> tuple[Any, ...] | None:
     """The first arguments of `thermal_step`, or None if there is any other check."""
-    first, *others = security.checks.values()
-    if others or type(first) is not Thermal:
+    if (thermal := security.thermal) is None:
         return None
-    limits = first.branches, 100 / first.params.max_loading_percent
+    limits = thermal.branches, 100 / thermal.params.max_loading_percent
     places = security.customers, security.generators, security.outages
     return step_solver(security.network), *limits, *places
 

@@ -27,7 +27,9 @@ from ilmgym.envs.common.contracts import CostModel
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
 from ilmgym.physics.checks.base import Check
+from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
+from ilmgym.physics.flow.compensation import NO_OUTAGE, outage_loadings
 from ilmgym.physics.network import Network
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 INTACT = 0
 _NUDGE = 2e-4  # of the total load or the base power, in finite differences
 _NOT_APPLIED = 1.0
+_WORTH_COMPENSATING = 16  # contingencies of one row
 _ROWS_WORTH_A_BATCH = 128  # a batch with a single outage builds its admittances only once
 _MOST_CELLS = (
     400_000  # flows times branches in one batch, which then stays in the processor's cache
@@ -48,6 +51,10 @@ class Schedule(NamedTuple):
     load_mw: Floats
     load_mvar: Floats
     gen_mw: Floats
+
+    def of_rows(self, rows: Any) -> "Schedule":
+        """A batch of one stands for every row."""
+        return self if len(self.load_mw) == 1 else Schedule._make(each[rows] for each in self)
 
 
 def own_schedule(network: Network) -> Schedule:
@@ -104,6 +111,9 @@ class Security:
         ends = np.cumsum([0, *map(len, labels.values())]).tolist()
         self.columns = dict(zip(labels, map(slice, ends, ends[1:]), strict=True))
         """Where each check's margins lie among all."""
+        only = next(iter(checks.values())) if len(checks) == 1 else None
+        self.thermal = only if type(only) is Thermal else None
+        """The check of branch ratings if it is the only one, for which there are quicker ways."""
 
     @property
     def move_names(self) -> list[str]:
@@ -152,10 +162,37 @@ class Security:
         One that has none misses every limit in full. With `only_broken`, a margin that is met may
         be any number from 0 up.
         """
+        if self.compensates(contingencies):
+            return self._compensated(schedule, moves_mw, contingencies)
+        return self._solved_apart(schedule, moves_mw, contingencies, only_broken)
+
+    def compensates(self, contingencies: Ints) -> bool:
+        """Whether `assess` solves each row's outages from its intact flow, and wants them whole."""
+        return self.thermal is not None and contingencies.shape[1] >= _WORTH_COMPENSATING
+
+    def _compensated(
+        self, schedule: Schedule, moves_mw: Floats, contingencies: Ints
+    ) -> tuple[Floats, Bools]:
+        assert self.thermal is not None
+        intact = self.flow(schedule, moves_mw, np.array([[INTACT]]))
+        margins, solved = outage_loadings(intact, np.append(NO_OUTAGE, self.outages)[contingencies])
+        margins[~solved] = 0.0
+        margins *= -100 / self.thermal.params.max_loading_percent
+        margins += 1
+        if not solved.all():
+            rows, columns = np.nonzero(~solved)
+            left = np.broadcast_to(contingencies, solved.shape)[rows, columns, None]
+            found = self._solved_apart(schedule.of_rows(rows), moves_mw[rows], left)
+            margins[rows, columns], solved[rows, columns] = (each[:, 0] for each in found)
+        return margins, solved
+
+    def _solved_apart(
+        self, schedule: Schedule, moves_mw: Floats, contingencies: Ints, only_broken: bool = False
+    ) -> tuple[Floats, Bools]:
         shape = len(moves_mw), contingencies.shape[1]
         if shape[1] > 1 and len(batches := self.batches(shape[0], contingencies)) > 1:
             columns = (np.ascontiguousarray(contingencies[:, each]) for each in batches)
-            parts = [self.assess(schedule, moves_mw, each, only_broken) for each in columns]
+            parts = [self._solved_apart(schedule, moves_mw, each, only_broken) for each in columns]
             return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
         flows = {kind: self.flow(schedule, moves_mw, contingencies, kind) for kind in self._kinds}
         (margins, solved), *others = (
@@ -167,7 +204,8 @@ class Security:
         return np.ascontiguousarray(margins).reshape(*shape, -1), solved.reshape(shape)
 
     def margins(self, schedule: Schedule, moves_mw: Floats, contingencies: Ints) -> Floats:
-        return self.assess(schedule, moves_mw, contingencies)[0]
+        """Those of `assess`, with the same last digits however many contingencies there are."""
+        return self._solved_apart(schedule, moves_mw, contingencies)[0]
 
     def slopes(
         self, schedule: Schedule, moves_mw: Floats, contingencies: Ints, wanted: Bools
