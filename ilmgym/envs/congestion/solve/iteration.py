@@ -152,7 +152,35 @@ def minimise(task: Task, starts: int = 1, solver: Solver = solve_quickly) -> Poi
         rival = minimise_from(task, task.assess(plan), solver)
         if task.merit(rival) < task.merit(best) * (1 - 10 * _GAIN):
             best = rival
+    if starts > 1 and not best.secure and len(task.contingencies) <= FEW_CONTINGENCIES:
+        return _after_flips(task, best, solver)
     return best
+
+
+def _after_flips(task: Task, point: Point, solver: Solver) -> Point:
+    """Tries each customer at the far end of its range, for as long as that leads lower.
+
+    The sum of many fines can be concave in a curtailment, so that both ends are local optima.
+    """
+    lower_mw, upper_mw = task.terms.lower_mw[0], task.terms.upper_mw[0]
+    customers = np.flatnonzero((upper_mw > lower_mw)[: task.terms.n_customers])
+    for _ in customers:
+        flipped = np.repeat(point.plan[None], len(customers), axis=0)
+        far_mw = np.where(point.plan[0] > (lower_mw + upper_mw) / 2, lower_mw, upper_mw)
+        flipped[np.arange(len(customers)), 0, customers] = far_mw[customers]
+        plans = (_within_totals(plan, task.terms) for plan in flipped)
+        rival = min(map(task.assess, plans), key=task.merit)
+        if task.merit(rival) >= task.merit(point) * (1 - 10 * _GAIN):
+            break
+        point = minimise_from(task, rival, solver)
+    return point
+
+
+def _within_totals(plan: Floats, terms: Terms) -> Floats:
+    """Corrections give way to the preventive curtailment."""
+    n = terms.n_customers
+    plan[1:, :n] = np.minimum(plan[1:, :n], terms.most_total_mw[:n] - plan[0, :n])
+    return plan
 
 
 def minimise_from(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
