@@ -108,7 +108,7 @@ def _refuse(net: Network, names: Sequence[str], unset: list[str], faults: list[N
     if isinstance(last, Hopeless):
         raise InputError(f"{net.name}: {last}; {last.advice}")
     still = f" With the last values that were tried, {last}." if str(last) != str(first) else ""
-    advice = first.advice or f"set {load} yourself, or calibrate=false, to take the task as it is"
+    advice = last.advice or f"set {load} yourself, or calibrate=false, to take the task as it is"
     raise InputError(
         f"{net.name}: {first}, and calibration found no better {', '.join(unset)}."
         f"{still} {advice[0].upper()}{advice[1:]}"

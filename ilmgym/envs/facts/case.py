@@ -76,6 +76,7 @@ _OTHER_LOAD_LEVELS = (
     (0.2, 0.3),
     (1.0, 1.2),
 )
+_WIDER_LEVELS, _MORE_NOISE = (0.99, 1.02), 1.25
 _SECURE_MVA = 1e-4
 
 _NO_EFFECT = 1e-9
@@ -321,6 +322,10 @@ def calibrated_params(opened: Opened, params: FactsParams) -> tuple[FactsParams,
         return case, controls, Redispatcher(case, Effort(starts=1), controls.vm_range)
 
     def trial(candidate: FactsParams, is_default: bool) -> dict[str, Any]:
+        if not is_default:  # somewhat harder hours than it will have, for a margin
+            widened = tuple(np.multiply(candidate.load_levels, _WIDER_LEVELS))
+            harder = {"load_levels": widened, "load_noise": _MORE_NOISE * candidate.load_noise}
+            candidate = candidate.model_copy(update=harder)
         ratings = tuple((candidate.ratings or {}).items())
         case, controls, solver = built(candidate.regulation, candidate.voltage_range_pu, ratings)
         levels, settle = (

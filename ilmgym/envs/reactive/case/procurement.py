@@ -52,11 +52,16 @@ _OTHER_SEASONS = (
     (0.91, 0.93, 0.95, 0.97),
     (0.78, 0.81, 0.84, 0.87),
     (0.6, 0.63, 0.66, 0.69),
+    (0.48, 0.51, 0.54, 0.57),
     (0.35, 0.38, 0.41, 0.44),
 )
 _AIMED_ACTING = 0.4  # above the least, since a sample of rounds may fall short of the true share
 _MOST_RANKED_BIDDERS, _MOST_TRIED_BIDDERS = 12, 3
 _LEAST_GAIN_PER_H = 1e-4
+_MORE_RIVALS = (
+    "use a network or offers with more rivals, or set seasons to loads that the network can "
+    "carry, to take the task as it is"
+)
 
 
 class AuctionParams(GeneratorParams):
@@ -338,7 +343,9 @@ def calibrated_params(
             return {}
         break_evens = _break_evens(first, usual[:1] if params.bidders else None)
         if not break_evens:
-            raise NotReal("no rival can replace the bidder, so its highest offer always wins")
+            raise NotReal(
+                "no rival can replace the bidder, so its highest offer always wins", _MORE_RIVALS
+            )
         for generator, multiple in list(break_evens.items())[:_MOST_TRIED_BIDDERS]:
             buses = case.net.bus_ids[case.net.gen_bus[[generator, *break_evens, *usual]]].tolist()
             chosen: dict[str, Any] = {}
@@ -353,7 +360,9 @@ def calibrated_params(
                 clearings.params = candidate.model_copy(update=chosen)
             if _acts_enough(clearings, _AIMED_ACTING):
                 return chosen
-        raise NotReal("the bidder rarely gains by offering less than the highest multiple")
+        raise NotReal(
+            "the bidder rarely gains by offering less than the highest multiple", _MORE_RIVALS
+        )
 
     alternatives = [{"seasons": seasons} for seasons in _OTHER_SEASONS]
     names = ("seasons", "bidders", "ladder", "most_cost")

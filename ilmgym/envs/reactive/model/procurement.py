@@ -23,7 +23,7 @@ from ilmgym.physics.opf import Model, Problem, add_grid, column, pick, scatter
 
 REGION_SEGMENTS = ("under_mvar", "band_mvar", "over_mvar", "opportunity_mvar")
 _WIDEST_LOADING = (-0.9, 20.0)
-_MANY_GENERATORS = 24
+_MANY_GENERATORS = 20
 
 
 def has_many_generators(net: Network) -> bool:
