@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ilmgym import params as parameters
-from ilmgym.arrays import Array, Bools, Floats
+from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.actions import checked_actions
 from ilmgym.core.chance import Chance
 from ilmgym.core.fields import numbers_in, with_numbers
@@ -74,6 +74,12 @@ class Guidance:
     its distance from the limits.
     """
     fine_share: float = 1.0
+    whole_numbers: tuple[int, ...] = ()
+    """If the first entries of a continuous action stand for whole numbers: the choices of each.
+
+    The choices take equal parts of the range from -1 to 1. Unless they make over 4,096
+    combinations, practice then learns the cost of every combination.
+    """
 
 
 @dataclass(frozen=True)
@@ -173,6 +179,8 @@ class Market(ABC, Generic[State]):
     """Names of `details` that add up to the payoff. Reports split the gain by them."""
     episodes_per_year: float | None = None
     """If episodes follow one another in time, reports also give the gain for a year."""
+    n_contingencies: int = 1
+    """The length of the contingency axis of `limit_margins`, for `with_contingencies`."""
 
     observation_space: spaces.Box
     action_space: spaces.Space[Any]
@@ -348,6 +356,14 @@ class Market(ABC, Generic[State]):
         `wanted` has three axes. Without this method, the shield takes finite differences.
         """
         raise NotImplementedError(f"{type(self).__name__} has no limit_slopes()")
+
+    @fallback
+    def with_contingencies(self, state: State, chosen: Ints) -> State:
+        """For the shield: a state that checks only the `chosen` of its `n_contingencies`.
+
+        `chosen` is (batch, count), and holds places on the second axis of `limit_margins`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no with_contingencies()")
 
     def allowed_actions(self, state: State) -> Bools | None:
         """Where some discrete choices are void: (batch, choice), each entry's choices in turn."""

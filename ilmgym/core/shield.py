@@ -4,7 +4,8 @@
     search   where that fails or there are no slopes, try actions further and further away
     trim     on request, scale a secure action towards doing nothing until it is only just secure
 
-Only `settle` decides what is secure. No row's result depends on another row.
+Of many contingencies it works on the critical few, and then checks the result against all.
+No row's result depends on another row.
 """
 
 import math
@@ -34,6 +35,7 @@ _RESTARTS = (0.0, 0.25, -0.25, 0.5)
 _MOST_LISTED = 4096  # a discrete space up to this size is searched in full
 _MOST_ROWS = 8192  # settled at once
 _INTERPOLATIONS, _BISECTIONS = 4, 12
+_SCREENED = (12, 24, 48)  # the contingencies worked on in each round, before all are
 _CLOSE_ENOUGH = 1e-3  # of the line along which the edge is sought
 
 
@@ -72,6 +74,44 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
     With `trim`, a secure continuous action is also scaled down as far as it stays secure, if that
     pays more.
     """
+    many = defines(market, "with_contingencies") and market.n_contingencies > 2 * _SCREENED[0]
+    found, failed = (_screened if many else _secured)(market, state, actions, trim)
+    return Secured(found, _differ(found, actions), failed)
+
+
+def _screened(market: Market[Any], state: Any, actions: Array, trim: bool) -> tuple[Array, Bools]:
+    """`_secured` on the contingencies that have come closest to their limits so far."""
+    found, failed = actions.copy(), np.zeros(len(actions), bool)
+    least = _margins(market, state, actions)
+    broken = _shortfall(least) > 0
+    rows = np.flatnonzero(broken | (trim & _does_something(market, state, actions)))
+    for count in _SCREENED:
+        if not len(rows) or count >= least.shape[1]:
+            break
+        few = market.with_contingencies(take(state, rows), _critical(least[rows], count))
+        tried = _secured(market, few, found[rows], trim and count == _SCREENED[0])[0]
+        changed, found[rows] = rows[_differ(tried, found[rows])], tried
+        if len(changed):
+            margins = _margins(market, take(state, changed), found[changed])
+            least[changed] = np.minimum(least[changed], margins)
+            broken[changed] = _shortfall(margins) > 0
+        rows = np.flatnonzero(broken)
+    if len(rows):
+        found[rows], failed[rows] = _secured(market, take(state, rows), actions[rows], trim)
+    return found, failed
+
+
+def _critical(margins: Floats, count: int) -> Ints:
+    """(row, count): the worst contingency of each limit that is near, and then the next worst."""
+    worst = margins.min(axis=1, keepdims=True)
+    leading = np.zeros(margins.shape, bool)
+    np.put_along_axis(leading, margins.argmin(axis=1, keepdims=True), worst < _NEAR, axis=1)
+    keys = margins.min(axis=2), np.where(leading, margins, np.inf).min(axis=2)
+    return np.sort(np.lexsort(keys, axis=1)[:, :count], axis=1)
+
+
+def _secured(market: Market[Any], state: Any, actions: Array, trim: bool) -> tuple[Array, Bools]:
+    """The actions found, and where they are still insecure."""
     best = _judged(market, state, actions.copy())
 
     def improve(rows: Ints, step: Any, start: Array) -> None:
@@ -102,7 +142,7 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
                 _keep(best, rows, nearer, nearer.violation == 0)
         if trim:
             improve(np.flatnonzero(best.violation == 0), _trimmed, best.action)
-    return Secured(best.action, _differ(best.action, actions), best.violation > 0)
+    return best.action, best.violation > 0
 
 
 def _differ(these: Array, those: Array) -> Bools:
@@ -316,10 +356,14 @@ def _nearest_choice(market: Market[Any], state: Any, actions: Array) -> Array:
     return np.concatenate(found)
 
 
+def _does_something(market: Market[Any], state: Any, actions: Array) -> Bools:
+    idle = _checked(market, market.idle(state))
+    return _differ(_moves(market, state, actions), _moves(market, state, idle))
+
+
 def _trimmed(market: Market[Any], state: Any, actions: Array) -> Array:
     idle, trimmed = _checked(market, market.idle(state)), actions.copy()
-    rows = np.flatnonzero((_moves(market, state, actions) != _moves(market, state, idle)).any(1))
-    if len(rows):
+    if len(rows := np.flatnonzero(_does_something(market, state, actions))):
         trimmed[rows] = _edge(market, take(state, rows), actions[rows], idle[rows])
     return trimmed
 

@@ -1,6 +1,7 @@
 """FactsDispatch: relieve congestion with demand response, redispatch, a TCSC and an SVC."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -103,12 +104,12 @@ class FactsDispatch(Market[Scenario]):
         episodes=24,
         fit_steps=400_000,
         guided=Guidance(
-            lessons=480,
-            updates=400,
-            steps=10_000_000,
-            spread=(0.2, 0.02),
+            lessons=96,
+            updates=100,
+            steps=4_000_000,
+            spread=(0.15, 0.01),
             fines="penalty",
-            fine_share=0.15,
+            fine_share=0.06,
         ),
     )
 
@@ -127,6 +128,10 @@ class FactsDispatch(Market[Scenario]):
         self._level = LoadLevel(params)
         self.days = self._level.days
         self._scale, self.tolerance = _REWARD_SHARE * case.turnover, case.tolerance
+        choices = tuple((np.bincount(case.blocks.owner) + 1).tolist())
+        self.recipe = replace(
+            self.recipe, guided=replace(self.recipe.guided, whole_numbers=choices)
+        )
 
         chance = Chance.of_seed(0, _SAMPLED_HOURS)
         sample = self._hours.draw(chance.uniform(*params.load_levels), chance)

@@ -21,6 +21,7 @@ from ilmgym.core.episodes import Episodes
 from ilmgym.core.market import Guidance, Market, defines, take
 from ilmgym.core.shield import every_choice
 from ilmgym.experiments.evaluation.play import Purpose, first_episodes, private_seed
+from ilmgym.experiments.training.mixed import MixedActor
 from ilmgym.experiments.training.soap import Soap
 from ilmgym.progress import track
 
@@ -195,9 +196,13 @@ def practise(
     for update in updates:
         keys = first_episodes(int(generator.integers(2**62)), size)
         state = market.draw(Chance(keys, generator.integers(market.horizon, size=size)))
-        outputs = _outputs(policy, torch.as_tensor(market.observe(state), dtype=torch.float32))
+        seen = torch.as_tensor(market.observe(state), dtype=torch.float32)
         spread = _between(*guidance.spread, update / total)
-        loss = loss_of(market, guidance, state, outputs, spread * stake, generator) / stake
+        if isinstance(actor := policy.action_net, MixedActor):
+            loss = _mixed_loss(market, guidance, state, actor, seen, spread, generator)
+        else:
+            outputs = _outputs(policy, seen)
+            loss = loss_of(market, guidance, state, outputs, spread * stake, generator) / stake
         optimiser.descend(loss, _PRACTICE_RATE * _rate(update - updates.start, update / total))
         yield
 
@@ -211,18 +216,63 @@ def _continuous_loss(
     generator: np.random.Generator,
 ) -> torch.Tensor:
     """The tries are pairs of opposite deviations from the policy's action."""
-    size, pairs, space = len(outputs), max(1, guidance.tries // 2), market.action_space
-    noise = generator.normal(size=(size, pairs, outputs.shape[1]))
-    tried = outputs.detach().numpy()[:, None] + deviation * np.hstack([noise, -noise])
+    centres = outputs[:, None].expand(-1, max(1, guidance.tries // 2), -1)
+    noise = generator.normal(size=centres.shape)
+    return _paired_loss(market, guidance, state, centres, noise, deviation)[0]
+
+
+def _paired_loss(
+    market: Market[Any],
+    guidance: Guidance,
+    state: Any,
+    centres: torch.Tensor,
+    noise: Floats,
+    deviation: float,
+) -> tuple[torch.Tensor, Floats]:
+    """Pulls each of `centres`, (row, pair, entry), towards the better of two opposite tries.
+
+    Also gives the mean value of each pair.
+    """
+    (size, pairs, _), space = centres.shape, market.action_space
+    tried = np.hstack([centres.detach().numpy() + side * deviation * noise for side in (1, -1)])
     tried = checked_actions(space, tried.reshape(-1, *(space.shape or ())), 2 * size * pairs)
     values = _values(market, guidance, take(state, np.arange(size).repeat(2 * pairs)), tried)
-    gains = np.subtract(*np.split(values.reshape(size, -1), 2, axis=1))
+    above, below = np.split(values.reshape(size, -1), 2, axis=1)
     # A scenario with large fines counts for more than a usual one, but cannot drown the others.
-    extent = np.sqrt(np.mean(gains**2, axis=1, keepdims=True))
-    gains /= extent + 2 * np.median(extent) + 1e-12
-    pull = torch.as_tensor((gains[..., None] * noise).mean(axis=1), dtype=outputs.dtype)
-    beyond = (outputs.abs() - 1 - 2 * deviation).clamp(min=0)  # where no try tells anything
-    return (beyond.square() - pull * outputs).mean()
+    extent = np.sqrt(np.mean((above - below) ** 2, axis=1, keepdims=True))
+    gains = (above - below) / (extent + 2 * np.median(extent) + 1e-12)
+    pull = torch.as_tensor(gains[..., None] * noise, dtype=centres.dtype)
+    beyond = (centres.abs() - 1 - 2 * deviation).clamp(min=0)  # where no try tells anything
+    return (beyond.square() - pull * centres).mean(), (above + below) / 2
+
+
+def _mixed_loss(
+    market: Market[Any],
+    guidance: Guidance,
+    state: Any,
+    actor: MixedActor,
+    seen: torch.Tensor,
+    deviation: float,
+    generator: np.random.Generator,
+) -> torch.Tensor:
+    """Each pair of tries has another combination of whole numbers, and teaches its cost.
+
+    The combinations are drawn without replacement, the cheaper-looking ones the more readily.
+    """
+    with torch.no_grad():
+        costs = actor.costs(actor.sums(seen))
+        luck = torch.as_tensor(generator.standard_exponential(costs.shape, np.float32)).log()
+        pairs = min(max(1, guidance.tries // 2), costs.shape[1])
+        drawn = (costs + deviation * luck).topk(pairs, largest=False).indices
+    sums = actor.sums(seen, drawn)
+    centres = actor.actions(seen, drawn, sums)
+    noise = generator.normal(size=centres.shape)
+    noise[..., : len(guidance.whole_numbers)] = 0
+    loss, values = _paired_loss(market, guidance, state, centres, noise, deviation)
+    rewards = values / np.reshape(market.payoff_scale(state), (-1, 1))
+    errors = actor.costs(sums) + torch.as_tensor(rewards, dtype=sums.dtype)
+    errors = errors - errors.median(dim=1, keepdim=True).values  # only differences decide
+    return loss + torch.nn.functional.smooth_l1_loss(errors, 0 * errors.detach(), beta=deviation)
 
 
 def _discrete_loss(

@@ -1,5 +1,6 @@
 """Training an agent, comparing it with the benchmarks, and keeping it all in a run folder."""
 
+import math
 import sys
 import warnings
 from collections.abc import Mapping
@@ -38,6 +39,7 @@ from ilmgym.plugins.registry import market_id, market_name
 
 RECIPES = ("plain", "guided")
 _GUIDED_SETTINGS = {"updates": 1, "tries": 2}  # and the least of each
+_MIXED_POLICY, _MOST_COMBINATIONS = "ilmgym.experiments.training.mixed:MixedPolicy", 4096
 _LEAST = {"seed": 0, "steps": 0, "n_envs": 1, "episodes": 1, "pretrain": 0}
 
 
@@ -196,10 +198,15 @@ def _guided_recipe(spec: RunSpec, market: Market[Any]) -> Recipe:
     }
     guidance = market.recipe.guided
     guidance = replace(guidance, lessons=spec.pretrain or guidance.lessons, **own)
+    if spec.shield is False:  # nothing will remove a violation, so its whole fine counts
+        guidance = replace(guidance, fine_share=1.0)
     recipe = full_recipe(market, "ppo", {k: v for k, v in spec.settings.items() if k not in own})
     if recipe.policy is None and "policy_kwargs" not in spec.settings:
         settings = {k: v for k, v in recipe.settings.items() if k != "policy_kwargs"}
         recipe = replace(recipe, layers=guidance.layers, settings=settings)
+        if 1 < math.prod(counts := guidance.whole_numbers) <= _MOST_COMBINATIONS:
+            settings = settings | {"policy_kwargs": {"counts": list(counts)}}
+            recipe = replace(recipe, policy=_MIXED_POLICY, settings=settings)
     steps = guidance.steps if spec.steps is None else spec.steps
     return replace(recipe, steps=steps, guided=replace(guidance, steps=steps))
 

@@ -160,6 +160,8 @@ class CongestionRelief(Market[Situation]):
                 "raise load_levels or tighten the checks",
                 stacklevel=2,
             )
+        if params.mode == "preventive":
+            self.n_contingencies = security.n_contingencies
         if params.mode == "both":
             self.sequential, self.horizon = True, 2
         if params.scope == "full":  # every outage is a power flow in each step
@@ -263,10 +265,15 @@ class CongestionRelief(Market[Situation]):
     def _fits_one_call(self, state: Situation) -> bool:
         return state.contingencies.size * self.security.network.n_branch <= kernel.MOST_CELLS
 
+    def _contingencies(self, state: Situation) -> Ints:
+        """A single row stands for all, if each checks every contingency."""
+        shared = state.contingencies.shape[1] == self.security.n_contingencies
+        return state.contingencies[: 1 if shared else None]
+
     def _step(self, state: Situation, action: Array) -> list[Any]:
         moves_mw, (schedule, _, price) = self._moves_mw(state, action), state.conditions
         costs = kernel.costs_of(moves_mw, self.relief.costs.k1, state.marginal_per_mwh, price)
-        contingencies = state.contingencies[: 1 if self.params.mode == "preventive" else None]
+        contingencies = self._contingencies(state)
         in_force_mw, size = state.made_mw + moves_mw, len(action)
         shortfall, worst, reason = np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
         for columns in self.security.batches(size, contingencies):
@@ -359,7 +366,7 @@ class CongestionRelief(Market[Situation]):
     def limit_margins(self, state: Situation, action: Array) -> Floats:
         """The checks' margins, and then the balancing generator's headroom down and up."""
         moves_mw, balancing = self._moves_mw(state, action), slice(self._n, self._n + 1)
-        contingencies = state.contingencies[: 1 if self.params.mode == "preventive" else None]
+        contingencies = self._contingencies(state)
         margins, solved = self.security.assess(
             state.conditions.schedule, state.made_mw + moves_mw, contingencies
         )
@@ -381,6 +388,9 @@ class CongestionRelief(Market[Situation]):
         slopes[limits > count, n : n + 1] = -1 / _BALANCING_UNIT_MW
         slopes[:, n + 1 :] -= slopes[:, n : n + 1]  # the first generator moves against the others
         return slopes[:, self._ordered]
+
+    def with_contingencies(self, state: Situation, chosen: Ints) -> Situation:
+        return state._replace(contingencies=np.take_along_axis(state.contingencies, chosen, 1))
 
     @cached_property
     def observation_names(self) -> list[str]:
