@@ -4,7 +4,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
@@ -99,6 +99,14 @@ class Recipe:
     policy: Any = None
     """A Stable-Baselines3 policy class or its import string, in place of the algorithm's MLP."""
     guided: Guidance = Guidance()
+
+    def scaled(self, share: float) -> "Recipe":
+        """With that share of the decisions, for a larger setting in which each takes longer."""
+        guided = self.guided
+        lessons = max(int(share * guided.lessons), guided.lessons // 5)
+        guided = replace(guided, lessons=lessons, steps=int(share * guided.steps))
+        steps, fit_steps = int(share * self.steps), int(share * self.fit_steps)
+        return replace(self, steps=steps, fit_steps=fit_steps, guided=guided)
 
 
 def unit_box(size: int) -> spaces.Box:
@@ -364,6 +372,11 @@ class Market(ABC, Generic[State]):
         `chosen` is (batch, count), and holds places on the second axis of `limit_margins`.
         """
         raise NotImplementedError(f"{type(self).__name__} has no with_contingencies()")
+
+    def estimated_margins(self, state: State, action: Array) -> Floats:
+        """A quick guess at `limit_margins`, with no NaN, to rank the contingencies by."""
+        margins = self.limit_margins(state, action)
+        return np.where(np.isnan(margins), -np.inf, margins)
 
     def allowed_actions(self, state: State) -> Bools | None:
         """Where some discrete choices are void: (batch, choice), each entry's choices in turn."""

@@ -5,19 +5,20 @@
     trim     on request, scale a secure action towards doing nothing until it is only just secure
 
 Of many contingencies it works on the critical few, and then checks the result against all.
-No row's result depends on another row.
+Only `settle` decides what is secure. No row's result depends on another row.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
-from scipy.optimize import nnls
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.actions import checked_actions, choice_counts
 from ilmgym.core.chance import Chance
+from ilmgym.core.least_distance import shortest_step
 from ilmgym.core.market import Market, defines, take
 from ilmgym.errors import InputError
 
@@ -27,7 +28,6 @@ _NEAR = 0.05  # margins below this are linearised
 _CONTINGENCIES_A_LIMIT = 3
 _REPAIRS = 12
 _UNUSED_WEIGHT = 0.02  # how readily an unused move changes, against one of average size
-_SOFTNESS = 1e-3  # lets conflicting limits give way, so that a step always exists
 _NUDGE = 1e-4  # of a move's range, in finite differences
 _RADII = (0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 0.5, 2.0)
 _TRIES = 32
@@ -35,7 +35,7 @@ _RESTARTS = (0.0, 0.25, -0.25, 0.5)
 _MOST_LISTED = 4096  # a discrete space up to this size is searched in full
 _MOST_ROWS = 8192  # settled at once
 _INTERPOLATIONS, _BISECTIONS = 4, 12
-_SCREENED = (12, 24, 48)  # the contingencies worked on in each round, before all are
+_CRITICAL = 32  # the contingencies that a repair heeds, if there are over twice as many
 _CLOSE_ENOUGH = 1e-3  # of the line along which the edge is sought
 
 
@@ -74,40 +74,35 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
     With `trim`, a secure continuous action is also scaled down as far as it stays secure, if that
     pays more.
     """
-    many = defines(market, "with_contingencies") and market.n_contingencies > 2 * _SCREENED[0]
+    many = defines(market, "with_contingencies") and market.n_contingencies > 2 * _CRITICAL
     found, failed = (_screened if many else _secured)(market, state, actions, trim)
     return Secured(found, _differ(found, actions), failed)
 
 
 def _screened(market: Market[Any], state: Any, actions: Array, trim: bool) -> tuple[Array, Bools]:
-    """`_secured` on the contingencies that have come closest to their limits so far."""
-    found, failed = actions.copy(), np.zeros(len(actions), bool)
-    least = _margins(market, state, actions)
-    broken = _shortfall(least) > 0
-    rows = np.flatnonzero(broken | (trim & _does_something(market, state, actions)))
-    for count in _SCREENED:
-        if not len(rows) or count >= least.shape[1]:
-            break
-        few = market.with_contingencies(take(state, rows), _critical(least[rows], count))
-        tried = _secured(market, few, found[rows], trim and count == _SCREENED[0])[0]
-        changed, found[rows] = rows[_differ(tried, found[rows])], tried
-        if len(changed):
-            margins = _margins(market, take(state, changed), found[changed])
-            least[changed] = np.minimum(least[changed], margins)
-            broken[changed] = _shortfall(margins) > 0
-        rows = np.flatnonzero(broken)
-    if len(rows):
-        found[rows], failed[rows] = _secured(market, take(state, rows), actions[rows], trim)
+    """Repair on the critical contingencies, check against all, and pick anew where that fails."""
+    found, failed, rows = actions.copy(), np.zeros(len(actions), bool), np.arange(len(actions))
+    guess, exact = market.estimated_margins, partial(_margins, market)
+    for margins, count in ((guess, _CRITICAL), (guess, _CRITICAL), (exact, 2 * _CRITICAL)):
+        some = take(state, rows)
+        by_slack = np.argsort(_slack(margins(some, found[rows])), axis=1, kind="stable")
+        few = market.with_contingencies(some, np.sort(by_slack[:, :count], axis=1))
+        tried = _repaired(market, few, found[rows])
+        if trim and len(left := np.flatnonzero(~_differ(tried, actions[rows]))):
+            tried[left] = _secured(market, take(few, left), tried[left], trim)[0]
+        found[rows] = tried
+        if not len(rows := rows[~np.asarray(market.settle(some, tried).secure)]):
+            return found, failed
+    found[rows], failed[rows] = _secured(market, take(state, rows), actions[rows], trim)
     return found, failed
 
 
-def _critical(margins: Floats, count: int) -> Ints:
-    """(row, count): the worst contingency of each limit that is near, and then the next worst."""
-    worst = margins.min(axis=1, keepdims=True)
-    leading = np.zeros(margins.shape, bool)
-    np.put_along_axis(leading, margins.argmin(axis=1, keepdims=True), worst < _NEAR, axis=1)
-    keys = margins.min(axis=2), np.where(leading, margins, np.inf).min(axis=2)
-    return np.sort(np.lexsort(keys, axis=1)[:, :count], axis=1)
+def _slack(margins: Floats) -> Floats:
+    """(row, contingency): its least margin, but first the limits for which it is the worst."""
+    slack, worst = margins.min(axis=2) + 2 * _NEAR, margins.min(axis=1)
+    rows, limits = np.nonzero(worst < 2 * _NEAR)
+    np.minimum.at(slack, (rows, margins[rows, :, limits].argmin(axis=1)), worst[rows, limits])
+    return slack
 
 
 def _secured(market: Market[Any], state: Any, actions: Array, trim: bool) -> tuple[Array, Bools]:
@@ -278,35 +273,6 @@ def _batches(size: int, copies: int) -> list[Ints]:
     return np.array_split(np.arange(size), min(size, 1 + size * copies // _MOST_ROWS))
 
 
-def shortest_step(
-    slopes: Floats, need: Floats, weights: Floats, lower: Floats, upper: Floats
-) -> Floats:
-    """The x from `lower` to `upper` with `slopes @ x >= need` and the least sum of x^2 / weights.
-
-    This is least-distance programming, by non-negative least squares (Lawson and Hanson's method).
-    """
-    unit = np.sqrt(weights) * (upper > lower)
-    rows = slopes * unit
-    lengths = np.linalg.norm(rows, axis=1)
-    movable = lengths > 1e-6 * lengths.max(initial=0)
-    rows, need = rows[movable] / lengths[movable, None], need[movable] / lengths[movable]
-    if not (scale := need.max(initial=0)) > 0:
-        return np.zeros(len(unit))
-    count, size = rows.shape
-    bounds = np.concatenate([np.minimum(lower, 0), -np.maximum(upper, 0)])
-    system = np.zeros((size + count + 1, count + 2 * size))
-    system[:size] = np.hstack([rows.T, np.eye(size), -np.eye(size)])
-    system[size:-1, :count] = _SOFTNESS * np.eye(count)
-    system[-1] = np.append(need, bounds / np.tile(np.sqrt(weights), 2)) / scale
-    system /= np.linalg.norm(system, axis=0)
-    target = np.append(np.zeros(size + count), 1.0)
-    try:
-        residual = system @ nnls(system, target, maxiter=10 * system.shape[1])[0] - target
-    except (RuntimeError, np.linalg.LinAlgError):  # the search takes over
-        return np.zeros(size)
-    return np.clip(scale * unit * residual[:size] / max(-residual[-1], 1e-300), lower, upper)
-
-
 def _least_broken(market: Market[Any], state: Any, candidates: Array) -> _Verdict:
     """Of (row, candidate, ...), each row's first that breaks the limits least."""
     count, parts = candidates.shape[1], []
@@ -356,14 +322,10 @@ def _nearest_choice(market: Market[Any], state: Any, actions: Array) -> Array:
     return np.concatenate(found)
 
 
-def _does_something(market: Market[Any], state: Any, actions: Array) -> Bools:
-    idle = _checked(market, market.idle(state))
-    return _differ(_moves(market, state, actions), _moves(market, state, idle))
-
-
 def _trimmed(market: Market[Any], state: Any, actions: Array) -> Array:
     idle, trimmed = _checked(market, market.idle(state)), actions.copy()
-    if len(rows := np.flatnonzero(_does_something(market, state, actions))):
+    moves = _differ(_moves(market, state, actions), _moves(market, state, idle))
+    if len(rows := np.flatnonzero(moves)):
         trimmed[rows] = _edge(market, take(state, rows), actions[rows], idle[rows])
     return trimmed
 

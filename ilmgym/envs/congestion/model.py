@@ -212,7 +212,7 @@ class Security:
     ) -> Floats:
         """(wanted margins, moves): the sensitivities of 5.4-5.5, 6.2-6.3 and 7.13.
 
-        There is one schedule. The other arguments have a row for each contingency.
+        The arguments have a row for each contingency, but `schedule` may have one for all.
         """
         rows, labels = np.nonzero(wanted)
         slopes = np.zeros((len(rows), self.n_moves))
@@ -223,7 +223,7 @@ class Security:
             size = 1 + 4 * _MOST_CELLS // self.network.n_bus
             for part in (own[first : first + size] for first in range(0, len(own), size)):
                 needed, places = np.unique(rows[part], return_inverse=True)
-                at = schedule, moves_mw[needed], contingencies[needed, None]
+                at = schedule.of_rows(needed), moves_mw[needed], contingencies[needed, None]
                 slopes[part] = self._slopes(check, *at, places, labels[part] - columns.start)
         return slopes
 
@@ -241,13 +241,18 @@ class Security:
             Check.sensitivity,
         )
         if hasattr(check, "margins_near") or not analytic:
-            each = zip(moves_mw, contingencies, strict=True)
-            tables = [self._differences(check, schedule, *one) for one in each]
+            tables = [
+                self._differences(
+                    check, schedule.of_rows(np.array([k])), moves_mw[k], contingencies[k]
+                )
+                for k in range(len(moves_mw))
+            ]
             return np.array(tables)[rows, :, labels]
         flow = self.flow(schedule, moves_mw, contingencies, check.needs_q_limits)
         by, buses = check.slopes(flow, rows, labels), self.customers
-        load_mw, load_mvar = schedule.load_mw[0, buses], schedule.load_mvar[0, buses]
+        load_mw, load_mvar = schedule.load_mw[:, buses], schedule.load_mvar[:, buses]
         mvar_per_mw = load_mvar / np.where(load_mw > 0, load_mw, np.inf)
+        mvar_per_mw = mvar_per_mw[np.minimum(rows, len(load_mw) - 1)]
         curtailing = -by.load_mw[:, buses] - mvar_per_mw * by.load_mvar[:, buses]
         return np.hstack([curtailing, by.gen_mw[:, self.generators]])
 

@@ -84,7 +84,9 @@ class ILAuction(AuctionMarket[Hour]):
         layers=(128, 64),
         settings={"ent_coef": 0.01},
         fit_steps=400_000,
-        guided=Guidance(lessons=60_000, updates=4000, steps=8_000_000, spread=(0.05, 0.005)),
+        guided=Guidance(
+            lessons=80_000, updates=5000, steps=12_000_000, layers=(128,) * 3, spread=(0.05, 0.005)
+        ),
     )
 
     def __init__(self, params: ILAuctionParams) -> None:

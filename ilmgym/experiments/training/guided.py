@@ -34,6 +34,7 @@ _MOST_CHOICES = 1024
 _MOST_ROWS = 16_384  # valued at once
 _ROUNDS = 4  # in a sequential market; all but the first are played by the learner
 _FIRST_ENTROPY = 0.3
+_SOFT_SHARE, _SOFT_REGRET = 0.1, 0.1  # of the updates, and of what is at stake
 _STD_AFTER_IMITATION = 0.1
 
 
@@ -159,10 +160,17 @@ def _loss_function(
         return cross_entropy
 
     regrets = torch.as_tensor(answer) / _at_stake(answer)
+    choices = torch.as_tensor(every_choice(space)).reshape(1, regrets.shape[1], -1)
 
     def expected_regret(outputs: torch.Tensor, rows: Array, done: float) -> torch.Tensor:
-        """Entropy keeps every choice in play until the better ones have been told apart."""
+        """Entropy keeps every choice in play until the better ones have been told apart.
+
+        It cannot revive one that has died, so training begins by imitating a softened optimum.
+        """
         entries, expected = _entries(space, outputs), regrets[rows]
+        if done < _SOFT_SHARE:
+            soft = (-expected / _SOFT_REGRET).softmax(dim=1)
+            return -(soft * _log_chances(entries, choices.expand(len(rows), -1, -1))).sum(1).mean()
         for entry in reversed(entries):
             by_choice = expected.reshape(len(rows), -1, entry.shape[1])
             expected = (by_choice * entry.exp()[:, None]).sum(dim=2)

@@ -18,6 +18,7 @@ from ilmgym.envs.common.checks import settings_in_force
 from ilmgym.envs.congestion import kernel
 from ilmgym.envs.congestion.case import ReliefParams, real_hours
 from ilmgym.envs.congestion.case.hours import OBSERVATION_LIMIT
+from ilmgym.envs.congestion.env.screening import OutageScreen
 from ilmgym.envs.congestion.model import INTACT, Conditions, Security
 from ilmgym.envs.congestion.solve.iteration import Task, linearised_plan, minimise, minimise_from
 from ilmgym.errors import InputError, unknown
@@ -34,8 +35,8 @@ PPO_SETTINGS = {
     "policy_kwargs": {"log_std_init": -2.0},
 }
 _terms_of = attrgetter("contingencies", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw")
-_FURTHER_STARTS = 5
-_CONTINGENCIES_IN_A_RECIPE, _FEWEST_LESSONS = 4, 480
+_FURTHER_STARTS, _USUAL_HOURS = 5, 4
+_CONTINGENCIES_IN_A_RECIPE = 4
 _BALANCING_UNIT_MW = 1e5  # so large that the shield always counts that headroom as nearly used up
 # A population search gets this many buses to solve for, and at least and at most so many actions.
 _SEARCH_BUSES, _SEARCH_ACTIONS, _BUSES_IN_A_SLOW_CHECK = 3_000_000, (600, 20_000), 30
@@ -166,9 +167,9 @@ class CongestionRelief(Market[Situation]):
             self.sequential, self.horizon = True, 2
         if params.scope == "full":  # every outage is a power flow in each step
             share = min(1.0, _CONTINGENCIES_IN_A_RECIPE / security.n_contingencies)
-            fit_steps, guided = int(share * self.recipe.fit_steps), self.recipe.guided
-            guided = replace(guided, lessons=max(_FEWEST_LESSONS, int(share * guided.lessons)))
-            self.recipe = replace(self.recipe, fit_steps=fit_steps, guided=guided)
+            least_steps = self.recipe.steps // 5
+            self.recipe = self.recipe.scaled(share)
+            self.recipe = replace(self.recipe, steps=max(self.recipe.steps, least_steps))
         self.tolerance = max(self.tolerance, 2e-6 * self.relief.fine)
         self._n, self._thermal = len(security.customers), kernel.thermal_constants(security)
         self._reasons = _Reasons(security)
@@ -241,11 +242,7 @@ class CongestionRelief(Market[Situation]):
     def settle(self, state: Situation, action: Array) -> Outcome:
         solved = False
         results: list[Any]
-        if (
-            self._thermal is not None
-            and len(action) <= kernel.MOST_ROWS
-            and self._fits_one_call(state)
-        ):
+        if self._thermal is not None and kernel.fits_one_call(self.security, state.contingencies):
             schedule, _, price = state.conditions
             given = (self.relief.costs.k1, *schedule, price, *_terms_of(state), action)
             solved, *results = kernel.thermal_step(*self._thermal, *given)
@@ -262,9 +259,6 @@ class CongestionRelief(Market[Situation]):
         }
         return Outcome(-cost - fines, reason == 0, reasons, details)
 
-    def _fits_one_call(self, state: Situation) -> bool:
-        return state.contingencies.size * self.security.network.n_branch <= kernel.MOST_CELLS
-
     def _contingencies(self, state: Situation) -> Ints:
         """A single row stands for all, if each checks every contingency."""
         shared = state.contingencies.shape[1] == self.security.n_contingencies
@@ -274,13 +268,8 @@ class CongestionRelief(Market[Situation]):
         moves_mw, (schedule, _, price) = self._moves_mw(state, action), state.conditions
         costs = kernel.costs_of(moves_mw, self.relief.costs.k1, state.marginal_per_mwh, price)
         contingencies = self._contingencies(state)
-        in_force_mw, size = state.made_mw + moves_mw, len(action)
-        shortfall, worst, reason = np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
-        for columns in self.security.batches(size, contingencies):
-            some = np.ascontiguousarray(contingencies[:, columns])
-            margins, solved = self.security.assess(schedule, in_force_mw, some, only_broken=True)
-            kernel.tally(margins, np.array(solved), some, shortfall, worst, reason)
-        return [*costs, shortfall, reason]
+        in_force_mw = state.made_mw + moves_mw
+        return [*costs, *kernel.shortfalls_of(self.security, schedule, in_force_mw, contingencies)]
 
     def optimum(self, state: Situation) -> Array:
         rows = range(len(state.fine))
@@ -378,16 +367,30 @@ class CongestionRelief(Market[Situation]):
     def limit_slopes(self, state: Situation, action: Array, wanted: Bools) -> Floats:
         security, n, count = self.security, self._n, len(self.security.labels)
         in_force_mw = state.made_mw + self._moves_mw(state, action)
-        rows, _, limits = np.nonzero(wanted)
-        slopes = np.zeros((len(rows), security.n_moves))
-        for row, contingencies in enumerate(state.contingencies):
-            at = take(state.conditions.schedule, [row]), in_force_mw[[row] * len(contingencies)]
-            checked = (rows == row) & (limits < count)
-            slopes[checked] = security.slopes(*at, contingencies, wanted[row, :, :count])
+        limits = np.flatnonzero(wanted) % wanted.shape[2]
+        slopes = np.zeros((len(limits), security.n_moves))
+        owner, place = np.nonzero(wanted[..., :count].any(axis=2))
+        at = take(state.conditions.schedule, owner), in_force_mw[owner]
+        slopes[limits < count] = security.slopes(
+            *at, state.contingencies[owner, place], wanted[owner, place, :count]
+        )
         slopes[limits == count, n : n + 1] = 1 / _BALANCING_UNIT_MW
         slopes[limits > count, n : n + 1] = -1 / _BALANCING_UNIT_MW
         slopes[:, n + 1 :] -= slopes[:, n : n + 1]  # the first generator moves against the others
         return slopes[:, self._ordered]
+
+    def estimated_margins(self, state: Situation, action: Array) -> Floats:
+        if self._screen is None or not (flow := self.flow_after(state, action)).solved.all():
+            return super().estimated_margins(state, action)
+        return self._screen.margins(flow)
+
+    @cached_property
+    def _screen(self) -> OutageScreen | None:
+        """There is one if ratings are the only limits."""
+        if (check := self.security.thermal) is None:
+            return None
+        usual = self.hours.draw(Chance.of_seed(0, _USUAL_HOURS)).schedule
+        return OutageScreen(self.security, check, usual)
 
     def with_contingencies(self, state: Situation, chosen: Ints) -> Situation:
         return state._replace(contingencies=np.take_along_axis(state.contingencies, chosen, 1))

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from ilmgym.arrays import Array, Bools, Floats, Ints
 from ilmgym.core.chance import Chance
-from ilmgym.core.market import Market, Outcome, Recipe, Reference, unit_box
+from ilmgym.core.market import Guidance, Market, Outcome, Recipe, Reference, unit_box
 from ilmgym.envs.common.columns import named, replaced
 from ilmgym.envs.common.contracts import eligible_types
 from ilmgym.envs.contracts.case import ChoiceParams, DispatchedOffers, Offers, PostedMenus
@@ -86,7 +86,11 @@ class ContractChoice(Market[Customer]):
     Params = ChoiceParams
     params: ChoiceParams
     reference: Reference = "analytic"
-    recipe = Recipe(steps=200_000, settings={"ent_coef": 0.003})
+    recipe = Recipe(
+        steps=200_000,
+        settings={"ent_coef": 0.003},
+        guided=Guidance(lessons=24_000, updates=3000, spread=(0.003, 0.003)),
+    )
 
     def __init__(self, params: ChoiceParams) -> None:
         super().__init__(params)

@@ -41,6 +41,7 @@ ROW_NAMES = (
     "chance of delivery (share)",
 )
 HIDDEN_IN_A_ROW = 2
+_CUSTOMERS_IN_A_RECIPE = 50
 
 
 class Day(NamedTuple):
@@ -134,7 +135,7 @@ class ContractPortfolio(Market[Day]):
         episodes=200,
         fit_steps=100_000,
         policy="ilmgym.envs.portfolio.env.policy:SharedPolicy",
-        guided=Guidance(lessons=40_000, updates=3000),
+        guided=Guidance(lessons=40_000, updates=3000, steps=3_000_000),
     )
 
     def __init__(self, params: PortfolioParams) -> None:
@@ -149,6 +150,8 @@ class ContractPortfolio(Market[Day]):
         self.tolerance = 1e-9 * self._worst_day
 
         self.size, mw = len(case.names), contracts.relief_mw
+        share = min(1.0, _CUSTOMERS_IN_A_RECIPE / self.size)  # so that training takes as long
+        self.recipe = self.recipe.scaled(share)
         cost = (contracts.payment + contracts.rebound_cost) / mw
         shares = [mw / mw.mean(), cost / (cost.mean() or 1.0), contracts.day_ahead]
         self._terms = np.column_stack(shares)

@@ -150,7 +150,9 @@ class ReserveAuction(AuctionMarket[Hour]):
         },
         episodes=60,
         fit_steps=200_000,
-        guided=Guidance(lessons=12_000, updates=3000, steps=4_000_000, spread=(0.05, 0.004)),
+        guided=Guidance(
+            lessons=24_000, updates=6000, steps=14_000_000, layers=(128,) * 3, spread=(0.05, 0.004)
+        ),
     )
 
     def __init__(self, params: AuctionParams) -> None:
@@ -278,9 +280,22 @@ class ReserveAuction(AuctionMarket[Hour]):
         return Outcome(gain, details=details | {"markup": ticks_above * self.params.price_tick})
 
     def best_response(self, state: Hour, bids: Array, bidder: int) -> Array:
-        """Raise the strike of every quantity until it is refused, as a higher one would be too."""
         if self._overridden:  # another rule may pay for a refused bid
             return super().best_response(state, bids, bidder)
+        gains = self._gains(state, bids, bidder)
+        among_best = gains >= gains.max((1, 2), keepdims=True) - self.tolerance / 10
+        first = among_best.reshape(len(bids), -1).argmax(1)
+        return np.column_stack(np.divmod(first, self._choices[1]))
+
+    def value_table(self, state: Hour) -> Floats:
+        size = len(state.slope)
+        if not self._overridden:
+            return self._gains(state, np.zeros((size, 1, 2), np.int64), 0)
+        bids = (np.tile(bid, (size, 1)) for bid in np.ndindex(*self._choices))
+        return np.column_stack([self.value(state, bid) for bid in bids]).reshape(-1, *self._choices)
+
+    def _gains(self, state: Hour, bids: Array, bidder: int) -> Floats:
+        """Raise the strike of every quantity until it is refused, as a higher one would be too."""
         state = state._replace(observations=state.observations[..., :0])  # not worth copying
         quantities, strikes = self._choices
         gains = np.zeros((len(bids), quantities, strikes))
@@ -294,8 +309,7 @@ class ReserveAuction(AuctionMarket[Hour]):
             rows, quantity = rows[accepted], quantity[accepted]
             if not len(rows):
                 break
-        among_best = gains >= gains.max((1, 2), keepdims=True) - self.tolerance / 10
-        return np.column_stack(np.divmod(among_best.reshape(len(bids), -1).argmax(1), strikes))
+        return gains
 
     def truthful_bids(self, state: Hour) -> Array:
         p, (quantities, strikes) = self.params, self._choices
