@@ -39,6 +39,7 @@ from ilmgym.plugins.registry import market_id, market_name
 
 RECIPES = ("plain", "guided")
 _GUIDED_SETTINGS = {"updates": 1, "tries": 2}  # and the least of each
+_RATE_AFTER_LESSONS = 0.1  # PPO at its full rate undoes what was taught
 _MIXED_POLICY, _MOST_COMBINATIONS = "ilmgym.experiments.training.mixed:MixedPolicy", 4096
 _LEAST = {"seed": 0, "steps": 0, "n_envs": 1, "episodes": 1, "pretrain": 0}
 
@@ -207,6 +208,9 @@ def _guided_recipe(spec: RunSpec, market: Market[Any]) -> Recipe:
         if 1 < math.prod(counts := guidance.whole_numbers) <= _MOST_COMBINATIONS:
             settings = settings | {"policy_kwargs": {"counts": list(counts)}}
             recipe = replace(recipe, policy=_MIXED_POLICY, settings=settings)
+    if market.sequential and "learning_rate" not in spec.settings:
+        rate = _RATE_AFTER_LESSONS * recipe.settings["learning_rate"]
+        recipe = replace(recipe, settings={**recipe.settings, "learning_rate": rate})
     steps = guidance.steps if spec.steps is None else spec.steps
     return replace(recipe, steps=steps, guided=replace(guidance, steps=steps))
 

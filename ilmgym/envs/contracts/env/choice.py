@@ -89,7 +89,7 @@ class ContractChoice(Market[Customer]):
     recipe = Recipe(
         steps=200_000,
         settings={"ent_coef": 0.003},
-        guided=Guidance(lessons=24_000, updates=3000, spread=(0.003, 0.003)),
+        guided=Guidance(lessons=24_000, spread=(0.003, 0.003)),
     )
 
     def __init__(self, params: ChoiceParams) -> None:

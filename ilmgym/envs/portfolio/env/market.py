@@ -135,7 +135,7 @@ class ContractPortfolio(Market[Day]):
         episodes=200,
         fit_steps=100_000,
         policy="ilmgym.envs.portfolio.env.policy:SharedPolicy",
-        guided=Guidance(lessons=40_000, updates=3000, steps=3_000_000),
+        guided=Guidance(lessons=40_000, updates=3000, steps=1_000_000),
     )
 
     def __init__(self, params: PortfolioParams) -> None:
