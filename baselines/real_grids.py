@@ -56,7 +56,9 @@ def file_of(network: str) -> Path:
 
 def played(market, hours: int, seed: int) -> dict[str, float]:
     """The share of hours in which the optimum acts, and in which it is secure."""
-    steps = market.horizon if market.sequential else 1
+    if not market.sequential:
+        market.horizon = 1  # or each episode would draw and observe a whole day
+    steps = market.horizon
     episodes = Episodes(market, -(-hours // steps))
     episodes.seed(range(seed * hours, seed * hours + episodes.size))
     episodes.start()

@@ -499,7 +499,11 @@ def _too_tight(study: Study, fit: _Fit) -> _Fit | None:
 
     changed, scope = _changed(study, fit.rating_mva, fit.values), fit.scope
     if chooses_outages(study):
-        worst = worst_outages(changed.task(peak).assess())
+        if list(security.checks) == ["vsm"]:  # slow to assess, and in proportion to its requirement
+            idle = idle._replace(margins=(1 + idle.margins) / (1 + shifts) - 1)
+        else:
+            idle = changed.task(peak).assess()
+        worst = worst_outages(idle)
         scope = scope._replace(outages=worst[usable[1 + worst]][:WATCHED_OUTAGES])
     task = changed.narrowed(*scope).task(peak)
     idle = task.assess()
