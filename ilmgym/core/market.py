@@ -60,7 +60,7 @@ class Guidance:
     """The actions that practice compares in each scenario."""
     layers: tuple[int, ...] = (128, 128)
     teachers: tuple[str, ...] = ("optimal",)
-    """Names of benchmarks. The first that the market has is imitated."""
+    """Names of benchmarks or of the market's methods. The first that it has is imitated."""
     spread: tuple[float, float] = (0.1, 0.01)
     """Exploration at the start and the end of practice.
 

@@ -76,7 +76,8 @@ def values_every_choice(market: Market[Any]) -> bool:
 
 def teacher_of(market: Market[Any], guidance: Guidance) -> Callable[[Any], Array]:
     rules = market.benchmarks()
-    return next((rules[name] for name in guidance.teachers if name in rules), market.optimum)
+    found = (rules.get(name) or getattr(market, name, None) for name in guidance.teachers)
+    return next((each for each in found if callable(each)), market.optimum)
 
 
 def collect(

@@ -37,6 +37,7 @@ PPO_SETTINGS = {
 _terms_of = attrgetter("contingencies", "made_mw", "marginal_per_mwh", "lower_mw", "upper_mw")
 _FURTHER_STARTS, _USUAL_HOURS = 5, 4
 _CONTINGENCIES_IN_A_RECIPE = 4
+_MARGIN_AMONG_MANY_LIMITS = 0.1  # a wider one cannot be kept from all of them at once
 _BALANCING_UNIT_MW = 1e5  # so large that the shield always counts that headroom as nearly used up
 # A population search gets this many buses to solve for, and at least and at most so many actions.
 _SEARCH_BUSES, _SEARCH_ACTIONS, _BUSES_IN_A_SLOW_CHECK = 3_000_000, (600, 20_000), 30
@@ -167,6 +168,7 @@ class CongestionRelief(Market[Situation]):
             self.sequential, self.horizon = True, 2
         if params.scope == "full":  # every outage is a power flow in each step
             share = min(1.0, _CONTINGENCIES_IN_A_RECIPE / security.n_contingencies)
+            self.engineers_margin = min(self.engineers_margin, _MARGIN_AMONG_MANY_LIMITS)
             least_steps = self.recipe.steps // 5
             self.recipe = self.recipe.scaled(share)
             self.recipe = replace(self.recipe, steps=max(self.recipe.steps, least_steps))

@@ -42,6 +42,7 @@ ROW_NAMES = (
 )
 HIDDEN_IN_A_ROW = 2
 _CUSTOMERS_IN_A_RECIPE = 50
+_LOW_PRIORITY = 0.5
 
 
 class Day(NamedTuple):
@@ -135,7 +136,7 @@ class ContractPortfolio(Market[Day]):
         episodes=200,
         fit_steps=100_000,
         policy="ilmgym.envs.portfolio.env.policy:SharedPolicy",
-        guided=Guidance(lessons=40_000, updates=3000, steps=1_000_000),
+        guided=Guidance(lessons=40_000, updates=3000, teachers=("ranked_optimum",)),
     )
 
     def __init__(self, params: PortfolioParams) -> None:
@@ -307,6 +308,15 @@ class ContractPortfolio(Market[Day]):
     def benchmarks(self) -> dict[str, Callable[[Day], Array]]:
         rules = {"rule": self._by_rule, "mpc": self._by_plan}
         return rules | ({"index": self._by_index} if self.has_value else {})
+
+    def ranked_optimum(self, state: Day) -> Array:
+        """The teacher: the optimum, with the customers that it leaves out ranked low but positive.
+
+        An imitator that mistakes one customer for another then still calls the right MW.
+        """
+        action = self.optimum(state)
+        action[:, COVERS:] = action[:, COVERS:].clip(min=_LOW_PRIORITY)
+        return action
 
     def _calling(self, state: Day, called: Bools) -> Floats:
         """The action that calls just these customers, with covers that an imitator can learn."""
