@@ -14,6 +14,7 @@ import json
 import os
 import sys
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,24 +23,33 @@ import pandas as pd
 from results_page import RESULTS, write_results
 
 import ilmgym
+from ilmgym.core.make import make_market
 from ilmgym.data.tables.export import write_csv
 from ilmgym.errors import unknown
+from ilmgym.experiments.evaluation.play import Play
+from ilmgym.experiments.evaluation.shield import SHIELDED
 from ilmgym.experiments.reports.formatting import (
     MEASURES,
     markdown_table,
     percent_text,
     with_interval,
 )
+from ilmgym.experiments.reports.run import BARE
 from ilmgym.experiments.reports.sweep import interquartile_mean
-from ilmgym.experiments.runs import RunFolder
+from ilmgym.experiments.runs import RunFolder, RunSpec
 from ilmgym.experiments.training.sweep import plan_suite, run_sweep
+from ilmgym.experiments.training.tasks import Solo
+from ilmgym.files import to_json
 
 MODELS = Path("runs/benchmark")
 RAW = RESULTS / "runs"
 SUITES = {name: [task.name for task in ilmgym.suite(name)] for name in ("entry", "open")}
 METHODS: dict[str, dict[str, Any]] = {"plain": {}, "guided": {"recipe": "guided"}}
 """What each method changes in a run."""
-GENERIC = ("agent", "optimal", "constant", "idle", "random", "bare agent")
+GENERIC = ("agent", "optimal", "constant", "idle", "random", BARE)
+SAME_TRAINING = {"Portfolio50To500": "Portfolio50"}
+"""A task that tests transfer judges the models of another."""
+LEAST_SHOWN_S = 1e-5
 KEPT = ("format_version", "id", "spec", "recipe", "versions", "training", "results", "curve")
 
 Record = dict[str, Any]
@@ -50,17 +60,35 @@ def train(suite: str, task: str, method: str, seeds: list[int] | None, workers: 
     plan = {
         name: spec for name, spec in plan.items() if not (RAW / method / f"{name}.json").exists()
     }
-    if not plan:
-        return
     out = MODELS / method / task
-    (RAW / method).mkdir(parents=True, exist_ok=True)
-    for row in run_sweep(plan, out, True, workers, None):
+    plays: dict[str, Play] = {}
+    for name, spec in list(plan.items()) if task in SAME_TRAINING else ():
+        twin = SAME_TRAINING[task]
+        folder = RunFolder(MODELS / method / twin / "runs" / name.replace(task, twin))
+        if folder.exists():
+            keep(method, name, judged_anew(folder, plan.pop(name), plays))
+    for row in run_sweep(plan, out, True, workers, None) if plan else ():
         if row["error"]:
             print(f"failed: {row['run']}: {row['error']}", file=sys.stderr)
-            continue
-        record = RunFolder(out / "runs" / row["run"]).record()
-        text = json.dumps({key: record[key] for key in KEPT}, separators=(",", ":"))
-        (RAW / method / f"{row['run']}.json").write_text(text + "\n")
+        else:
+            keep(method, row["run"], RunFolder(out / "runs" / row["run"]).record())
+
+
+def judged_anew(folder: RunFolder, spec: RunSpec, plays: dict[str, Play]) -> Record:
+    record, judged = (
+        folder.record(),
+        make_market(spec.env, {**spec.params, **spec.evaluation_params}),
+    )
+    task = Solo(judged, judged, record["spec"]["episodes"], plays, spec)
+    results = json.loads(to_json(task.results(folder.load_model(), [{}])))
+    changes = {"task": spec.task, "evaluation_params": dict(spec.evaluation_params)}
+    return record | {"spec": record["spec"] | changes, "results": results, "curve": []}
+
+
+def keep(method: str, name: str, record: Record) -> None:
+    (RAW / method).mkdir(parents=True, exist_ok=True)
+    text = json.dumps({key: record[key] for key in KEPT}, separators=(",", ":"))
+    (RAW / method / f"{name}.json").write_text(text + "\n")
 
 
 def stored() -> dict[tuple[str, str], list[Record]]:
@@ -72,44 +100,52 @@ def stored() -> dict[tuple[str, str], list[Record]]:
     return runs
 
 
-def cells(task: str, policy: str, results: list[Record], seconds: list[float]) -> dict[str, str]:
-    """Medians over the seeds."""
+def cells(task: str, policy: str, results: list[Record], training: list[Record]) -> dict[str, str]:
+    """Medians over the seeds. The gap's interval is that of the median seed."""
 
-    def median(name: str) -> str:
-        values = [each[name] for each in results if each.get(name) is not None]
-        return MEASURES[name][1](float(np.median(values))) if values else ""
+    def median(name: str, records: list[Record] = results) -> Any:
+        values = [each[name] for each in records if each.get(name) is not None]
+        return float(np.median(values)) if values else None
 
-    gaps = [each["gap"] for each in results if each["gap"] is not None]
-    secure = [each["secure_where_optimum_is"] for each in results]
+    def text(value: float | None, form: Callable[[float], str] = percent_text) -> str:
+        return "" if value is None else form(value)
+
+    ranked = sorted(results, key=lambda each: each["gap"])
+    middle, seconds = ranked[len(ranked) // 2], median("decision_seconds")
+    ends = (percent_text(each["gap"]) for each in (ranked[0], ranked[-1]))
+    milliseconds = MEASURES["decision_seconds"][1]
     return {
         "Task": task,
         "Policy": policy,
-        "Seeds": str(len(seconds) or ""),
-        "Gap": median("gap"),
-        "Best to worst seed": " to ".join(map(percent_text, (min(gaps), max(gaps))))
-        if len(gaps) > 1
-        else "",
-        "Gap to bound": median("gap_to_bound"),
-        "Insecure": median("insecure"),
-        "Secure where the optimum is": "" if None in secure else f"{np.median(secure):.2%}",
-        "Time (ms)": median("decision_seconds"),
-        "Score": median("score"),
-        "Training (CPU s)": f"{np.median(seconds):.0f}" if seconds else "",
+        "Gap": with_interval(middle["gap"], middle["gap_interval"], percent_text),
+        "Seeds": str(len(training) or ""),
+        "Best to worst seed": " to ".join(ends) if len(results) > 1 else "",
+        "Gap to bound": text(median("gap_to_bound")),
+        "Insecure": text(median("insecure")),
+        "Secure where the optimum is": text(median("secure_where_optimum_is"), "{:.2%}".format),
+        "Time (ms)": "under " * (seconds < LEAST_SHOWN_S)
+        + milliseconds(max(seconds, LEAST_SHOWN_S)),
+        "Score": text(median("score"), MEASURES["score"][1]),
+        "Training (CPU s)": text(median("train_cpu_seconds", training), "{:.0f}".format),
     }
 
 
 def suite_text(name: str, runs: dict[tuple[str, str], list[Record]]) -> str:
     rows, gaps = [], defaultdict(list)
     for task in SUITES[name]:
-        trained = {method: runs[task, method] for method in METHODS if (task, method) in runs}
-        for method, records in trained.items():
-            results = [record["results"] for record in records]
-            seconds = [record["training"]["train_cpu_seconds"] for record in records]
-            title = method + " + shield" * results[0].get("shielded", False)
-            rows.append(cells(task, title, results, seconds))
+        policies: list[Record] = []
+        for method in (method for method in METHODS if (task, method) in runs):
+            results, training = (
+                [r[key] for r in runs[task, method]] for key in ("results", "training")
+            )
+            shielded, policies = results[0]["shielded"], results[0]["policies"]
+            rows.append(cells(task, method + SHIELDED * shielded, results, training))
             gaps[method].append([each["gap"] for each in results])
+            if bare := [
+                row for each in results for row in each["policies"] if row["policy"] == BARE
+            ]:
+                rows.append(cells(task, f"{method}, bare", bare, training))
         # The market's own rules and its optimum, which are the same in every run.
-        policies = next(iter(trained.values()))[0]["results"]["policies"] if trained else []
         shown = [each for each in policies if each["policy"] not in GENERIC] + policies[1:2]
         rows += [cells(task, f"`{each['policy']}`", [each], []) for each in shown]
     if not rows:

@@ -194,3 +194,8 @@ def test_algorithms_are_pooled_only_where_each_task_has_one():
 
     assert overall(("A", "ppo", 1), ("B", "dqn", 2)) == {"ppo and dqn": 1.5}
     assert overall(("A", "ppo", 1), ("B", "dqn", 2), ("B", "ppo", 5)) == {"ppo": 3, "dqn": 2}
+
+
+def test_doing_nothing_has_a_bidders_whole_gap_even_where_payoffs_are_drawn():
+    result = ilmgym.evaluate("FlexiblePlant", "idle", episodes=2)
+    assert result.gap == pytest.approx(1, abs=1e-9)

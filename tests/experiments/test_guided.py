@@ -54,6 +54,55 @@ class Misled(Darts):
         return {"low": lambda state: state.target - 0.3}
 
 
+class Blocks(ilmgym.Market):
+    """Meet a need from 0 to 8 MW with blocks of 1, 2 and 4 MW and a generator of 1 MW, exactly.
+
+    From 3 to 4 MW, all three blocks have to change at once.
+    """
+
+    reference = "exact"
+    recipe = ilmgym.Recipe(
+        episodes=10,
+        fit_steps=2000,
+        guided=Guidance(48, 10, 900_000, layers=(32, 32), whole_numbers=(2, 2, 2)),
+    )
+
+    def __init__(self, params):
+        super().__init__(params)
+        self.observation_space = spaces.Box(-1, 1, (1,))
+        self.action_space = spaces.Box(-1, 1, (4,))
+
+    def draw(self, chance):
+        return chance.uniform(0.0, 8.0, 1)
+
+    def observe(self, state):
+        return state / 4 - 1
+
+    def settle(self, state, action):
+        mw = (action[:, :3] > 0) @ [1, 2, 4] + (action[:, 3] + 1) / 2
+        return ilmgym.Outcome(-abs(mw - state[:, 0]))
+
+    def payoff_scale(self, state):
+        return 1.0
+
+    def optimum(self, state):
+        return 2 * np.hstack([state // [1, 2, 4] % 2, state % 1]) - 1
+
+
+@pytest.mark.slow
+def test_whole_numbers_are_chosen_together_and_the_rest_to_suit_them(tmp_path):
+    ilmgym.register(markets={"Blocks": Blocks})
+    results = ilmgym.train("Blocks", tmp_path, recipe="guided")
+    assert results["regret"] < 0.06  # the right blocks with the generator at half would leave 0.25
+    assert ilmgym.evaluate("Blocks", tmp_path).payoff == results["payoff"]
+
+
+@pytest.mark.slow
+def test_a_choice_that_is_rarely_much_better_stays_alive(tmp_path):
+    ilmgym.train("ContractChoice", tmp_path, recipe="guided", pretrain=4000, episodes=20)
+    assert ilmgym.evaluate("ContractChoice", tmp_path, 20).gap < 0.002
+
+
 @pytest.mark.slow
 def test_soap_beats_adam_on_an_ill_conditioned_regression():
     torch.manual_seed(0)

@@ -10,9 +10,10 @@ from peers import pypower_flow
 
 import ilmgym
 from ilmgym.core.actions import random_actions
+from ilmgym.core.least_distance import shortest_step
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
-from ilmgym.core.shield import secured, shortest_step
+from ilmgym.core.shield import secured
 from ilmgym.experiments.evaluation.shield import Shielded, shield
 
 
@@ -68,19 +69,55 @@ def drawn(market, size, seed=5):
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
-@given(st.integers(0, 10_000))
-def test_the_step_is_the_shortest_by_cvxpy(seed):
+@settings(max_examples=30)
+@given(st.integers(0, 10_000), st.sampled_from([(4, 6), (30, 8), (20, 60)]))
+def test_the_step_is_the_shortest_by_cvxpy(seed, shape):
     import cvxpy as cp
 
     generator = np.random.default_rng(seed)
-    slopes, weights = generator.normal(size=(4, 6)), generator.uniform(0.02, 3, 6)
-    lower, upper = -generator.random(6), generator.random(6)
-    need = slopes @ generator.uniform(lower, upper)
-    x = cp.Variable(6)
+    size = shape[1]
+    slopes, weights = generator.normal(size=shape), generator.uniform(0.02, 3, size)
+    slopes[1] = slopes[0]  # as one limit has in two contingencies
+    lower, upper = generator.uniform(-1, 1, size).clip(max=0), generator.random(size)
+    need = slopes @ generator.uniform(lower, upper) - generator.uniform(0, 0.1, shape[0])
+    x = cp.Variable(size)
     limits = [slopes @ x >= need, x >= lower, x <= upper]
     cp.Problem(cp.Minimize(cp.square(x) @ (1 / weights)), limits).solve(cp.CLARABEL)
     assert shortest_step(slopes, need, weights, lower, upper) == pytest.approx(x.value, abs=2e-3)
+
+
+def test_limits_that_conflict_give_way_equally():
+    slopes, need, wide = np.array([[1.0], [-1.0]]), np.array([3.0, -1.0]), np.array([9.0])
+    assert shortest_step(slopes, need, np.ones(1), -wide, wide) == pytest.approx([2], abs=1e-3)
+    assert shortest_step(slopes[:1], need[:1], np.ones(1), -wide, wide / 9).tolist() == [1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guess", ["own", "useless"])
+def test_screened_contingencies_end_as_secure_as_all(guess, monkeypatch):
+    market = make_market("CongestionRelief", {"scope": "full"})
+    monkeypatch.setattr("ilmgym.core.shield._CRITICAL", 4)
+    assert market.n_contingencies > 8
+    state, _ = drawn(market, 16)
+    idle = market.idle(state).astype(np.float32).astype(float)
+    margins, guessed = market.limit_margins(state, idle), market.estimated_margins(state, idle)
+    errors = (guessed - margins[..., : guessed.shape[2]])[guessed < 0.1]
+    assert np.quantile(abs(errors), 0.9) < 0.02
+    if guess == "useless":
+        monkeypatch.setattr(
+            market, "estimated_margins", lambda _, a: np.ones_like(guessed[: len(a)])
+        )
+    result, broken = secured(market, state, idle), (margins < 0).any(axis=(1, 2))
+    assert broken.any()
+    assert (result.acted == broken).all()
+    assert not result.failed.any()
+    after = market.security.margins(
+        state.conditions.schedule, market._moves_mw(state, result.actions), state.contingencies
+    )
+    assert after.min() > -1e-8
+    row = [broken.argmax()]
+    alone = secured(market, take(state, row), idle[row]).actions
+    assert alone == pytest.approx(result.actions[row], abs=1e-5)
 
 
 @pytest.mark.parametrize("kind", [Cover, CoverWithCost])

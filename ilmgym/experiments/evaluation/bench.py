@@ -162,7 +162,7 @@ class Bench:
     def _against_reference(self, played: Play, name: str) -> dict[str, Any]:
         market, best = self.market, self.play("optimal")
         regrets, constant = self.regrets(played), self.play("constant").payoffs
-        stakes = at_stake(market.role, best.payoffs, self.play("idle").payoffs)
+        stakes = self._stakes
         measures = self._mean("regret", regrets) | self._ratio("gap", regrets, stakes)
         measures |= {"score": np.nan, "score_interval": (np.nan, np.nan)}
         measures |= self._ratio("score", played.payoffs - constant, best.payoffs - constant)
@@ -182,6 +182,13 @@ class Bench:
                     "which is beyond sampling error. That is a fault in the market's bound."
                 )
         return measures | {"remarks": tuple(remarks)}
+
+    @cached_property
+    def _stakes(self) -> Floats:
+        """A bidder's gain is the regret of doing nothing, which has none of the payoffs' luck."""
+        if self.market.role == "operator":
+            return -self.play("optimal").payoffs
+        return self.regrets(self.play("idle"))
 
     def _beating(self, name: str, regrets: Floats, interval: Interval) -> list[str]:
         """A remark if the policy beats the reference."""

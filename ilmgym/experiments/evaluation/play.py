@@ -16,6 +16,8 @@ from ilmgym.core.market import Market, Outcome
 from ilmgym.experiments.evaluation.shield import Shield
 from ilmgym.progress import track
 
+_MANY_TICKS_S = 0.1
+
 
 class Purpose(IntEnum):
     TRAINING = 1
@@ -80,9 +82,9 @@ def play(
     steps = []
     decisions = range(market.horizon)
     for _ in track(decisions, label) if label else decisions:
-        state, started = episodes.state, time.process_time()
+        state, started = episodes.state, _clocks()
         actions, shield = policy.decide(episodes)
-        seconds = time.process_time() - started
+        seconds = _clocks() - started
         outcome, rewards = episodes.step(actions)
         if observed:
             observations.append(episodes.observation)
@@ -97,6 +99,16 @@ def play(
         None if outcomes[0].secure is None else np.array([each.secure for each in outcomes]),
         list(outcomes),
         # The first decision also pays for compiling kernels and filling caches.
-        float(np.mean(times[1:] or times)) / len(keys),
+        _usual_seconds(np.array(times[1:] or times)) / len(keys),
         {name: np.array([each[name] for each in shields]) for name in shields[0]},
     )
+
+
+def _clocks() -> Floats:
+    return np.array([time.process_time(), time.perf_counter()])
+
+
+def _usual_seconds(times: Floats) -> float:
+    """Some machines count processor time in ticks of milliseconds, too long for a quick policy."""
+    processor, wall = times.T
+    return float(processor.mean() if processor.sum() > _MANY_TICKS_S else np.median(wall))
