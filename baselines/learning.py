@@ -62,7 +62,7 @@ def train(suite: str, task: str, method: str, seeds: list[int] | None, workers: 
     }
     out = MODELS / method / task
     plays: dict[str, Play] = {}
-    for name, spec in list(plan.items()) if task in SAME_TRAINING else ():
+    for name in list(plan) if task in SAME_TRAINING else ():
         twin = SAME_TRAINING[task]
         folder = RunFolder(MODELS / method / twin / "runs" / name.replace(task, twin))
         if folder.exists():

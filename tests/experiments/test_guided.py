@@ -64,7 +64,7 @@ class Blocks(ilmgym.Market):
     recipe = ilmgym.Recipe(
         episodes=10,
         fit_steps=2000,
-        guided=Guidance(48, 10, 900_000, layers=(32, 32), whole_numbers=(2, 2, 2)),
+        guided=Guidance(48, 10, 2_500_000, layers=(32, 32), whole_numbers=(2, 2, 2)),
     )
 
     def __init__(self, params):

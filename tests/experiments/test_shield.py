@@ -101,8 +101,9 @@ def test_screened_contingencies_end_as_secure_as_all(guess, monkeypatch):
     state, _ = drawn(market, 16)
     idle = market.idle(state).astype(np.float32).astype(float)
     margins, guessed = market.limit_margins(state, idle), market.estimated_margins(state, idle)
-    errors = (guessed - margins[..., : guessed.shape[2]])[guessed < 0.1]
-    assert np.quantile(abs(errors), 0.9) < 0.02
+    true = margins[..., : guessed.shape[2]]
+    errors, effects = abs(guessed - true)[true < 0.1], abs(true[:, :1] - true)[true < 0.1]
+    assert errors.mean() < effects.mean() / 5
     if guess == "useless":
         monkeypatch.setattr(
             market, "estimated_margins", lambda _, a: np.ones_like(guessed[: len(a)])

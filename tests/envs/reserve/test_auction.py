@@ -95,6 +95,14 @@ def test_no_bid_beats_the_best_response(params, pricing):
     assert market.settle_bids(state, rivals).payoff[:, 1] == pytest.approx(among_others, abs=1e-6)
 
 
+@pytest.mark.parametrize("pricing", ["uniform", "pay-as-bid"])
+def test_the_table_of_values_is_that_of_settling_every_bid(pricing):
+    market, state = market_and_state(20, pricing=pricing)
+    table = market.value_table(state)
+    for bid in np.ndindex(table.shape[1:]):
+        assert table[:, *bid] == pytest.approx(market.settle(state, np.tile(bid, (20, 1))).payoff)
+
+
 def test_the_strike_matters_and_truthful_bids_never_lose():
     market, state = market_and_state(100)
     best = market.optimum(state)
