@@ -29,6 +29,7 @@ _NO_LIMIT = 1e6
 _POLYGON_SIDES = 16
 _WATCHED_LOADING = 0.7
 _WATCHED_VM = 0.02
+_CLEARANCE, _ROUNDING_MATTERS_PU = 3e-8, 5.0
 _PLANNED_VM_MARGIN = 0.01
 _PLANNED_MVAR_MARGIN = 0.2
 
@@ -53,7 +54,8 @@ class Redispatch(NamedTuple):
 class Redispatcher:
     """Solves step 2 of a case for any hour. A result does not depend on earlier ones.
 
-    `vm_range` bounds the set-point of each regulated bus, by default to the bus's band.
+    `vm_range` bounds the set-point of each regulated bus, by default to the bus's band. It is
+    given where the result becomes an action, which must stay secure once it is rounded.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Redispatcher:
         sides = vm_range or (net.vm_min[regulated], net.vm_max[regulated])
         for bounds, side in zip(self._vm_bounds, sides, strict=True):
             bounds[regulated] = side
+        self._stated = _with_clearance(case) if vm_range else case
         self._without_checks = Settlement(replace(case, requirements=Requirements({})))
         self._programmes: dict[bool, Problem] = {}
 
@@ -171,8 +174,29 @@ class Redispatcher:
                 buses = np.minimum(flow.vm[0] - net.vm_min, net.vm_max - flow.vm[0]) < _WATCHED_VM
             low, high = self._vm_bounds
             buses &= (low < net.vm_min) | (high > net.vm_max)
-            self._programmes[lean] = redispatch_programme(self.case, branches, buses)
+            self._programmes[lean] = redispatch_programme(self._stated, branches, buses)
         return self._programmes[lean]
+
+
+def _with_clearance(case: Case) -> Case:
+    """Limits that are tighter by more than rounding an action to float32 moves the flow.
+
+    That error grows with the network. In a small one, the step's own tolerance covers it.
+    """
+    net, load_mw = case.net, abs(case.net.load_mw).sum()
+    if load_mw < _ROUNDING_MATTERS_PU * net.base_mva:
+        return case
+    insets = {
+        ("vm_min", "vm_max"): _CLEARANCE,
+        ("gen_min_mvar", "gen_max_mvar"): _CLEARANCE * load_mw * net.gen_regulates,
+        ("gen_min_mw", "gen_max_mw"): _CLEARANCE * load_mw * case.balancing,
+    }
+    limits: dict[str, Any] = {"rating_mva": net.rating_mva * (1 - 10 * _CLEARANCE)}
+    for (lower, upper), wanted in insets.items():
+        least, most = getattr(net, lower), getattr(net, upper)
+        inset = np.minimum(wanted, (most - least) / 4)
+        limits |= {lower: least + inset, upper: most - inset}
+    return replace(case, net=net.replace(**limits))
 
 
 def _control_counts(case: Case) -> list[int]:
