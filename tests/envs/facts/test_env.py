@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from peers import pypower_flow
+from pypower.api import case39
 
 from ilmgym import InputError, load_network
 from ilmgym.core.actions import checked_actions, random_actions
@@ -238,3 +239,14 @@ def test_the_engineers_dispatch_is_secure_and_between_the_optimum_and_idle(marke
     optimal, engineer, idle = (market.settle(state, each) for each in actions)
     assert engineer.secure.all() and (engineer.payoff < optimal.payoff).all()
     assert (engineer.payoff > idle.payoff).all()
+
+
+@pytest.mark.slow
+def test_on_a_large_network_the_optimum_keeps_clear_of_the_limits_that_bind():
+    params = {"network": case39(), "calibrate": False, "regulation": 1, "voltage_range_pu": 0.2}
+    market = make_market("FactsDispatch", params | {"dr": False})
+    state = market.draw(Chance.of_seed(0, 2))
+    action = checked_actions(market.action_space, market.optimum(state), 2)
+    outcome = market.settle(state, action)
+    assert outcome.secure.all() and not outcome.details["penalty"].any()
+    assert (market.flow_after(state, action).vm - market.case.net.vm_max).max() > -1e-6

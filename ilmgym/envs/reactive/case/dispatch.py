@@ -1,6 +1,7 @@
 """The contracts that the parameters describe, and the hours that ReactiveDispatch draws."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -308,7 +309,12 @@ class DispatchTask:
     def judge(self, hour: Hour) -> tuple[str, bool]:
         """Why one hour cannot be secure, if so, and whether acting in it pays."""
         idle = self.idle(hour)
-        actions = np.array([idle[0], self.optimiser.some_secure(hour, idle[0])])
+        if (found := self.optimiser.some_secure(hour, idle[0])) is None:
+            raise NotReal(
+                "the optimum takes very long to find in some hours, because many generators could "
+                "relieve the network by giving up real power"
+            )
+        actions = np.array([idle[0], found])
         account = self.settlement.account(hour.repeated(2), actions)
         return account.reason[1], bool(np.diff(account.payoff)[0] > TOLERANCE_PER_H)
 
@@ -368,9 +374,14 @@ def _survived_outages(task: DispatchTask) -> tuple[str, ...]:
         faults = (task.judge(hours.hour(each, np.array([outage])))[0] for each in by_area)
         return next(filter(None, faults), "")
 
+    def is_survived(outage: int) -> bool:
+        with suppress(NotReal):
+            return not fault_after(outage)
+        return False
+
     if fault := fault_after(0):
         raise NotReal(f"even the optimum is insecure without any outage, because {fault}")
-    return tuple(name for number, name in enumerate(hours.outages, 1) if not fault_after(number))
+    return tuple(name for number, name in enumerate(hours.outages, 1) if is_survived(number))
 
 
 def _default_outages(net: Network, is_paper: bool) -> tuple[str, ...]:

@@ -37,6 +37,7 @@ _PILOT_GAIN_PER_H = 0.1
 _DOUBT_PER_H = 0.5
 _MOST_NODES = 40
 _HOPELESS_PER_H = 5_000.0
+_BUSES_TIMES_SOLVES = 10_000  # several seconds
 _NUDGE_PU = 1e-3
 _POPULATION, _GENERATIONS = 64, 400
 _PER_PU2_OF_TUNING = 1e5  # small beside the penalties, so that security comes first
@@ -95,6 +96,7 @@ class Dispatcher:
         vm_range: Span | None = None,
         starts: int = 1,
         cuts: Cuts | None = None,
+        most_solves: int = MOST_SOLVES,
     ) -> Dispatch | None:
         """The best local optimum found, or None. `span` narrows each generator's Mvar."""
         edges = self.contracts.edges(scenario.scheduled_mw, scenario.gen_out)
@@ -105,7 +107,7 @@ class Dispatcher:
         best: Solution | None = None
         root = (edges.lowest, edges.highest) if span is None else span
         open_nodes, solves = [(-np.inf, root)], 0
-        while open_nodes and (solves < MOST_SOLVES or best is None):
+        while open_nodes and (solves < most_solves or best is None):
             bound, (least, most) = open_nodes.pop()
             if best is not None and bound > best.objective - _GAIN_PER_H:
                 continue
@@ -205,7 +207,8 @@ class _Searched(NamedTuple):
     """The best so far."""
     least_cost: float
     """If pilots could take any voltage."""
-    least_penalty_per_h: float
+    root: Dispatch | None
+    """The dispatch before any pilot is branched on."""
 
 
 class Optimiser:
@@ -235,14 +238,20 @@ class Optimiser:
             return self._polished(hour, action)
         return action
 
-    def some_secure(self, hour: Hour, action: Floats) -> Floats:
+    def some_secure(self, hour: Hour, action: Floats) -> Floats | None:
         """The first steps of `best`: enough to tell whether the hour can be secure.
 
         Proving that there is no secure dispatch takes long, and a large penalty says as much.
+        None if the network is large and `best` would have to branch for long.
         """
         cuts, settlement = self._cuts(hour), self._settlement
-        action, _, penalty = self._search(self._fined, hour, action, cuts, most_nodes=1)
-        if penalty < _HOPELESS_PER_H and settlement.account(hour, action[None]).reason[0]:
+        most_solves = int(np.clip(_BUSES_TIMES_SOLVES // self._net.n_bus, 10, MOST_SOLVES))
+        action, _, root = self._search(self._fined, hour, action, cuts, 1, most_solves)
+        if root and root.penalty_per_h > _HOPELESS_PER_H:
+            return action
+        if root and root.gap_per_h > _DOUBT_PER_H and most_solves < MOST_SOLVES:
+            return None
+        if settlement.account(hour, action[None]).reason[0]:
             return self._search(self._secure, hour, action, cuts).action
         return action
 
@@ -279,6 +288,7 @@ class Optimiser:
         action: Floats,
         cuts: Cuts | None,
         most_nodes: int = _MOST_NODES,
+        most_solves: int = MOST_SOLVES,
     ) -> _Searched:
         net, is_fined = self._net, dispatcher is self._fined
         scenario, edges = Scenario(*(each[0] for each in hour.scenario)), hour.edges[0]
@@ -287,13 +297,15 @@ class Optimiser:
             if is_fined
             else np.array([net.vm_min, net.vm_max])
         )
-        cost, bounds, penalties = self._costs(hour, action[None])[0], [], []
+        cost, bounds, root = self._costs(hour, action[None])[0], [], None
         nodes = [_Node(-np.inf, edges[[0, -1]], vm)]
         for _ in range(most_nodes):
             if not nodes or (node := heapq.heappop(nodes)).least_cost > cost - _PILOT_GAIN_PER_H:
                 break
             for _ in range(MOST_ROUNDS):
-                found = dispatcher.solve(scenario, tuple(node.mvar), tuple(node.vm), cuts=cuts)
+                found = dispatcher.solve(
+                    scenario, tuple(node.mvar), tuple(node.vm), 1, cuts, most_solves
+                )
                 if found is None:
                     break
                 rival = self._controls.action(edges, found.vm[net.gen_bus], found.mvar)
@@ -306,10 +318,10 @@ class Optimiser:
             if found is not None:
                 bound = found.solution.objective
                 bounds.append(self._settlement.cost_if_insecure(bound) if is_fined else bound)
-                penalties.append(found.penalty_per_h)
+                root = root or found
                 for branch in self._branches(node, found):
                     heapq.heappush(nodes, _Node(bounds[-1], *branch))
-        return _Searched(action, min(bounds, default=-np.inf), min(penalties, default=0.0))
+        return _Searched(action, min(bounds, default=-np.inf), root)
 
     def _cuts(self, hour: Hour) -> Cuts | None:
         if not (requirements := self._settlement.requirements):
