@@ -275,7 +275,7 @@ def test_a_bidders_scenario_and_the_flow_of_its_award():
 
 
 def test_a_season_that_cannot_clear_is_refused_before_any_step():
-    with pytest.raises(ilmgym.InputError, match=r"at 1.5 times the load; change seasons"):
+    with pytest.raises(ilmgym.InputError, match=r"at 1.5 times the load; set seasons"):
         make_market("ReactiveBidding", {"seasons": (1.5,)})
 
 
