@@ -432,6 +432,7 @@ def ac_programme(relief: Relief, conditions: Conditions, corrects: bool = False)
             gen_mw=column(gen_mw) + scatter(dp, security.generators, net.n_gen) + slack_mw,
             branch_out=np.arange(net.n_branch) == np.append(-1, security.outages)[number],
             voltage_limits="off",
+            angle_limits="off",
             q_limits=False,
             hold_voltages=True,
         )
