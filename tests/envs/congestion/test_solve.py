@@ -1,5 +1,8 @@
 """The iterated programme against its cvxpy statement and against a direct AC optimisation."""
 
+from dataclasses import replace
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from grids import two_buses
@@ -8,11 +11,19 @@ from hypothesis import strategies as st
 
 from ilmgym.envs.congestion.clear import Settings, prepare
 from ilmgym.envs.congestion.model import ac_programme
-from ilmgym.envs.congestion.solve import iteration, minimise, optimal_dispatch, survivable
+from ilmgym.envs.congestion.solve import (
+    iteration,
+    minimise,
+    optimal_dispatch,
+    programme,
+    rents,
+    survivable,
+)
 from ilmgym.envs.congestion.solve.programme import (
     Limits,
     Step,
     Terms,
+    solve_in_blocks,
     solve_quickly,
     solve_statement,
 )
@@ -56,13 +67,42 @@ def test_the_quick_programme_is_the_stated_one(seed, decisions, sizes):
         broken = np.maximum(-limits.margins(step.plan), 0)
         return terms.cost(step.plan) + terms.fine * broken.sum()
 
-    stated, quick = (
-        solve_statement(terms, limits),
-        solve_quickly(terms, limits, Step(0 * terms.lower_mw, np.zeros(rows))),
+    stated, near = solve_statement(terms, limits), Step(0 * terms.lower_mw, np.zeros(rows))
+    with patch.object(programme, "solve_quickly", None):  # on which it would fall back
+        in_blocks = solve_in_blocks(terms, limits, near)
+    for quick in (solve_quickly(terms, limits, near), in_blocks):
+        assert objective(quick) == pytest.approx(objective(stated), rel=1e-6, abs=1e-5)
+        assert quick.plan[:, n:].sum(axis=1) == pytest.approx(0, abs=1e-5)
+        assert quick.shadow_prices == pytest.approx(stated.shadow_prices, rel=1e-2, abs=0.5)
+        assert (abs(quick.plan.clip(terms.lower_mw, terms.upper_mw) - quick.plan) < 1e-6).all()
+
+
+def test_a_large_fine_does_not_make_the_programme_look_unbounded():
+    most = np.full((1, 12), 100.0)
+    terms = Terms(
+        0.0025, np.linspace(2, 9, 12), np.ones(1), True, np.ones(1), 2.5e8, 0 * most, most, 0, most
     )
-    assert objective(quick) == pytest.approx(objective(stated), rel=1e-6, abs=1e-5)
-    assert quick.plan[:, n:].sum(axis=1) == pytest.approx(0, abs=1e-6)
-    assert quick.shadow_prices == pytest.approx(stated.shadow_prices, rel=1e-2, abs=0.5)
+    limits = Limits(np.zeros(1, int), np.zeros(1, int), np.array([-0.23]), np.full((1, 12), 0.003))
+    step = solve_quickly(terms, limits, Step(0 * most, np.zeros(1)))
+    assert step.plan[0] == pytest.approx([0.23 / 0.003, *np.zeros(11)], abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["corrective", "both"])
+def test_the_ways_of_a_large_market_give_the_same_costs_and_rents(mode, monkeypatch):
+    outages = "1-2,1-3,2-4,3-4,2-5,2-6,4-6,5-7,6-7,6-8,4-12" if mode == "both" else "all"
+    study = study_of(outages=outages, load_level=1.15, corrective_share=0.15)
+    relief, conditions, found = study.relief, study.conditions, []
+    for many in (np.inf, 0):
+        monkeypatch.setattr(iteration, "_MANY_CORRECTIONS", many)
+        dispatch = optimal_dispatch(relief, conditions, mode)
+        kept = survivable(replace(study.task(conditions), mode="corrective"))
+        found.append((dispatch.cost + dispatch.fines, rents(relief, conditions, dispatch), kept))
+    (objective, rent, kept), (quick_objective, quick_rent, quick_kept) = found
+    assert quick_objective == pytest.approx(objective, rel=1e-5)
+    assert rent.max() > 1
+    assert quick_rent == pytest.approx(rent, abs=2e-3 * rent.max())
+    assert np.array_equal(quick_kept, kept)
 
 
 def direct_optimum(study, corrects):

@@ -43,7 +43,8 @@ class Certificate(NamedTuple):
 def certify(dispatch: Dispatch) -> Certificate:
     """How much cheaper than `dispatch` a secure plan could be, at most."""
     bound, statuses, secure = 0.0, set[str](), bool(dispatch.secure.all())
-    for task, point, weight in track(dispatch.problems, "Solving the relaxation"):
+    for problem in track(dispatch.problems, "Solving the relaxation"):
+        task, point, weight = problem.task, problem.point, problem.weight
         prices = point.shadow_prices.sum(axis=1)
         rows = ((prices > _BINDS * prices.max()) | point.broken) & point.solved
         if not rows.any():

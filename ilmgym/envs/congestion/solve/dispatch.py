@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from itertools import count
 
 import numpy as np
 
@@ -17,15 +17,18 @@ from ilmgym.envs.congestion.solve.iteration import (
     Task,
     minimise,
     minimise_from,
+    tangents,
 )
-from ilmgym.envs.congestion.solve.programme import solve_quickly, solve_whole
-from ilmgym.progress import track
+from ilmgym.envs.congestion.solve.programme import Limits, Step, solve_whole
+from ilmgym.progress import progress_bar, track
 
 INSISTENCE = 300.0
 """If the fine alone does not buy security, it is tried at this many times its size."""
+_MOST_QUICK_STEPS, _AGREEMENT = 4, 1e-3
 
 
-class Solved(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Solved:
     """One of the separate problems of a clearing: the only one, or that of one contingency."""
 
     task: Task
@@ -38,6 +41,11 @@ class Solved(NamedTuple):
         terms = self.task.terms
         return self.weight * terms.curtailment_weights @ terms.costed_mw(self.point.plan)
 
+    @cached_property
+    def tangents(self) -> Limits:
+        return tangents(self.task, self.point)
+
+    @cached_property
     def values_per_mwh(self) -> Floats:
         """(contingencies, moves): what one more MW of each move is worth to their limits."""
         prices, security = self.point.shadow_prices, self.task.relief.security
@@ -93,7 +101,7 @@ class Dispatch:
 
         The slack balances that MW, so a move at the slack bus is worth nothing.
         """
-        return np.vstack([each.weight * each.values_per_mwh() for each in self.problems])
+        return np.vstack([each.weight * each.values_per_mwh for each in self.problems])
 
 
 def optimal_dispatch(
@@ -101,7 +109,7 @@ def optimal_dispatch(
     conditions: Conditions,
     mode: Mode = "preventive",
     *,
-    solver: Solver = solve_quickly,
+    solver: Solver | None = None,
     starts: int = 1,
 ) -> Dispatch:
     """Clear a batch of one. The result is a local optimum, and secure whenever one is found.
@@ -181,16 +189,18 @@ def rents(
         return rent
     grid = contracts.eligible_types(relief.marginal_type) if grid is None else grid
     curtailed = [
-        (problem, customer)
+        np.flatnonzero(problem.curtailed_mw > CURTAILED_MW * problem.weight).tolist()
         for problem in dispatch.problems
-        for customer in np.flatnonzero(
-            problem.curtailed_mw > CURTAILED_MW * problem.weight
-        ).tolist()
     ]
-    for problem, customer in track(curtailed, "Settling rents"):
-        lower = _LowerReports(problem._replace(weight=1.0), customer)
-        share = contracts.counterfactual_rent(relief.costs, grid, reports[customer], lower.mw_if)
-        rent[customer] += problem.weight * share
+    with progress_bar("Settling rents", sum(map(len, curtailed))) as show:
+        done = count(1)
+        for problem, customers in zip(dispatch.problems, curtailed, strict=True):
+            certain = replace(problem, weight=1.0)
+            for customer in customers:
+                mw_if = _LowerReports(certain, customer).mw_if
+                share = contracts.counterfactual_rent(relief.costs, grid, reports[customer], mw_if)
+                rent[customer] += problem.weight * share
+                show(next(done))
     return rent
 
 
@@ -205,28 +215,47 @@ class _LowerReports:
         self._problem, self._customer = problem, customer
 
     def mw_if(self, report: float) -> float:
-        (task, point, _), customer = self._problem, self._customer
+        task, customer = self._problem.task, self._customer
         types = task.conditions.types.copy()
         types[0, customer] = report
         task = replace(task, conditions=task.conditions._replace(types=types))
         if task.relief.security.n_contingencies <= FEW_CONTINGENCIES:
             self._problem = Solved(task, minimise(task, solver=solve_whole), 1.0)
         elif not self._stays_optimal(report):
-            self._problem = Solved(task, minimise_from(task, point), 1.0)
-            vars(self).pop("_value_per_mwh", None)
+            quick = task.mode == "corrective" and task.has_many_corrections
+            if quick and (mw := self._settled_mw(task)) is not None:
+                return mw
+            self._problem = Solved(task, minimise_from(task, self._problem.point), 1.0)
         return float(self._problem.curtailed_mw[customer])
 
     def _stays_optimal(self, report: float) -> bool:
         """Whether the customer is cut in full, and still worth it at the higher cost."""
-        (task, point, _), customer = self._problem, self._customer
-        mw = point.plan[0, customer]
-        if len(point.plan) > 1 or mw < task.terms.upper_mw[0, customer] - 100 * CURTAILED_MW:
+        problem, customer = self._problem, self._customer
+        plan, task = problem.point.plan, problem.task
+        mw = plan[0, customer]
+        if len(plan) > 1 or mw < task.terms.upper_mw[0, customer] - 100 * CURTAILED_MW:
             return False
-        return bool(self._value_per_mwh > task.relief.costs.marginal_cost(mw, report))
+        value_per_mwh = problem.values_per_mwh[:, customer].sum()
+        return bool(value_per_mwh > task.relief.costs.marginal_cost(mw, report))
 
-    @cached_property
-    def _value_per_mwh(self) -> float:
-        return float(self._problem.values_per_mwh()[:, self._customer].sum())
+    def _settled_mw(self, task: Task) -> float | None:
+        """The customer's curtailment, if two programmes in a row soon agree on it.
+
+        A whole search would take several more steps, only to settle the other moves.
+        """
+        point, limits, last_mw = self._problem.point, self._problem.tangents, np.inf
+        for _ in range(_MOST_QUICK_STEPS):
+            step = task.solver(task.terms, limits, Step(point.plan, np.zeros(len(limits.at_zero))))
+            if step is None:
+                break
+            mw = float(step.plan[0, self._customer])
+            if abs(mw - last_mw) <= _AGREEMENT * mw + CURTAILED_MW:
+                return mw
+            point, last_mw = task.assess(step.plan)._replace(shadow_prices=point.shadow_prices), mw
+            if not point.solved.all():
+                break
+            limits = tangents(task, point)
+        return None
 
 
 def markups(values_per_mwh: Floats, redispatch_per_mwh: float) -> Floats:

@@ -21,6 +21,7 @@ from ilmgym.envs.congestion.solve.programme import (
     Limits,
     Step,
     Terms,
+    solve_in_blocks,
     solve_quickly,
     totals,
     worst_of_each,
@@ -34,12 +35,14 @@ CLEARANCE = 2e-7
 _NEAR = 0.02  # margins below this enter the programme
 FEW_CONTINGENCIES = 8  # so many enter all at once
 _MANY_MARGINS = 200_000  # a search among more shows its progress
+_MANY_CORRECTIONS = 5000  # contingencies times moves
 _ROUNDING_MW = 1e-6
 _GAIN = 1e-7  # a step that promises less than this share of the objective ends the search
 _LARGE_GAIN = 1e-4  # among many contingencies so may this, if it is less than _GAIN of the fine
 _MOST_STEPS = 60
 _MOST_CORRECTIONS = 3
 _LEAST_REACH = 1e-7
+_GENEROUS = 0.2  # headroom, as a share of the worst violation
 _LENIENCE = 2.0  # a lenient fine, in shadow prices
 
 
@@ -105,6 +108,16 @@ class Task:
             most_total_mw=first[1][0],
         )
 
+    @property
+    def has_many_corrections(self) -> bool:
+        """Whether the market has, even if this task is only a part of it."""
+        size = self.relief.security.n_contingencies * self.relief.security.n_moves
+        return self.mode != "preventive" and size > _MANY_CORRECTIONS
+
+    @property
+    def solver(self) -> Solver:
+        return solve_in_blocks if self.has_many_corrections else solve_quickly
+
     def fined(self, factor: float) -> "Task":
         return replace(self, relief=replace(self.relief, fine=factor * self.relief.fine))
 
@@ -117,10 +130,19 @@ class Task:
     def assess(self, plan: Floats | None = None) -> Point:
         """The effects of `plan`, or of doing nothing."""
         plan = np.zeros_like(self.terms.lower_mw) if plan is None else plan
-        margins, solved = self.relief.security.assess(
-            self.conditions.schedule, self.in_force(plan), self.contingencies[:, None]
-        )
-        return Point(plan, margins[:, 0], solved[:, 0], np.zeros(margins[:, 0].shape))
+        security, schedule = self.relief.security, self.conditions.schedule
+        moves_mw, numbers = self.in_force(plan), self.contingencies
+        shared = (self.decisions == 0) | ~plan.any(axis=1)[self.decisions]
+        shared &= security.compensates(numbers[None, shared])
+        margins = np.empty((len(numbers), len(security.labels)))
+        solved = np.empty(len(numbers), bool)
+        if shared.any():  # these have the first decision's moves, and so one intact flow
+            found = security.assess(schedule, moves_mw[:1], numbers[None, shared])
+            margins[shared], solved[shared] = (each[0] for each in found)
+        if (own := ~shared).any():
+            found = security.assess(schedule, moves_mw[own], numbers[own, None])
+            margins[own], solved[own] = (each[:, 0] for each in found)
+        return Point(plan, margins, solved, np.zeros(margins.shape))
 
     def slopes(self, plan: Floats, wanted: Bools) -> Floats:
         """(wanted margins, moves): their sensitivities."""
@@ -135,7 +157,7 @@ class Task:
         return self.terms.cost(point.plan) + float(paid)
 
 
-def minimise(task: Task, starts: int = 1, solver: Solver = solve_quickly) -> Point:
+def minimise(task: Task, starts: int = 1, solver: Solver | None = None) -> Point:
     """The best local optimum from doing nothing, then from the most curtailment, then at random.
 
     If the first is insecure the second is always tried, since a flow without a solution has no
@@ -157,7 +179,7 @@ def minimise(task: Task, starts: int = 1, solver: Solver = solve_quickly) -> Poi
     return best
 
 
-def _after_flips(task: Task, point: Point, solver: Solver) -> Point:
+def _after_flips(task: Task, point: Point, solver: Solver | None) -> Point:
     """Tries each customer at the far end of its range, for as long as that leads lower.
 
     The sum of many fines can be concave in a curtailment, so that both ends are local optima.
@@ -183,7 +205,7 @@ def _within_totals(plan: Floats, terms: Terms) -> Floats:
     return plan
 
 
-def minimise_from(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
+def minimise_from(task: Task, point: Point, solver: Solver | None = None) -> Point:
     """The local optimum that is reached from `point`."""
     total = len(task.contingencies)
     if total <= FEW_CONTINGENCIES:
@@ -217,6 +239,12 @@ def linearised_plan(task: Task, safety: float) -> Floats:
     return point.plan if step is None else _tidied(step.plan, task.terms)
 
 
+def tangents(task: Task, point: Point) -> Limits:
+    """The margins that are worth watching, linearised at `point`."""
+    watched = _worth_watching(task, point)
+    return _limits(task, point, watched, task.slopes(point.plan, watched))
+
+
 def survivable(task: Task) -> Bools:
     """Marks as many contingencies as one plan was found to secure, so that no other can be added.
 
@@ -225,6 +253,8 @@ def survivable(task: Task) -> Bools:
     rows = np.arange(len(task.contingencies))
     if task.mode == "corrective" or not task.relief.security.n_moves:
         kept = ~task.assess().broken
+        if task.has_many_corrections and not kept[0]:  # a generous remedy may serve most outages
+            kept |= ~task.assess(linearised_plan(task.only(rows == 0), _GENEROUS)).broken
         for row in track(np.flatnonzero(~kept).tolist(), "Trying each outage"):
             kept[row] = minimise(task.only(rows == row)).secure
         return kept
@@ -278,9 +308,7 @@ def _worst_contingencies(point: Point, among: Bools, count: int) -> Bools:
     return np.bincount(rows[worst], minlength=len(among)) > 0
 
 
-def _descend_among(
-    task: Task, point: Point, entered: Bools, solver: Solver = solve_quickly
-) -> Point:
+def _descend_among(task: Task, point: Point, entered: Bools, solver: Solver | None = None) -> Point:
     """Heeds only the contingencies that have `entered`, and then assesses all."""
     part = _descend(task.only(entered), point.only(entered), solver)
     plan, shadow_prices = np.zeros_like(point.plan), np.zeros(point.margins.shape)
@@ -290,12 +318,13 @@ def _descend_among(
     return whole._replace(shadow_prices=shadow_prices)
 
 
-def _descend(task: Task, point: Point, solver: Solver = solve_quickly) -> Point:
+def _descend(task: Task, point: Point, solver: Solver | None = None) -> Point:
     """Among many contingencies, the full fine on each error of linearisation keeps steps tiny.
 
     There, steps are at first judged at fines a little above the shadow prices. That leaves the
     optimum where it is.
     """
+    solver = solver or task.solver
     large = lenient = len(task.contingencies) > FEW_CONTINGENCIES
     span_mw = np.maximum(task.terms.upper_mw - task.terms.lower_mw, _ROUNDING_MW)
     watched, reach, slopes = _worth_watching(task, point), 1.0, None

@@ -8,10 +8,12 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from ilmgym.arrays import Bools, Floats, Ints
+from ilmgym.envs.congestion.solve.interior import Programme, solve_programme
 
 _PRECISION = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _FEW_LIMITS, _FEW_MOVES = 40, 200  # a programme with no more is solved whole
 _FIRST_FREED = 6
+_DAMPINGS = 1e-8, 1e-6  # $/h for each MW squared: the second is surer, and less exact
 _ROUNDING = 1e-9
 _AT_BOUND_MW = 1e-6
 _LEAST_GAIN_PER_H = 1e-6
@@ -174,6 +176,34 @@ def solve_whole(terms: Terms, limits: Limits, near: Step) -> Step | None:
     free, kept = np.ones(near.plan.shape, bool), np.ones(len(limits.at_zero), bool)
     found = _solve_part(terms, limits, near.plan, free, kept, ~kept, in_percent=False)
     return found and found.step
+
+
+def solve_in_blocks(terms: Terms, limits: Limits, near: Step) -> Step | None:
+    """The same by `interior`, which is far quicker where each decision has few limits."""
+    (count, n_moves), n = terms.lower_mw.shape, terms.n_customers
+    first_row = np.append(0, np.cumsum(1 + np.bincount(limits.decision, minlength=count)))
+    order = np.argsort(limits.decision, kind="stable")
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) + limits.decision[order]
+    rows, kinks = np.zeros((first_row[-1], n_moves)), np.zeros(first_row[-1])
+    rows[places], kinks[places], rows[first_row[1:] - 1, n:] = limits.slopes, -limits.at_zero, 1.0
+
+    costs = np.zeros((2, 2, count, n_moves))
+    by_total, decisions = (np.arange(count) > 0) * int(terms.cumulative), np.arange(count)
+    weights = terms.curtailment_weights[:, None]
+    costs[by_total, 0, decisions, :n] = weights * terms.linear_per_mwh
+    costs[by_total, 1, decisions, :n] = weights * 2 * terms.k1
+    prices = np.maximum(terms.redispatch_per_mwh, _ROUNDING).repeat(n_moves - n)
+    lower = terms.lower_mw.ravel(), np.tile(terms.least_total_mw, count - 1), 0 * prices, kinks
+    upper = terms.upper_mw.ravel(), np.tile(terms.most_total_mw, count - 1), 2 * prices
+    ends = np.concatenate(lower), np.concatenate([*upper, np.full(len(rows), terms.fine)])
+    for damping in _DAMPINGS:
+        problem = Programme(n, costs, rows, first_row, *ends, damping)
+        plan = (terms.lower_mw + terms.upper_mw) / 2
+        found, duals = solve_programme(problem, plan, terms.fine / 100)
+        if found:
+            return Step(plan, duals[places])
+    return solve_quickly(terms, limits, near)
 
 
 def worst_of_each(kinds: Ints, margins: Floats, among: Bools, count: int) -> Bools:
