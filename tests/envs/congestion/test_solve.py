@@ -78,9 +78,9 @@ def test_the_quick_programme_is_the_stated_one(seed, decisions, sizes):
 
 
 def test_a_large_fine_does_not_make_the_programme_look_unbounded():
-    most = np.full((1, 12), 100.0)
+    most = np.full((1, 12), 1000.0)
     terms = Terms(
-        0.0025, np.linspace(2, 9, 12), np.ones(1), True, np.ones(1), 2.5e8, 0 * most, most, 0, most
+        0.0025, np.linspace(2, 9, 12), np.ones(1), True, np.ones(1), 2.5e9, 0 * most, most, 0, most
     )
     limits = Limits(np.zeros(1, int), np.zeros(1, int), np.array([-0.23]), np.full((1, 12), 0.003))
     step = solve_quickly(terms, limits, Step(0 * most, np.zeros(1)))
