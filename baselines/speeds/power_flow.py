@@ -37,7 +37,7 @@ def beside_lightsim2grid(case: str) -> Row:
     gap = abs(theirs()[:, : net.n_bus] - ours().voltage).max()
     if not gap < 1e-6:
         raise RuntimeError(f"{case}: the two solvers differ by {gap} p.u.")
-    seconds, peer_seconds = seconds_per_call(ours, theirs)
+    seconds, peer_seconds = seconds_per_call(ours, theirs, rounds=11)
     task = f"AC power flow, {net.n_bus:,} buses, in a batch of {batch:,}"
     return Row(task, seconds / batch, "lightsim2grid", peer_seconds / batch, target=10)
 
