@@ -3,6 +3,7 @@
 python baselines/self_play.py writes results/self_play.md.
 """
 
+import argparse
 import tempfile
 
 from results_page import write_results
@@ -29,6 +30,7 @@ def row(env: str) -> dict[str, str]:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     rows = [row(env) for env in ENVS]
     table = markdown_table(list(rows[0]), [list(each.values()) for each in rows])
     print(table)

@@ -1,5 +1,6 @@
 """TransientStability against a separate simulation: python baselines/transient_stability.py"""
 
+import argparse
 import sys
 import warnings
 from pathlib import Path
@@ -58,6 +59,7 @@ def measure(version, kind, hours):
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.filterwarnings("ignore", "TransientStability-v0")
     rows = [measure("v1", TransientStability, 200), measure("v0", TransientStabilityV0, 24)]
     table = markdown_table(COLUMNS, rows)
