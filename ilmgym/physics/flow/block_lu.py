@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilmgym.arrays import Array, Floats, Ints
-from ilmgym.jit import lean
+from ilmgym.jit import inlined, lean
 from ilmgym.physics.flow.inputs import records
 from ilmgym.physics.flow.lanes import as_blocks, as_pairs, multiply_add
 from ilmgym.physics.network import Network, once_per_network
@@ -39,7 +39,7 @@ class Pattern(NamedTuple):
     Entry e has the blocks n_bus + 2e in the pivot's row and n_bus + 2e + 1 in its column.
     """
     updates: Array
-    """For each pivot and each two of its neighbours: their blocks, and the one that they change."""
+    """For each two neighbours of a pivot: the first block of each, and of the two between them."""
     links: Array
     """Each joined pair of buses: start, end, block. Its admittances are at n_bus + 2 * position."""
     fill: Array
@@ -83,11 +83,14 @@ def _pattern(n: int, start_bytes: bytes, end_bytes: bytes) -> Pattern:
     left = np.repeat(np.arange(len(neighbours)), partners)
     offset = np.repeat(first[:-1], counts) - (np.cumsum(partners) - partners)
     right = np.arange(len(left)) + offset[left]
+    target = block(neighbours[left], neighbours[right])
+    once = (left != right) & ((target - n) % 2 == 0)  # the way round that has the first block
+    left, right, target = left[once], right[once], target[once]
 
     entry, reversed_ends = np.divmod(block(starts, ends) - n, 2)
     linked, link = np.unique(entry, return_inverse=True)
     unlinked = np.setdiff1d(np.arange(len(neighbours)), linked)
-    bounds = {"pivot": cuts, "entry": first[cuts], "update": np.r_[0, np.cumsum(counts**2)][cuts]}
+    bounds = {"pivot": cuts, "entry": first[cuts], "update": np.searchsorted(left, first[cuts])}
     return Pattern(
         order=_unsigned(order),
         stages=records(
@@ -96,9 +99,7 @@ def _pattern(n: int, start_bytes: bytes, end_bytes: bytes) -> Pattern:
         ),
         neighbours=records(pivot=_unsigned(pivots), bus=_unsigned(neighbours)),
         updates=records(
-            lower=_unsigned(n + 2 * left + 1),
-            upper=_unsigned(n + 2 * right),
-            target=_unsigned(block(neighbours[left], neighbours[right])),
+            one=_unsigned(n + 2 * left), other=_unsigned(n + 2 * right), target=_unsigned(target)
         ),
         links=records(
             start=_unsigned(pivots[linked]),
@@ -158,46 +159,79 @@ def factorise(pattern: Pattern, blocks: Floats) -> Any:
 
     Returns the growth: the sum of the squares of those rows.
     """
-    matrix, others = as_blocks(blocks), as_blocks(blocks[len(pattern.order) :])
     growth = 0.0
     for stage in pattern.stages:
-        for k in range(stage.first_pivot, stage.end_pivot):
-            bus = pattern.order[k]
-            a, b, c, d = matrix[bus]
-            scale = 1.0 / (a * d - b * c)
-            matrix[bus] = d * scale, -b * scale, -c * scale, a * scale
-        for entry in range(stage.first_entry, stage.end_entry):
-            a, b, c, d = matrix[pattern.neighbours[entry].pivot]
-            p, q, r, s = others[2 * entry]
-            p, q, r, s = a * p + b * r, a * q + b * s, c * p + d * r, c * q + d * s
-            others[2 * entry] = p, q, r, s
-            growth += p * p + q * q + r * r + s * s
-        for k in range(stage.first_update, stage.end_update):
-            update = pattern.updates[k]
-            target = update.target
-            a, b, c, d = matrix[update.lower]
-            p, q, r, s = matrix[update.upper]
-            w, x, y, z = matrix[target]
-            w, x = w - a * p - b * r, x - a * q - b * s
-            y, z = y - c * p - d * r, z - c * q - d * s
-            matrix[target] = w, x, y, z
+        growth += _eliminate(pattern, stage, blocks)
     return growth
 
 
 @lean
 def solve(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Replace `vector` by the solution x of J x = vector, given the factors of J."""
+    for stage in pattern.stages:
+        _substitute_forwards(pattern, stage, blocks, vector)
+    _substitute_backwards(pattern, blocks, vector)
+
+
+@lean
+def factorise_and_solve(pattern: Pattern, blocks: Floats, vector: Floats) -> Any:
+    """Both, so that each stage's factors are used while they are in the cache."""
+    growth = 0.0
+    for stage in pattern.stages:
+        growth += _eliminate(pattern, stage, blocks)
+        _substitute_forwards(pattern, stage, blocks, vector)
+    _substitute_backwards(pattern, blocks, vector)
+    return growth
+
+
+@inlined
+def _eliminate(pattern: Pattern, stage: Any, blocks: Floats) -> Any:
+    matrix, others = as_blocks(blocks), as_blocks(blocks[len(pattern.order) :])
+    updates, growth = pattern.updates, 0.0
+    for k in range(stage.first_pivot, stage.end_pivot):
+        bus = pattern.order[k]
+        a, b, c, d = matrix[bus]
+        scale = 1.0 / (a * d - b * c)
+        matrix[bus] = d * scale, -b * scale, -c * scale, a * scale
+    for entry in range(stage.first_entry, stage.end_entry):
+        pivot, bus = pattern.neighbours[entry].pivot, pattern.neighbours[entry].bus
+        a, b, c, d = matrix[pivot]
+        p, q, r, s = others[2 * entry]
+        p, q, r, s = a * p + b * r, a * q + b * s, c * p + d * r, c * q + d * s
+        others[2 * entry] = p, q, r, s
+        growth += p * p + q * q + r * r + s * s
+        matrix[bus] = _less_product(matrix[bus], others[2 * entry + 1], (p, q, r, s))
+    for k in range(stage.first_update, stage.end_update):
+        one, other, target = updates[k].one, updates[k].other, updates[k].target
+        matrix[target] = _less_product(matrix[target], matrix[one + 1], matrix[other])
+        matrix[target + 1] = _less_product(matrix[target + 1], matrix[other + 1], matrix[one])
+    return growth
+
+
+@inlined
+def _less_product(block: Any, left: Any, right: Any) -> Any:
+    (w, x, y, z), (a, b, c, d), (p, q, r, s) = block, left, right
+    return w - a * p - b * r, x - a * q - b * s, y - c * p - d * r, z - c * q - d * s
+
+
+@inlined
+def _substitute_forwards(pattern: Pattern, stage: Any, blocks: Floats, vector: Floats) -> None:
     matrix, others = as_blocks(blocks), as_blocks(blocks[len(pattern.order) :])
     values, neighbours = as_pairs(vector), pattern.neighbours
-    for stage in pattern.stages:
-        for k in range(stage.first_pivot, stage.end_pivot):
-            bus = pattern.order[k]
-            (a, b, c, d), (x, y) = matrix[bus], values[bus]
-            values[bus] = multiply_add(a, x, b * y), multiply_add(c, x, d * y)
-        for entry in range(stage.first_entry, stage.end_entry):
-            pivot, bus = neighbours[entry].pivot, neighbours[entry].bus
-            (a, b, c, d), (x, y), (u, v) = others[2 * entry + 1], values[pivot], values[bus]
-            values[bus] = u - a * x - b * y, v - c * x - d * y
+    for k in range(stage.first_pivot, stage.end_pivot):
+        bus = pattern.order[k]
+        (a, b, c, d), (x, y) = matrix[bus], values[bus]
+        values[bus] = multiply_add(a, x, b * y), multiply_add(c, x, d * y)
+    for entry in range(stage.first_entry, stage.end_entry):
+        pivot, bus = neighbours[entry].pivot, neighbours[entry].bus
+        (a, b, c, d), (x, y), (u, v) = others[2 * entry + 1], values[pivot], values[bus]
+        values[bus] = u - a * x - b * y, v - c * x - d * y
+
+
+@inlined
+def _substitute_backwards(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
+    others = as_blocks(blocks[len(pattern.order) :])
+    values, neighbours = as_pairs(vector), pattern.neighbours
     for back in range(len(neighbours)):
         entry = np.uint32(len(neighbours) - 1 - back)
         pivot, bus = neighbours[entry].pivot, neighbours[entry].bus

@@ -10,6 +10,8 @@ shape (n_bus, 2). For lanes, all have the shape (n, 2, LANES).
 
 from typing import Any
 
+import numpy as np
+
 from ilmgym.arrays import Array, Bools, Complexes, Floats
 from ilmgym.jit import inlined, lean
 from ilmgym.physics.flow.block_lu import Pattern
@@ -60,6 +62,18 @@ def fill_jacobian(
     """Fill `blocks` from the terms a + jb = V_i conj(Y_ij V_j), given `bus_powers`."""
     admittances, v, sent, n = as_pairs(y), as_pairs(voltage), as_pairs(power), len(voltage)
     masks, matrix, across = as_pairs(free), as_blocks(blocks), as_pairs(y[n:])
+    for k in range(len(pattern.fill)):
+        matrix[pattern.fill[k]] = 0.0, 0.0, 0.0, 0.0
+    for back in range(len(pattern.links)):  # those that are needed first then stay in the cache
+        k = np.uint32(len(pattern.links) - 1 - back)
+        i, j, block = pattern.links[k].start, pattern.links[k].end, pattern.links[k].block
+        real, imaginary = _times_conjugate(v[i], v[j])
+        a, b = _times_conjugate((real, imaginary), across[2 * k])
+        on_p, on_q = masks[i]
+        matrix[block] = on_p * b, on_p * a, -on_q * a, on_q * b
+        a, b = _times_conjugate((real, -imaginary), across[2 * k + 1])
+        on_p, on_q = masks[j]
+        matrix[block + 1] = on_p * b, on_p * a, -on_q * a, on_q * b
     for i in range(n):
         a, b = _times_conjugate(_times_conjugate(v[i], v[i]), admittances[i])
         p, q = sent[i]
@@ -70,17 +84,6 @@ def fill_jacobian(
             on_q * (p - a),
             on_q * (b + q) + (1.0 - on_q),
         )
-    for k in range(len(pattern.links)):
-        i, j, block = pattern.links[k].start, pattern.links[k].end, pattern.links[k].block
-        real, imaginary = _times_conjugate(v[i], v[j])
-        a, b = _times_conjugate((real, imaginary), across[2 * k])
-        on_p, on_q = masks[i]
-        matrix[block] = on_p * b, on_p * a, -on_q * a, on_q * b
-        a, b = _times_conjugate((real, -imaginary), across[2 * k + 1])
-        on_p, on_q = masks[j]
-        matrix[block + 1] = on_p * b, on_p * a, -on_q * a, on_q * b
-    for k in range(len(pattern.fill)):
-        matrix[pattern.fill[k]] = 0.0, 0.0, 0.0, 0.0
 
 
 @lean

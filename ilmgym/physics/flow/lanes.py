@@ -138,6 +138,26 @@ def where(context: Any, flag: Any, a: Any, b: Any) -> Any:
     return Lanes()(flag, a, b), _on_lanes(emit)
 
 
+@_intrinsic
+def across(context: Any, table: Any, rows: Any, column: Any, factor: Any) -> Any:
+    """In each lane, its own row's entry of `table` times `factor`, rounded as a float would be.
+
+    `rows` is a tuple. One that the table does not have stands for its last.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, result = context.make_array(table)(context, builder, values[0]), _VECTOR(None)
+        height, width = cgutils.unpack_tuple(builder, source.shape)
+        last = builder.sub(height, height.type(1))
+        for lane, asked in enumerate(cgutils.unpack_tuple(builder, values[1])):
+            row = builder.select(builder.icmp_unsigned("<", asked, last), asked, last)
+            entry = builder.gep(source.data, [builder.add(builder.mul(row, width), values[2])])
+            result = builder.insert_element(result, builder.load(entry), ir.IntType(32)(lane))
+        return builder.fmul(result, context.cast(builder, values[3], factor, Lanes()))
+
+    return Lanes()(table, rows, types.intp, factor), build
+
+
 def _view(array: Any, width: int) -> Any:
     """Type and code of a view in which each row of `array` is one item of `width` numbers."""
     if not isinstance(array, types.Array) or array.layout != "C":

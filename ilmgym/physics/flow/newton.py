@@ -6,13 +6,14 @@ powers are loaded, and lanes that are further on wait while they take that first
 a scenario passes through the same arithmetic wherever it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ilmgym.arrays import Array, Complexes, Floats, Ints
 from ilmgym.jit import inlined, kernel, with_fixed_types
-from ilmgym.physics.flow.block_lu import BREAKDOWN, Pattern, factorise, solve
+from ilmgym.physics.flow.block_lu import BREAKDOWN, Pattern, factorise_and_solve, solve
 from ilmgym.physics.flow.inputs import (
     BROKE_DOWN,
     LOWEST_VM,
@@ -33,8 +34,17 @@ from ilmgym.physics.flow.jacobian import (
     fill_jacobian,
     take_step,
 )
-from ilmgym.physics.flow.lanes import LANES, as_numbers, as_pairs, larger_size, prefetch, where
+from ilmgym.physics.flow.lanes import (
+    LANES,
+    across,
+    as_numbers,
+    as_pairs,
+    larger_size,
+    prefetch,
+    where,
+)
 
+_as_tuple: Any = to_fixed_tuple  # its own type counts `context`, which callers do not pass
 _IDLE = -1
 MISMATCH, COLLAPSE, GROWTH, IMBALANCE, DISTRIBUTED, LIVE, MOVING = range(7)
 
@@ -120,7 +130,6 @@ def _iterate(
         for lane in range(LANES):
             if held[lane] == _IDLE and following < end and (restart or at_start or not alike):
                 if restart:
-                    load_power(grid, scenarios, following, lane, work)
                     _prefetch_rows(scenarios, following + LANES, solution, following)
                 else:
                     load(grid, pattern, scenarios, start, following, following - begin, lane, work)
@@ -129,7 +138,7 @@ def _iterate(
             totals[MOVING, lane] = held[lane] != _IDLE and not (restart and tries[lane])
 
         if restart:
-            _restore_first_state(work)
+            _restart(grid, scenarios, held, work)
         elif grids_differ(scenarios):
             bus_powers(pattern, work.y, work.voltage, work.power)
         else:
@@ -159,15 +168,16 @@ def _iterate(
             continue  # the mismatch of a lane that changed is not known yet
 
         if restart or (at_start and first_known):
-            _find_step(pattern, work.first_blocks, slack, work)
+            solve(pattern, work.first_blocks, work.step)
+            _distribute(pattern, work.first_blocks, slack, work)
             growth = first_growth
         else:
             if grids_differ(scenarios):
                 fill_jacobian(pattern, work.y, work.voltage, work.power, work.free, work.blocks)
             else:
                 fill_jacobian(pattern, work.one_y, work.voltage, work.power, work.free, work.blocks)
-            growth = factorise(pattern, work.blocks)
-            _find_step(pattern, work.blocks, slack, work)
+            growth = factorise_and_solve(pattern, work.blocks, work.step)
+            _distribute(pattern, work.blocks, slack, work)
         if at_start and not first_known and following < end:
             first_known, first_growth = True, growth
             _keep_first_state(work)
@@ -212,18 +222,10 @@ def _find_mismatch(slack: int, work: Work) -> None:
 
 
 @inlined
-def _find_step(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
-    """Turn the mismatch in `work.step` into Newton's step, given the factors `blocks`."""
-    solve(pattern, blocks, work.step)
-    for lane in range(LANES):
-        if work.totals[DISTRIBUTED, lane]:
-            _distribute(pattern, blocks, slack, work)
-            break
-
-
-@inlined
 def _distribute(pattern: Pattern, blocks: Floats, slack: int, work: Work) -> None:
     """Add to the step the change of shared generation that also meets the slack's P equation."""
+    if not work.totals[DISTRIBUTED].any():
+        return
     share, free, totals = as_numbers(work.share), as_pairs(work.free), as_numbers(work.totals)
     shared, step, wanted = as_pairs(work.shared_step), as_pairs(work.step), as_pairs(work.wanted)
     for i in range(len(share)):
@@ -325,20 +327,27 @@ def load(
 
 
 @inlined
-def load_power(grid: Grid, scenarios: Scenarios, s: int, lane: int, work: Work) -> None:
-    """`load` for a lane whose last scenario differed from `s` in scheduled power alone."""
-    load_mw, load_mvar = row(scenarios.load_mw, s), row(scenarios.load_mvar, s)
-    gen_mw, gen_mvar = row(scenarios.gen_mw, s), row(scenarios.gen_mvar, s)
-    wanted, gen_out, per_unit = work.wanted[:, :, lane], scenarios.gen_out[0], 1 / grid.base_mva
-    for i in range(len(load_mw)):
-        wanted[i, 0], wanted[i, 1] = -per_unit * load_mw[i], -per_unit * load_mvar[i]
-    for g in range(len(gen_mw)):
-        if not gen_out[g]:
+def _restart(grid: Grid, scenarios: Scenarios, held: Ints, work: Work) -> None:
+    """`load` and `bus_powers` for the lanes that move, if only scheduled powers have changed."""
+    voltage, vm, power = as_pairs(work.voltage), as_numbers(work.vm), as_pairs(work.power)
+    wanted, first, totals = as_pairs(work.wanted), work.first_state, as_numbers(work.totals)
+    rows, new, per_unit = _as_tuple(held, LANES), totals[MOVING], 1 / grid.base_mva
+    for i in range(len(first)):
+        voltage[i] = where(new, first[i, 0], voltage[i][0]), where(new, first[i, 1], voltage[i][1])
+        vm[i], power[i] = where(new, first[i, 2], vm[i]), (first[i, 3], first[i, 4])
+    for i in range(len(wanted)):
+        p = where(new, across(scenarios.load_mw, rows, i, -per_unit), wanted[i][0])
+        wanted[i] = p, where(new, across(scenarios.load_mvar, rows, i, -per_unit), wanted[i][1])
+    for g in range(len(grid.gens)):
+        if not scenarios.gen_out[0, g]:
             bus = np.uint64(grid.gens[g].bus)  # unsigned, which spares a test for a negative index
-            wanted[bus, 0] += gen_mw[g] * per_unit
+            p, q = wanted[bus]
+            p += where(new, across(scenarios.gen_mw, rows, g, per_unit), 0.0)
             if not grid.gens[g].regulates:
-                wanted[bus, 1] += gen_mvar[g] * per_unit
-    work.totals[GROWTH, lane] = work.totals[IMBALANCE, lane] = 0.0
+                q += where(new, across(scenarios.gen_mvar, rows, g, per_unit), 0.0)
+            wanted[bus] = p, q
+    for total in (GROWTH, IMBALANCE):
+        totals[total] = where(new, 0.0, totals[total])
 
 
 @inlined
@@ -354,16 +363,6 @@ def _keep_first_state(work: Work) -> None:
             work.power[i, 0, 0],
             work.power[i, 1, 0],
         )
-
-
-@inlined
-def _restore_first_state(work: Work) -> None:
-    """Put the new scenarios at their start. Those that wait keep their voltages."""
-    voltage, vm, power = as_pairs(work.voltage), as_numbers(work.vm), as_pairs(work.power)
-    first, new = work.first_state, as_numbers(work.totals)[MOVING]
-    for i in range(len(first)):
-        voltage[i] = where(new, first[i, 0], voltage[i][0]), where(new, first[i, 1], voltage[i][1])
-        vm[i], power[i] = where(new, first[i, 2], vm[i]), (first[i, 3], first[i, 4])
 
 
 @inlined
