@@ -76,8 +76,8 @@ def _tables(net: Network) -> tuple[Array, Array, Bools]:
     The first and the last have a further entry for NO_OUTAGE: a branch that carries nothing.
     """
     y = net.branch_admittances()
-    model = {"start": net.branch_from.astype(np.uint32), "end": net.branch_to.astype(np.uint32)}
-    model |= {"ff": y.ff, "ft": y.ft, "tf": y.tf, "tt": y.tt}
+    model: dict[str, Array] = {"ff": y.ff, "ft": y.ft, "tf": y.tf, "tt": y.tt}
+    model |= {"start": net.branch_from.astype(np.uint32), "end": net.branch_to.astype(np.uint32)}
     rated = np.isfinite(net.rating_mva)
     padded = {name: np.pad(each, (0, 1)) for name, each in model.items()}
     ends = records(**padded, meter=np.append(np.where(rated, rated.cumsum() - 1, -1), -1))

@@ -62,8 +62,8 @@ def fill_jacobian(
     """Fill `blocks` from the terms a + jb = V_i conj(Y_ij V_j), given `bus_powers`."""
     admittances, v, sent, n = as_pairs(y), as_pairs(voltage), as_pairs(power), len(voltage)
     masks, matrix, across = as_pairs(free), as_blocks(blocks), as_pairs(y[n:])
-    for k in range(len(pattern.fill)):
-        matrix[pattern.fill[k]] = 0.0, 0.0, 0.0, 0.0
+    for empty in pattern.fill:
+        matrix[empty] = 0.0, 0.0, 0.0, 0.0
     for back in range(len(pattern.links)):  # those that are needed first then stay in the cache
         k = np.uint32(len(pattern.links) - 1 - back)
         i, j, block = pattern.links[k].start, pattern.links[k].end, pattern.links[k].block

@@ -62,9 +62,9 @@ class _Work(NamedTuple):
     moved: Floats
     """The same at the step."""
     springs: Floats
-    """A range's stiffness: its dual's fall for one more unit. A kink has the inverse of that."""
+    """By how much a range's dual falls for one more unit of its function. For a kink, 1 / that."""
     pulls: Floats
-    """A range's dual if its function stays put. For a kink, the change that leaves its dual."""
+    """A range's next dual if its function stays. For a kink, the change at which its dual stays."""
     duals: Floats
     dual_step: Floats
     """Both of the rows."""
@@ -83,16 +83,18 @@ class _Work(NamedTuple):
 
 
 @kernel
-def solve_programme(problem: Programme, plan: Floats, scale: float) -> tuple[bool, Floats]:
-    """Improve `plan` in place. Returns whether it is now the optimum, and the duals of the rows.
+def solve_programme(problem: Programme, plan: Floats, duals: Floats, scale: float) -> bool:
+    """Improve `plan` in place, and fill in the `duals` of the rows. True if that is the optimum.
 
-    `scale` is what each slack times its dual starts at.
+    `scale` is what each slack times its dual starts at. No array is returned, since numba would
+    then turn a Ctrl-C into a SystemError.
     """
     work, later = _new_work(problem, plan), problem.first_row[1]
     _evaluate(problem, plan, work, work.values)
     _start(problem, scale, work)
-    state, kinks, left = work.state, work.n_ranges, 1.0
+    state, kinks = work.state, work.n_ranges
     gap = size = 1.0
+    left = 1.0  # the share of the first residuals that is still there
     for _ in range(_MOST_ITERATIONS):
         gap = _dot(state[0], state[2]) + _dot(state[1], state[3])
         size = 1 + abs(_cost(problem, plan)) + _dot(state[1, kinks:], problem.upper[kinks:])
@@ -116,9 +118,9 @@ def solve_programme(problem: Programme, plan: Floats, scale: float) -> tuple[boo
         _add(state.reshape(-1), length, work.change.reshape(-1))
         _add(work.duals, length, work.dual_step)
         _evaluate(problem, plan, work, work.values)
-        left *= 1 - length  # of the residuals at the start
-    found = gap < _ACCEPTABLE_GAP * size and max(left, _row_residual(problem, work)) < _RESIDUAL
-    return found, work.duals
+        left *= 1 - length
+    _copy(duals, work.duals)
+    return gap < _ACCEPTABLE_GAP * size and max(left, _row_residual(problem, work)) < _RESIDUAL
 
 
 @kernel
@@ -244,7 +246,7 @@ def _factorise_first(problem: Programme, work: _Work) -> None:
         _divide_by_first(work, work.coupling[r], False)
     for j in range(len(ones)):
         ones[j] = 1.0
-    _factorise_block(work.coupling, ones, np.int64(0), end, work)
+    _factorise_block(work.coupling, ones, problem.first_row[0], end, work)
 
 
 @lean

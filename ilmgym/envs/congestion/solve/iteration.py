@@ -132,7 +132,7 @@ class Task:
         plan = np.zeros_like(self.terms.lower_mw) if plan is None else plan
         security, schedule = self.relief.security, self.conditions.schedule
         moves_mw, numbers = self.in_force(plan), self.contingencies
-        shared = (self.decisions == 0) | ~plan.any(axis=1)[self.decisions]
+        shared = (self.decisions == 0) | ~plan[self.decisions].any(axis=1)
         shared &= security.compensates(numbers[None, shared])
         margins = np.empty((len(numbers), len(security.labels)))
         solved = np.empty(len(numbers), bool)

@@ -199,9 +199,8 @@ def solve_in_blocks(terms: Terms, limits: Limits, near: Step) -> Step | None:
     ends = np.concatenate(lower), np.concatenate([*upper, np.full(len(rows), terms.fine)])
     for damping in _DAMPINGS:
         problem = Programme(n, costs, rows, first_row, *ends, damping)
-        plan = (terms.lower_mw + terms.upper_mw) / 2
-        found, duals = solve_programme(problem, plan, terms.fine / 100)
-        if found:
+        plan, duals = (terms.lower_mw + terms.upper_mw) / 2, np.empty(len(rows))
+        if solve_programme(problem, plan, duals, terms.fine / 100):
             return Step(plan, duals[places])
     return solve_quickly(terms, limits, near)
 
