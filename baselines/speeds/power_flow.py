@@ -110,12 +110,12 @@ def single_calls() -> list[Row]:
 
 
 def two_threads() -> list[Row]:
-    """By the wall clock, so it needs two idle cores."""
+    """By the wall clock, so it needs two idle cores, and many rounds for a steady median."""
     net, rows = load_network("case300"), []
     for batch in (BATCH, 16 * BATCH):
         solve = partial(power_flow, net, *_loads(net, batch))
         two, one = seconds_per_call(
-            partial(solve, threads=2), partial(solve, threads=1), clock=time.perf_counter
+            partial(solve, threads=2), partial(solve, threads=1), rounds=31, clock=time.perf_counter
         )
         task = f"AC power flow, 300 buses, in a batch of {batch:,}, on two threads"
         rows.append(Row(task, two / batch, "one thread", one / batch, target=1.6))
