@@ -6,7 +6,7 @@ sets the other entries to suit it.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -68,11 +68,11 @@ class MixedPolicy(ActorCriticPolicy):
         super().__init__(*args, **options)
 
     def _build(self, lr_schedule: Any) -> None:
-        layers = list(self.net_arch)
+        layers = cast(list[int], self.net_arch)
         self.net_arch = {"pi": [], "vf": layers}  # the actor reads the observation itself
         super()._build(lr_schedule)
         self.net_arch, size = layers, len(self.log_std)
-        self.action_net = MixedActor(self.features_dim, self._counts, size, layers)  # type: ignore[assignment]
+        self.action_net = MixedActor(self.features_dim, self._counts, size, layers)
         self.optimizer.add_param_group({"params": self.action_net.parameters()})
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
