@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ Relaxation = Callable[[Bools, Bools, Solution | None], Solution]
 GAP = 0.005
 """Dollars by which a choice must promise to beat the best so far, to be looked at."""
 _WHOLE = 1e-5
+_AT_END = 0.05  # of a device's range
 _MOST_LISTED = 4096
 _NUDGE_PU = 1e-3
 _NO_LIMIT = 1e6
@@ -316,17 +318,20 @@ def _sides(flow: PowerFlow) -> tuple[Ints, Floats]:
 def _best_side_of_devices(
     problem: Problem, parameters: dict[str, Floats], bounds: dict[str, Any], best: Solution
 ) -> Solution:
-    """Start again with each device at the far end of its range, and keep it on that side.
+    """Start again with each device at either end of its range, and keep it on that side.
 
     Where (16) pays for waste, either side of a range can hold a local optimum: both raise losses.
+    The setting of least losses parts the sides, and need not lie in the middle.
     """
-    least, most = bounds["setting_pu"]
-    for device in np.flatnonzero(least < most):
+    ends = np.array(bounds["setting_pu"])
+    for device, end in product(range(ends.shape[1]), ends):
         start = {name: best[name] for name in problem.layout.variables}
-        setting, side = start["setting_pu"], np.array([least, most])
-        far = side[abs(side[:, device] - setting[device]).argmax(), device]
-        side[:, device] = sorted([far, (far + setting[device]) / 2])
-        setting[device] = far
+        setting, side = start["setting_pu"], ends.copy()
+        span = np.ptp(ends[:, device])
+        if not span or abs(end[device] - setting[device]) < _AT_END * span:
+            continue
+        side[:, device] = sorted([end[device], (end[device] + setting[device]) / 2])
+        setting[device] = end[device]
         rival = problem.solve(parameters, bounds=bounds | {"setting_pu": tuple(side)}, start=start)
         if rival.ok and rival.objective < best.objective - GAP:
             freed = problem.solve(parameters, bounds=bounds, start=rival)

@@ -11,12 +11,14 @@ from pypower.api import case39
 from ilmgym import InputError, load_network
 from ilmgym.core.actions import checked_actions, random_actions
 from ilmgym.core.chance import Chance
+from ilmgym.core.episodes import Episodes
 from ilmgym.core.make import make_market
 from ilmgym.core.market import take
 from ilmgym.core.picture import drawn_figure, pixels
 from ilmgym.core.scenarios import applied
 from ilmgym.envs.facts import kernel
 from ilmgym.envs.facts.solve import Effort, Redispatcher
+from ilmgym.experiments.evaluation.play import first_episodes
 from ilmgym.testing import check_market
 
 
@@ -63,6 +65,19 @@ def test_no_other_blocks_and_no_climb_beat_the_optimum(market, solved):
             rivals = rivals[np.argsort(-payoffs)[:32]].repeat(32, axis=0)
             steps = spread * random.normal(size=rivals.shape) * (random.random(rivals.shape) < 0.3)
             rivals = (rivals + steps).clip(-1, 1)
+
+
+def test_the_optimum_finds_the_cheaper_side_of_a_device(market):
+    """In this hour the SVC has a local optimum just above 0 p.u., and a better one at 0.13."""
+    day = Episodes(market, 1)
+    day.start(first_episodes(0, 16)[15:])
+    for _ in range(9):
+        day.step(day.checked(market.idle(day.state)))
+    best = optimum(market, day.state)
+    rivals = np.tile(best, (101**2, 1))
+    rivals[:, 7:12], rivals[:, 12:] = 0, list(product(np.linspace(-1, 1, 101), repeat=2))
+    on_grid = market.settle(take(day.state, [0] * len(rivals)), rivals).payoff.max()
+    assert -144.5 < on_grid <= market.settle(day.state, best).payoff[0] + market.tolerance
 
 
 @pytest.mark.slow
