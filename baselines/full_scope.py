@@ -35,7 +35,7 @@ HEADINGS = {
     "step": ["Network", "Outages", "A vector step, for each row", "lightsim2grid", "Ratio"],
     "optimum": ["Network", "Outages", "Moves", "Load", "Optimum", "Ipopt", "Ratio", "Extra cost"],
     "clear": ["Network", "Settings", "Outages", "Left out", "Secure", "Cost", "Time", "Memory"],
-    "certify": ["Network", "Hours that need moves", "Gap to 0.1 %", "Greatest gap", "No bound"],
+    "certify": ["Network", "Hours that need moves", "Within 0.1 %", "Greatest gap", "No bound"],
 }
 Rows = Iterator[tuple[str, list[str]]]
 

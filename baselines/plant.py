@@ -86,9 +86,9 @@ def real_weeks(data: str, folder: Path) -> str:
     error = np.abs(solved - parts["hindsight"].sum(axis=1)).max()
     header = ["Policy", "Gain", *map(str.capitalize, market.payoff_parts)]
     return (
-        f"**Real weeks.** The mean gain over running flat in EUR a week, on the {weeks} held-out "
-        f"weeks from {market.weeks.starts[0]:%Y-%m-%d}, each played once. The agent is PPO with "
-        f"seed 0, after {effort}.\n\n"
+        f"**Real weeks.** The mean gain over a constant load in EUR a week, on the {weeks} "
+        f"held-out weeks from {market.weeks.starts[0]:%Y-%m-%d}, each played once. The agent is "
+        f"PPO with seed 0, after {effort}.\n\n"
         + table([*header, "Share of hindsight", "Weeks above rule"], rows)
         + f"\nThe agent earns {lead.mean():+,.0f} EUR a week against `rule`, with a standard error "
         f"of {lead.sem():,.0f} over the weeks. No policy comes closer than {closest:,.0f} EUR "

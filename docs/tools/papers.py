@@ -19,7 +19,8 @@ HEAD = """# The papers' results
 
 `ilmgym reproduce` recomputes these figures. `python docs/tools/papers.py` writes this page from
 them, and the table by which the tests pin every computed value. The sources were read as text from
-character recognition, so a wrong digit may not be the author's.
+character recognition, so a wrong digit may not be the author's. The page is for readers who have
+the sources at hand, and so uses their symbols and the numbers of their equations.
 """
 MEANINGS = {
     "reproduced": "It follows from the source's model and data, within the tolerance.",

@@ -91,7 +91,7 @@ class Recipe:
     n_envs: int = 256
     layers: tuple[int, ...] = (64, 64)
     settings: Mapping[str, Any] = field(default_factory=dict)
-    """Arguments of the Stable-Baselines3 class, over those in `experiments/algorithms.py`."""
+    """Arguments of the Stable-Baselines3 class, over those in `training/algorithms.py`."""
     episodes: int = 200
     """Episodes in an evaluation. Fewer suit a market whose optimum is slow."""
     fit_steps: int = 1_000_000

@@ -91,7 +91,7 @@ class VoltageStability(CongestionRelief):
     ## Benchmarks
 
     `optimal` is Wu's iterated quadratic programme, a local optimum. `engineer` solves only its
-    first programme, with a safety margin. `idle` does nothing.
+    first programme, whose tangent errs on the safe side. `idle` does nothing.
     """
 
     Params = VoltageParams

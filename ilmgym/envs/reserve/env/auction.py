@@ -51,8 +51,8 @@ class AuctionParams(Params):
     requirement_spread: float = param(0.2, "How far the requirements vary", ge=0, lt=1)
     cost_spread: float = param(0.5, "How far the spot price and the type vary", ge=0, lt=1)
     load_mw: float = param(400.0, "The customer's load", "MW", gt=0)
-    benefit_a: float = param(_WU.benefit_a, "A in the benefit of consumption", "$/MW²h")
-    benefit_b: float = param(110.0, "B in the benefit of consumption", "$/MWh")
+    benefit_a: float = param(_WU.benefit_a, "A in the benefit Ay² + By of using y MW", "$/MW²h")
+    benefit_b: float = param(110.0, "B in that benefit", "$/MWh")
     customer_type: float = param(_WU.customer_type, "Willingness to be interrupted", ge=0, le=1)
     k1: float = param(_WU.k1, "Quadratic cost of interruption", "$/MW²h", ge=0)
     k2: float = param(_WU.k2, "Linear cost of interruption at type 0", "$/MWh", ge=0)
@@ -151,7 +151,7 @@ class ReserveAuction(AuctionMarket[Hour]):
         episodes=60,
         fit_steps=200_000,
         guided=Guidance(
-            lessons=24_000, updates=6000, steps=14_000_000, layers=(128,) * 3, spread=(0.05, 0.004)
+            lessons=24_000, updates=6000, steps=11_000_000, layers=(128,) * 3, spread=(0.05, 0.004)
         ),
     )
 
