@@ -81,6 +81,10 @@ class Guidance:
     combinations, practice then learns the cost of every combination.
     """
 
+    @property
+    def learns_combinations(self) -> bool:
+        return 1 < math.prod(self.whole_numbers) <= 4096
+
 
 @dataclass(frozen=True)
 class Recipe:

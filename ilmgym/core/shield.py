@@ -75,7 +75,8 @@ def secured(market: Market[Any], state: Any, actions: Array, trim: bool = False)
     pays more.
     """
     many = defines(market, "with_contingencies") and market.n_contingencies > 2 * _CRITICAL
-    found, failed = (_screened if many else _secured)(market, state, actions, trim)
+    screens = many and isinstance(market.action_space, spaces.Box)
+    found, failed = (_screened if screens else _secured)(market, state, actions, trim)
     return Secured(found, _differ(found, actions), failed)
 
 

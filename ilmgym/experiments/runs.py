@@ -7,8 +7,10 @@ is replaced atomically, so a kill at any moment leaves a folder that can be resu
 import hashlib
 import io
 import json
+import math
 import pickle
 import platform
+import warnings
 from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -20,6 +22,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ilmgym.core.make import market_class
+from ilmgym.core.market import Market
 from ilmgym.errors import InputError
 from ilmgym.files import read_json, to_json, write_atomically
 from ilmgym.physics.network import Network
@@ -191,6 +194,22 @@ class RunFolder:
         changes = {name: value for name, value in given.items() if name not in files}
         return declared.changed(params, changes, spec.env)
 
+    def warn_if_refitted(self, market: Market[Any]) -> None:
+        """A run's market is calibrated anew, which may end elsewhere on another machine."""
+        record = self.record()
+        if not record.get("params", {}).get("calibrate"):
+            return
+        then = record.get("values_in_force", {})
+        now = json.loads(to_json(with_networks_described(market.values_in_force())))
+        fitted = (then.keys() & now.keys()) - {"network", "days", *self.spec().params}
+        if differing := sorted(name for name in fitted if _differ(then[name], now[name])):
+            warnings.warn(
+                f"{self.path}: the task was fitted to the network anew, and differs from that of "
+                f"training in {', '.join(differing)}. To evaluate on the old task, set them to "
+                "their `values_in_force` in run.json",
+                stacklevel=2,
+            )
+
     def packed_model(self) -> tuple[str, bytes]:
         """The algorithm's name and the model's file."""
         record = self.record()
@@ -207,6 +226,17 @@ class RunFolder:
             raise
         except (OSError, ValueError) as error:
             raise InputError(f"{self.model_file}: missing or damaged") from error
+
+
+def _differ(then: Any, now: Any) -> bool:
+    """By more than rounding."""
+    if isinstance(then, dict) and isinstance(now, dict):
+        return then.keys() != now.keys() or any(_differ(then[key], now[key]) for key in then)
+    if isinstance(then, list) and isinstance(now, list):
+        return len(then) != len(now) or any(map(_differ, then, now))
+    if isinstance(then, float) and isinstance(now, float):
+        return not math.isclose(then, now, rel_tol=1e-6)
+    return bool(then != now)
 
 
 def algorithm_class(name: str) -> Any:

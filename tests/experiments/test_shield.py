@@ -121,6 +121,17 @@ def test_screened_contingencies_end_as_secure_as_all(guess, monkeypatch):
     assert alone == pytest.approx(result.actions[row], abs=1e-5)
 
 
+def test_a_row_with_no_power_flow_leaves_the_others_guesses_alone():
+    market = make_market("CongestionRelief", {"scope": "full"})
+    state, _ = drawn(market, 3)
+    idle = market.idle(state)
+    before = market.estimated_margins(state, idle)
+    state.conditions.schedule.load_mw[0] *= 20
+    after = market.estimated_margins(state, idle)
+    assert np.isneginf(after[0]).all()
+    assert (after[1:] == before[1:]).all()
+
+
 @pytest.mark.parametrize("kind", [Cover, CoverWithCost])
 def test_a_market_with_only_a_verdict_is_taken_just_past_its_limit(kind):
     market = make_market(kind, {})

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 from shlex import split
 
@@ -104,7 +105,7 @@ def test_a_failed_write_names_its_path_and_the_command_that_resumes(tmp_path, co
     assert (status, errors.count("\n")) == (2, 1)
     assert errors.startswith(f"error: {folder.model_file}: ")
     folder.model_file.rmdir()
-    assert command(*split(errors.rpartition("mended: ilmgym ")[2]))[0] == 0
+    assert command(*split(errors.rpartition("fixed: ilmgym ")[2]))[0] == 0
     assert folder.record()["status"] == "complete"
 
 
@@ -238,3 +239,15 @@ def test_the_critic_learns_scaled_rewards_and_the_payoff_stays_in_dollars(tmp_pa
     assert results["payoff"] > -0.5
     with pytest.raises(ilmgym.InputError, match="reward_scale=0: must be above 0"):
         ilmgym.train("Darts", tmp_path / "other", settings={"reward_scale": 0})
+
+
+def test_a_run_warns_if_its_task_is_fitted_differently_later(tmp_path):
+    ilmgym.train("ILAuction", tmp_path, {"network": "case39"}, steps=0, episodes=1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*fitted to the network anew")
+        ilmgym.evaluate("ILAuction", tmp_path, episodes=1)
+    record = json.loads((tmp_path / "run.json").read_text())
+    record["values_in_force"]["load_levels"][0] *= 0.99
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    with pytest.warns(UserWarning, match=r"differs from that of training in load_levels\."):
+        ilmgym.evaluate("ILAuction", tmp_path, episodes=1)

@@ -37,6 +37,8 @@ ENVIRONMENTS = _named(
             "balancing=4011 reserve_mw=50",
             "loads=series.csv load_column=load",
             "network=case30",
+            "network=case14",
+            "network=case57",
         ],
         "CongestionRelief": [
             "",

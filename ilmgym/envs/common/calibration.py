@@ -16,6 +16,7 @@ from ilmgym.envs.common.networks import NetworkParams
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
 from ilmgym.plugins.checks import check_class
+from ilmgym.plugins.networks import load_network
 from ilmgym.progress import track
 
 LEAST_ACTING, LEAST_SECURE = 0.25, 0.95
@@ -86,7 +87,8 @@ def calibrated(
                     break
         return None, faults
 
-    chosen, faults = cached("calibration", (_inputs(params, net), unset, also), search)
+    inputs = _inputs(params, net), has_own_dispatch(params, net), unset, also
+    chosen, faults = cached("calibration", inputs, search)
     if chosen is None:
         _refuse(net, names, unset, faults)
         return params, [f"The task is not suited to learning: {faults[0]}."]
@@ -149,6 +151,15 @@ def _shown(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
+def has_own_dispatch(params: NetworkParams, net: Network) -> bool:
+    """On a network's own dispatch, defaults that are real stand even without a margin.
+
+    Such a task is older than calibration, and keeps its trajectories.
+    """
+    given = load_network(params.network)
+    return np.array_equal(net.gen_mw, given.gen_mw) and np.array_equal(net.gen_vm, given.gen_vm)
+
+
 def trial_positions(is_default: bool) -> Floats:
     """Where in the range of load, from 0 to 1, a trial's hours lie.
 
@@ -160,20 +171,30 @@ def trial_positions(is_default: bool) -> Floats:
     return np.resize(positions, _HOURS_IN_DOUBT if is_default else _TRIAL_HOURS)
 
 
-def require_real(hours: Sequence[Any], judge: Callable[[Any], tuple[str, bool]]) -> None:
-    """Raise NotReal unless the optimum acts in enough of the hours, and is nearly always secure.
+def require_real(
+    positions: Floats, judge: Callable[[int], tuple[str, bool]], with_margin: bool = True
+) -> None:
+    """Raise NotReal unless the optimum acts in enough of the hours, and is secure in enough.
 
-    `judge(hour)` says why the optimum is insecure, if it is, and whether it acts. A sample that
-    only just meets LEAST_SECURE says little of the next. So the first 40 hours must all be secure,
-    or else all but one of at least 120.
+    `judge(row)` says why the optimum is insecure in that hour, if it is, and whether it acts. The
+    first 40 hours settle it if they are all secure. Otherwise, `with_margin`, all but one of at
+    least 120 must be, since a sample that only just meets LEAST_SECURE says little of the next.
     """
-    allowed, insecure, acts = int(len(hours) >= _HOURS_IN_DOUBT), 0, []
-    for hour in track(hours, "Solving sample hours"):
-        fault, acted = judge(hour)
-        acts.append(acted)
-        if (insecure := insecure + bool(fault)) > allowed:
+    weights = _shares_of_range(positions)
+    insecure, acts = np.zeros((2, len(positions)), bool)
+    for row in track(range(len(positions)), "Solving sample hours"):
+        fault, acts[row] = judge(row)
+        insecure[row] = bool(fault)
+        lacks_margin = with_margin and insecure.sum() > (len(positions) >= _HOURS_IN_DOUBT)
+        if lacks_margin or weights @ insecure > 1 - LEAST_SECURE:
             raise NotReal(f"even the optimum is insecure in some hours, because {fault}")
-        if len(acts) == _TRIAL_HOURS and not insecure:
+        if row + 1 == _TRIAL_HOURS and not insecure.any():
             break
-    if np.mean(acts) < LEAST_ACTING:
+    if weights @ acts < LEAST_ACTING * weights[: row + 1].sum():
         raise NotReal("the optimum rarely gains anything over doing nothing")
+
+
+def _shares_of_range(positions: Floats) -> Floats:
+    """The share of evenly spread hours that lie nearest to each position."""
+    distinct, which, counts = np.unique(positions, return_inverse=True, return_counts=True)
+    return (np.diff(np.r_[0, (distinct[1:] + distinct[:-1]) / 2, 1]) / counts)[which]

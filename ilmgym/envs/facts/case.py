@@ -19,6 +19,7 @@ from ilmgym.envs.common.calibration import (
     LoadLevels,
     NotReal,
     calibrated,
+    has_own_dispatch,
     require_real,
     trial_positions,
 )
@@ -328,10 +329,8 @@ def calibrated_params(opened: Opened, params: FactsParams) -> tuple[FactsParams,
             candidate = candidate.model_copy(update=harder)
         ratings = tuple((candidate.ratings or {}).items())
         case, controls, solver = built(candidate.regulation, candidate.voltage_range_pu, ratings)
-        levels, settle = (
-            np.interp(trial_positions(is_default), (0, 1), candidate.load_levels),
-            Settlement(case),
-        )
+        positions, settle = trial_positions(is_default), Settlement(case)
+        levels = np.interp(positions, (0, 1), candidate.load_levels)
         hours = Hours(case, candidate).draw(levels, Chance.of_seed(0, len(levels))).hour
         solved: dict[float, Solution] = {}
 
@@ -344,7 +343,7 @@ def calibrated_params(opened: Opened, params: FactsParams) -> tuple[FactsParams,
             acts = bool(idle.total[0] > found.objective + case.tolerance)
             return _fault_of(case, found), acts
 
-        require_real(range(len(levels)), judge)
+        require_real(positions, judge, not (is_default and has_own_dispatch(params, opened.net)))
         return {}
 
     def alternatives() -> Iterator[dict[str, Any]]:

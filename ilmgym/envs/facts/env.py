@@ -33,6 +33,14 @@ from ilmgym.physics.flow.ac import PowerFlow
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# With too many combinations of blocks to learn the cost of each, a plain network needs more.
+_GUIDANCE_OF_ONE_NETWORK: dict[str, Any] = {
+    "lessons": 480,
+    "updates": 400,
+    "steps": 10_000_000,
+    "spread": (0.2, 0.02),
+    "fine_share": 0.15,
+}
 _ENGINEERS_MARGIN = 0.03
 _SAMPLED_HOURS = 128
 _ROUNDING_PU = 1e-12  # a set-point at its very limit is not beyond it
@@ -129,9 +137,10 @@ class FactsDispatch(Market[Scenario]):
         self.days = self._level.days
         self._scale, self.tolerance = _REWARD_SHARE * case.turnover, case.tolerance
         choices = tuple((np.bincount(case.blocks.owner) + 1).tolist())
-        self.recipe = replace(
-            self.recipe, guided=replace(self.recipe.guided, whole_numbers=choices)
-        )
+        guided = replace(self.recipe.guided, whole_numbers=choices)
+        if not guided.learns_combinations and self.recipe is FactsDispatch.recipe:
+            guided = replace(guided, **_GUIDANCE_OF_ONE_NETWORK)
+        self.recipe = replace(self.recipe, guided=guided)
 
         chance = Chance.of_seed(0, _SAMPLED_HOURS)
         sample = self._hours.draw(chance.uniform(*params.load_levels), chance)

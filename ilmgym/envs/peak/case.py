@@ -14,7 +14,14 @@ from ilmgym.arrays import Floats, Ints
 from ilmgym.core.days import Days, LoadParams, read_known_values
 from ilmgym.data.networks.sources import BUNDLED
 from ilmgym.data.tables.read import Table, bundled, integer, number, read_table, text
-from ilmgym.envs.common.calibration import AIMED_SECURE, NotReal, OptionalLoadLevels, calibrated
+from ilmgym.envs.common.calibration import (
+    AIMED_SECURE,
+    LEAST_SECURE,
+    NotReal,
+    OptionalLoadLevels,
+    calibrated,
+    has_own_dispatch,
+)
 from ilmgym.envs.common.contracts import (
     LIAO_COSTS,
     CostModel,
@@ -193,7 +200,8 @@ def calibrated_params(
         periods = at_levels(problem, candidate.load_levels)
         forecasts = Forecasts(periods, candidate.model_copy(update={"days": "all"}))
         shares = np.bincount(forecasts.level.ravel()) / forecasts.level.size
-        allowed = (1 - AIMED_SECURE) * is_default
+        least = LEAST_SECURE if has_own_dispatch(params, opened.net) else AIMED_SECURE
+        allowed = (1 - least) * is_default
         for rung in np.flatnonzero(shares)[::-1]:
             allowed -= shares[rung] * (not can_keep_limits(float(forecasts.ladder[rung])))
             if allowed < 0:

@@ -250,7 +250,8 @@ class PeakDispatch(Market[Period]):
                 error = (abs(levels - level[:, None]) + abs(ERRORS) / 2).argmin(axis=1)
         else:
             level = levels[np.arange(len(day)), error]
-        strikes = state.shortage_mw >= forecasts.shortage_mw[state.day, state.number, state.error]
+        drawn = state.day, np.minimum(state.number, self.horizon - 1), state.error
+        strikes = state.shortage_mw >= forecasts.shortage_mw[drawn]
         shortage_mw = values.get("shortage_mw", strikes * forecasts.shortage_mw[day, number, error])
         return Period(day, number, error, level, np.array(shortage_mw, float), calls_left)
 
@@ -312,7 +313,8 @@ class PeakDispatch(Market[Period]):
         calls.barh(rows, left, color="#4585b8", label="left")
         calls.barh(rows, called, left=left, color="#1b9e77", label="now")
         calls.set_yticks(rows, self.customers.names, parse_math=False)
-        calls.set(xlabel="Calls", title=f"Period {state.number[0] + 1} of {self.horizon}")
+        number = min(state.number[0] + 1, self.horizon)
+        calls.set(xlabel="Calls", title=f"Period {number} of {self.horizon}")
         calls.set_ylim(-0.6, len(bus) + 0.1)  # leaves the legend a row of its own
         calls.legend(fontsize=7, ncols=3, loc="upper center", frameon=False)
 
@@ -341,11 +343,12 @@ class PeakDispatch(Market[Period]):
 
     def _costs_to_go(self, state: Period) -> Floats:
         """[row, subset]: minus the Q-function. It means nothing where a subset is not allowed."""
-        costs = self._costs(state.level, state.shortage_mw)
+        costs = self._costs(state.level, state.shortage_mw * (state.number < self.horizon))
         left = ((state.calls_left @ self.budgets.strides)[:, None] - self.budgets.spent).clip(0)
+        number = np.minimum(state.number, self.horizon - 1)  # a program may ask after the last
         for day in np.unique(state.day).tolist():
             rows = state.day == day
-            place = state.number[rows, None], state.error[rows, None], left[rows]
+            place = number[rows, None], state.error[rows, None], left[rows]
             costs[rows] += self._later_costs(day)[place]
         return costs
 

@@ -46,7 +46,10 @@ class Evaluation:
     insecure: float | None = None
     """The share of decisions that left the grid insecure."""
     decision_seconds: float = field(compare=False)
-    """Processor time for one decision, when all episodes are decided together."""
+    """Processor time for one decision, when all episodes are decided together.
+
+    A policy that takes under 0.1 s in all is timed by the wall clock, which is finer.
+    """
     shielded: bool = False
     """Whether the actions passed through the shield. Every measure then includes it."""
     shield_acted: float | None = None
@@ -315,6 +318,10 @@ def as_trained(
     for name in sorted({name for params in described for name in params} - given.keys()):
         if any(params.get(name) != described[0].get(name) for params in described):
             raise InputError(f"the runs were trained with different {name}; set it to compare them")
+    if trained and "network" in trained[0] and not given:
+        market = make_market(env, trained[0])
+        for folder in names:
+            folder.warn_if_refitted(market)
     return env, trained[0] if trained else given
 
 

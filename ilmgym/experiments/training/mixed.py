@@ -26,12 +26,17 @@ class MixedActor(nn.Module):
     each step, and a further price for each limit that the steps together leave broken.
     """
 
+    _steps: torch.Tensor
+    _entries: torch.Tensor
+
     def __init__(self, seen: int, counts: Sequence[int], size: int, layers: list[int]) -> None:
         super().__init__()
         chosen = np.indices(counts).reshape(len(counts), -1).T
         steps = [chosen[:, [entry]] > np.arange(count - 1) for entry, count in enumerate(counts)]
-        self._steps = torch.as_tensor(np.hstack([np.ones((len(chosen), 1)), *steps])).float()
-        self._entries = torch.as_tensor((2 * chosen + 1) / counts - 1).float()
+        tables = np.hstack([np.ones((len(chosen), 1)), *steps]), (2 * chosen + 1) / counts - 1
+        for name, table in zip(("_steps", "_entries"), tables, strict=True):
+            # A buffer moves to a GPU with the weights.
+            self.register_buffer(name, torch.as_tensor(table).float(), persistent=False)
         width = self._steps.shape[1]
         self.terms = nn.Sequential(*create_mlp(seen, width * (1 + _HINGES), layers, nn.SiLU))
         self.rest = nn.Sequential(*create_mlp(seen + width + _HINGES, size - len(counts), layers))

@@ -1,6 +1,5 @@
 """Training an agent, comparing it with the benchmarks, and keeping it all in a run folder."""
 
-import math
 import sys
 import warnings
 from collections.abc import Mapping
@@ -40,7 +39,7 @@ from ilmgym.plugins.registry import market_id, market_name
 RECIPES = ("plain", "guided")
 _GUIDED_SETTINGS = {"updates": 1, "tries": 2}  # and the least of each
 _RATE_AFTER_LESSONS = 0.1  # PPO at its full rate undoes what was taught
-_MIXED_POLICY, _MOST_COMBINATIONS = "ilmgym.experiments.training.mixed:MixedPolicy", 4096
+_MIXED_POLICY = "ilmgym.experiments.training.mixed:MixedPolicy"
 _LEAST = {"seed": 0, "steps": 0, "n_envs": 1, "episodes": 1, "pretrain": 0}
 
 
@@ -205,8 +204,8 @@ def _guided_recipe(spec: RunSpec, market: Market[Any]) -> Recipe:
     if recipe.policy is None and "policy_kwargs" not in spec.settings:
         settings = {k: v for k, v in recipe.settings.items() if k != "policy_kwargs"}
         recipe = replace(recipe, layers=guidance.layers, settings=settings)
-        if 1 < math.prod(counts := guidance.whole_numbers) <= _MOST_COMBINATIONS:
-            settings = settings | {"policy_kwargs": {"counts": list(counts)}}
+        if guidance.learns_combinations and not settings.get("use_sde"):
+            settings = settings | {"policy_kwargs": {"counts": list(guidance.whole_numbers)}}
             recipe = replace(recipe, policy=_MIXED_POLICY, settings=settings)
     if market.sequential and "learning_rate" not in spec.settings:
         rate = _RATE_AFTER_LESSONS * recipe.settings["learning_rate"]
@@ -263,6 +262,8 @@ def run(
         return finished_record(folder)
     digests, params = file_digests(params), spec.in_force(params)
     market = make_market(spec.env, params)
+    if begun:
+        folder.warn_if_refitted(market)
     recipe, spec = checked_recipe(spec, market), with_shield_chosen(spec, market)
     if begun and folder.checkpoint_file.exists():  # the market's recipe may have changed since
         recipe = Recipe(
@@ -330,7 +331,8 @@ def redraw(folder: RunFolder, figures: str | None) -> list[Path]:
     """Write a finished run's report again. Returns the files of its `figures`, in that format."""
     model, record, spec = folder.load_model(), finished_record(folder), folder.spec()
     params = spec.in_force(folder.local_params())
-    task = _task(spec, params, make_market(spec.env, params), record["spec"]["episodes"], None)
+    folder.warn_if_refitted(market := make_market(spec.env, params))
+    task = _task(spec, params, market, record["spec"]["episodes"], None)
     with claimed(folder.path):
         return _write_report(task, model, record, folder, figures)
 

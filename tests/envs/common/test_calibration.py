@@ -2,10 +2,17 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from ilmgym import InputError, load_network
-from ilmgym.envs.common.calibration import Hopeless, NotReal, calibrated, require_real
+from ilmgym.envs.common.calibration import (
+    Hopeless,
+    NotReal,
+    calibrated,
+    require_real,
+    trial_positions,
+)
 from ilmgym.envs.common.networks import NetworkParams
 
 NET = load_network("ieee14_liao")
@@ -80,22 +87,27 @@ def test_a_cause_in_the_network_ends_the_search_and_gives_its_own_advice(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("hours", "insecure", "acting", "fault"),
+    ("is_default", "with_margin", "insecure", "acts_above", "fault"),
     [
-        (40, [], 10, None),
-        (40, [], 9, "rarely"),
-        (40, [39], 40, "insecure"),
-        (120, [0], 30, None),
-        (120, [0, 119], 120, "insecure"),
-        (120, [40, 41], 10, None),  # 40 secure hours settle it
+        (False, True, [], 0.7, None),
+        (False, True, [], 0.8, "rarely"),  # though 12 of the 40 hours lie there
+        (False, True, [39], 0, "insecure"),
+        (True, True, [0], 0.7, None),
+        (True, True, [0, 119], 0, "insecure"),
+        (True, True, [40, 41], 0.7, None),  # 40 secure hours settle it
+        (True, False, trial_positions(True) > 0.97, 0.7, None),
+        (True, False, trial_positions(True) > 0.93, 0.7, "insecure"),
     ],
 )
-def test_the_shares_that_make_a_task_real(hours, insecure, acting, fault):
-    def judge(hour):
-        return "it is hot" * (hour in insecure), hour < acting
+def test_the_shares_that_make_a_task_real(is_default, with_margin, insecure, acts_above, fault):
+    positions = trial_positions(is_default)
+    insecure = np.arange(len(positions))[insecure]
+
+    def judge(row):
+        return "it is hot" * (row in insecure), positions[row] > acts_above
 
     if fault is None:
-        assert require_real(range(hours), judge) is None
+        assert require_real(positions, judge, with_margin) is None
     else:
         with pytest.raises(NotReal, match=fault):
-            require_real(range(hours), judge)
+            require_real(positions, judge, with_margin)

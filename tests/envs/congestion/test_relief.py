@@ -138,7 +138,7 @@ def test_case118_with_a_load_series_is_a_real_task(tmp_path):
     ("name", "params", "words"),
     [
         ("TransientStability", {"mode": "both"}, "preventive"),
-        ("CongestionRelief", {"load_levels": "1,0.5"}, "lesser first"),
+        ("CongestionRelief", {"load_levels": "1,0.5"}, "least load and then the greatest"),
         ("CongestionRelief", {"means": "curtailment", "marginal_type": 0.95}, "nothing can be"),
     ],
 )

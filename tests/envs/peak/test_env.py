@@ -196,3 +196,11 @@ def test_a_network_that_cannot_carry_its_load_gets_a_lower_one(small):
     assert fitted.table.within_limits.all() and not released.table.within_limits[-1].any()
     state = released.draw(Chance.of_seed(0, 1))
     assert released.settle(state, np.ones((1, 2), int)).details["cost"] > 15  # MW short
+
+
+def test_after_the_last_period_the_optimum_calls_nobody(market):
+    state = market.draw(Chance.of_seed(0, 2))
+    after = state._replace(number=state.number + market.horizon)
+    best = market.optimum(after)
+    assert not best.any()
+    assert np.isfinite(market.value(after, best)).all()

@@ -19,7 +19,12 @@ from ilmgym.cache import cached
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadParams
 from ilmgym.core.market import take
-from ilmgym.envs.common.calibration import AIMED_SECURE, LEAST_ACTING, LEAST_SECURE
+from ilmgym.envs.common.calibration import (
+    AIMED_SECURE,
+    LEAST_ACTING,
+    LEAST_SECURE,
+    has_own_dispatch,
+)
 from ilmgym.envs.congestion.case.hours import Hours, require_moves
 from ilmgym.envs.congestion.case.params import ReliefParams, StudyParams
 from ilmgym.envs.congestion.case.scope import (
@@ -128,6 +133,7 @@ def real_hours(params: ReliefParams) -> Hours:
             repr(stated),
             repr(own),
             study.is_papers,
+            has_own_dispatch(params, security.network),
             security.network.fingerprint,
         ),
         (security.customers, study.conditions.types, study.relief.curtailable_share),
@@ -167,13 +173,14 @@ def _stated(params: StudyParams) -> dict[str, Any]:
 
 
 def _fit(study: Study) -> _Fit:
-    """Defaults that are real but have no margin stand only if nothing better is found."""
+    """Real defaults with no margin stand on the network's own dispatch, or as a last resort."""
 
     @cache
     def default() -> _Fit:
         rating_mva = study.relief.security.network.rating_mva
         return _Fit(choose_scope(study, peak_hours(study)), rating_mva, {})
 
+    @cache
     def audited(most_insecure: float) -> _Audit:
         audit = _audit(fitted := _fitted(study, default()), _SOME_HOURS, most_insecure)
         in_doubt = audit.acting > _RARELY_ACTING and audit.secure >= 1 - most_insecure
@@ -187,7 +194,11 @@ def _fit(study: Study) -> _Fit:
         audit = _audit(_fitted(study, default()), _FEW_HOURS, _MOST_INSECURE)
         return default()._replace(fault=audit.fault if audit.secure < 0.75 else "")
     incurable = _incurable(study)
-    if not (weakness := incurable or audited(1 - AIMED_SECURE).weakness):
+    if has_own_dispatch(study.params, study.relief.security.network):
+        weakness = incurable or audited(_MOST_INSECURE).fault
+    else:
+        weakness = incurable or audited(1 - AIMED_SECURE).weakness
+    if not weakness:
         return default()
     for candidate in _real_candidates(study):
         return candidate._replace(fault=weakness, mended=True)

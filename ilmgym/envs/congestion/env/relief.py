@@ -382,9 +382,12 @@ class CongestionRelief(Market[Situation]):
         return slopes[:, self._ordered]
 
     def estimated_margins(self, state: Situation, action: Array) -> Floats:
-        if self._screen is None or not (flow := self.flow_after(state, action)).solved.all():
+        if self._screen is None:
             return super().estimated_margins(state, action)
-        return self._screen.margins(flow)
+        flow = self.flow_after(state, action)
+        margins = self._screen.margins(flow)
+        margins[~flow.solved] = -np.inf
+        return margins
 
     @cached_property
     def _screen(self) -> OutageScreen | None:

@@ -15,7 +15,12 @@ from ilmgym.arrays import Floats
 from ilmgym.cache import cached
 from ilmgym.core.chance import Chance
 from ilmgym.core.days import LoadLevel, LoadParams
-from ilmgym.envs.common.calibration import AIMED_SECURE, LEAST_ACTING, LEAST_SECURE
+from ilmgym.envs.common.calibration import (
+    AIMED_SECURE,
+    LEAST_ACTING,
+    LEAST_SECURE,
+    has_own_dispatch,
+)
 from ilmgym.envs.common.networks import NetworkParams, open_network
 from ilmgym.envs.common.ratings import with_ratings
 from ilmgym.envs.il_auction.case.hours import (
@@ -30,7 +35,6 @@ from ilmgym.envs.il_auction.model import Auction, Auctions, BatchAwards
 from ilmgym.envs.il_auction.solve import clear, clear_batch
 from ilmgym.errors import InputError
 from ilmgym.physics.network import Network
-from ilmgym.plugins.networks import load_network
 from ilmgym.progress import track
 
 Settings = dict[str, Any]
@@ -74,9 +78,7 @@ def open_congestion(params: ILAuctionParams, load: LoadLevel) -> tuple[Congestio
         known = load.positions[load.days.training_rows] if load.days else np.linspace(0, 1, _HOURS)
         positions = np.quantile(known, np.linspace(0, 1, _HOURS))
         task = {name: value for name, value in params if name not in _NOT_IN_THE_TASK}
-        # On the network's own dispatch, a secure task stays as it is even if profit is rarer.
-        is_own = net == load_network(params.network)
-        enough = _AIM._replace(profitable=LEAST_ACTING) if is_own else _AIM
+        enough = _REAL if has_own_dispatch(params, net) else _AIM
         inputs = net.fingerprint, task, positions, enough
         chosen, shares = cached(
             "il-auction", inputs, lambda: _calibrate(params, net, positions, enough)

@@ -19,6 +19,7 @@ from ilmgym.envs.common.calibration import (
     LoadLevels,
     NotReal,
     calibrated,
+    has_own_dispatch,
     require_real,
     trial_positions,
 )
@@ -339,7 +340,8 @@ def calibrated_params(
             )
         positions = trial_positions(is_default)
         hours = task.hours.at(positions, Chance.of_seed(0, len(positions)))
-        require_real([take(hours, [row]) for row in range(len(positions))], task.judge)
+        with_margin = not (is_default and has_own_dispatch(params, opened.net))
+        require_real(positions, lambda row: task.judge(take(hours, [row])), with_margin)
         return chosen
 
     def alternatives() -> Iterator[dict[str, Any]]:
