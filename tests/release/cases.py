@@ -57,6 +57,7 @@ ENVIRONMENTS = _named(
             "rule=published",
             "loads=series.csv load_column=load load_levels=3",
             "network=case14 load_levels=3",
+            "network=case24_ieee_rts load_levels=2",
         ],
         "FactsDispatch": [
             "",

@@ -30,7 +30,7 @@ from ilmgym.envs.common.contracts import (
     optimal_menu,
     own_rents,
 )
-from ilmgym.envs.common.networks import NetworkParams, Opened, network_param
+from ilmgym.envs.common.networks import NetworkParams, Opened, details_left_out, network_param
 from ilmgym.envs.peak.model import DEFAULT_GEN_COST, Customers, PeakProblem
 from ilmgym.envs.peak.solve import Supply
 from ilmgym.errors import InputError, error_at
@@ -87,6 +87,9 @@ class PeakParams(NetworkParams):
     k2: float = param(LIAO_COSTS.k2, "Linear cost of interruption at type 0", "$/MWh", ge=0)
     loss_price_per_mwh: float = param(38.0, "The charge on losses", "$/MWh", ge=0)
     penalty_per_mwh: float = param(1000.0, "The price of an uncovered shortage", "$/MWh", gt=0)
+    free_mvar: bool = param(
+        False, "Whether generators that regulate no voltage may use their reactive range"
+    )
     starts: int = param(2, "Starting points of each optimal power flow", ge=1, le=100)
 
 
@@ -153,7 +156,7 @@ def peak_problem(opened: Opened, params: PeakParams) -> PeakProblem:
     names = tuple(name or str(row + 1) for row, name in enumerate(table["period"]))
     prices = (params.loss_price_per_mwh, params.penalty_per_mwh)
     periods = names, table["load_scale"], shortage_mw, params.period_hours
-    return PeakProblem(net, customers, *periods, *prices)
+    return PeakProblem(net, customers, *periods, *prices, free_mvar=params.free_mvar)
 
 
 def assumptions(opened: Opened, params: PeakParams) -> list[str]:
@@ -165,6 +168,9 @@ def assumptions(opened: Opened, params: PeakParams) -> list[str]:
     slopes = np.divide(*np.diff(net.gen_cost_points, axis=1).T[::-1]).T
     if concave := (np.diff(slopes, axis=1) < -1e-9).any(axis=1).sum():
         remarks.append(f"{concave} piecewise linear cost(s) are replaced by their convex envelope.")
+    if not params.free_mvar:
+        held = details_left_out(net, ("angle_limits", "piecewise_costs"))
+        remarks += [f"{remark} Set free_mvar=true to change that." for remark in held]
     if params.customers is None and opened.preset != PAPER_NETWORK:
         remarks.append("Liao's customers sit at the largest loads; set customers=FILE for yours.")
     return remarks

@@ -59,6 +59,7 @@ class PeakProblem:
     penalty_per_mwh: float
     shortfall_charge: float = 0.0
     """$/h for leaving anything uncovered, on top of the penalty on each MWh."""
+    free_mvar: bool = False
 
     def cost(self, supply_cost: Floats, shortage_mw: Floats, called: Array) -> Floats:
         """(1) for one period in dollars, given the optimum of `supply_programme`."""
@@ -95,7 +96,7 @@ class PeakProblem:
             gaps = [slack(name) for name in ("short_mw", "spare_mw", "short_mvar", "spare_mvar")]
             leeway = {"injection_mw": gaps[0] - gaps[1], "injection_mvar": gaps[2] - gaps[3]}
             leeway |= dict.fromkeys(("branch_limits", "voltage_limits", "angle_limits"), "soft")
-        grid = add_grid(model, net, free_mvar=True, **leeway)
+        grid = add_grid(model, net, free_mvar=self.free_mvar, **leeway)
         lost_mw = ca.sum1(grid.gen_mw) - ca.sum1(grid.load_mw - leeway.get("injection_mw", 0))
         model.report("lost_mw", lost_mw)
         model.cost("purchase", generation_cost(net, grid.gen_mw, model))

@@ -91,10 +91,10 @@ class Supply:
     def table(self, load_scales: Floats) -> Dispatch:
         """A dispatch for each (load scale, subset of customers), kept in the disk cache."""
         problem, subsets = self.problem, Budgets(self.problem.max_calls).subsets
-        prices = (problem.loss_price_per_mwh, problem.penalty_per_mwh, self.starts)
+        rules = problem.loss_price_per_mwh, problem.penalty_per_mwh, problem.free_mvar, self.starts
         rows = cached_each(
             "peak-supply",
-            (problem.net.fingerprint, problem.customers.bus, problem.customers.mw, prices),
+            (problem.net.fingerprint, problem.customers.bus, problem.customers.mw, rules),
             [round(float(scale), 12) for scale in load_scales],
             partial(self._for_each, subsets),
             "Solving the optimal power flows",

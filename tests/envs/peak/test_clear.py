@@ -207,11 +207,13 @@ def test_the_supply_respects_all_that_the_standard_optimal_power_flow_does():
     }
     costs = []
     for changes in [{}, *({name: value} for name, value in detailed.items())]:
-        problem = problem_of(net.replace(**changes), loss_price_per_mwh=0)
+        problem = problem_of(net.replace(**changes), loss_price_per_mwh=0, free_mvar=True)
         costs.append(Supply(problem, 1).dispatch(1.0, NOBODY).cost)
         assert costs[-1] == pytest.approx(optimal_power_flow(problem.net).objective, abs=1e-3)
     assert costs[1] > costs[0] + 1 and abs(costs[2] - costs[0]) > 1
     assert costs[3] == pytest.approx(costs[0])  # its Mvar are dispatched all the same
+    held = Supply(problem_of(problem.net, loss_price_per_mwh=0), 1).dispatch(1.0, NOBODY)
+    assert held.gen_mvar[3] == pytest.approx(net.gen_mvar[3]) and held.cost > costs[0]
 
 
 def test_liaos_customers_come_with_the_content_of_his_network():
