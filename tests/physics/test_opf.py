@@ -255,7 +255,7 @@ def test_bad_parameters_are_named(problem30, parameters, message):
 
 
 @pytest.mark.parametrize("delay_s", [0.02, 0.1, 0.2])
-def test_ctrl_c_ends_a_solve_and_leaves_the_problem_usable(delay_s):
+def test_ctrl_c_ends_a_solve_and_leaves_the_problem_usable(delay_s, capfd):
     model = Model()
     x = model.variable("x", 400, start=-1.2)
     model.cost("rosenbrock", 100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -269,4 +269,5 @@ def test_ctrl_c_ends_a_solve_and_leaves_the_problem_usable(delay_s):
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
+    assert capfd.readouterr().err == ""
     assert problem.solve(start={"x": 1}).ok

@@ -1,6 +1,8 @@
 """A built nonlinear programme: solved by Ipopt from one start or several, cold or warm."""
 
+import io
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -259,15 +261,18 @@ def bar_if_long(
 def _interruptible() -> Iterator[None]:
     """Raise again what a signal's handler raised, such as the KeyboardInterrupt of Ctrl-C.
 
-    casadi stops Ipopt at such an exception, but then drops it and reports a failed solve.
+    casadi stops Ipopt at such an exception, but then drops it, prints a warning about its own
+    source, and reports a failed solve.
     """
     raised: list[BaseException] = []
+    stderr = sys.stderr
 
     def recording(number: int, frame: Any) -> None:
         try:
             handlers[number](number, frame)
         except BaseException as error:
             raised.append(error)
+            sys.stderr = io.StringIO()
             raise
 
     handlers: dict[int, Any] = {}
@@ -281,6 +286,7 @@ def _interruptible() -> Iterator[None]:
         for number, handler in handlers.items():
             signal.signal(number, handler)
         if raised:
+            sys.stderr = stderr
             raise raised[0] from None
 
 
