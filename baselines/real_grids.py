@@ -127,7 +127,7 @@ def page() -> str:
     summary = (
         f"Of {len(ENVS) * len(NETWORKS)} cells: {counts}. A cell gives the share of hours in which "
         f"the optimum acts, and the share in which it is secure, over at least {hours} hours. "
-        "Where an environment has two versions, the sound one is used, which is -v1."
+        "A bad cell is one that `make` accepts although it is not real."
     )
     causes = [f"- {env} on {n}: {each['cause']}" for env, n, each in found if "cause" in each]
     names = ["Network", *(env + VERSIONS.get(env, "") for env in ENVS)]
