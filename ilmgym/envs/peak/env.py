@@ -104,7 +104,7 @@ class PeakDispatch(Market[Period]):
     recipe = Recipe(
         steps=1_200_000,
         settings={"gamma": 1.0, "gae_lambda": 0.8, "ent_coef": 0.003},
-        guided=Guidance(lessons=20_000, updates=3000, spread=(0.003, 0.003)),
+        guided=Guidance(lessons=20_000, updates=3000, steps=2_400_000, spread=(0.003, 0.003)),
     )
 
     def __init__(self, params: PeakDispatchParams) -> None:
