@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.flow.ac import power_flow
 from ilmgym.progress import track
 
-_AIMED_ACTING, _CLEARLY_ACTING = 0.6, 0.35
+_AIMED_ACTING, _AMPLY_ACTING, _CLEARLY_ACTING = 0.6, 0.45, 0.35
 _RARELY_ACTING, _MOST_INSECURE = 0.15, 0.1  # beyond these, a small sample is proof enough
 _FEW_HOURS, _SOME_HOURS, _MANY_HOURS = 12, 40, 200
 # The peak load, the greatest width of the range below it, and the share of the default load_spread.
@@ -64,6 +65,7 @@ _LOADS = (
     (0.6, 0.1, 0.2),
 )
 _OWN_FAULTS_TURN = 2
+_MOST_CANDIDATES = 3
 _MOST_MARGINS = 4_000_000
 _MORE_REMEDY = 1.3  # an optimal remedy has nothing to spare for another hour
 _TOO_TIGHT = 0.3  # the share by which limits are broken before they are eased
@@ -88,20 +90,19 @@ class _Audit(NamedTuple):
         """Why a short sample of hours might not be real."""
         if self.secure < AIMED_SECURE:
             return f"the optimum is insecure in some hours ({self.example})"
-        return self.fault
+        return self._seldom if self.acting < _AMPLY_ACTING else ""
 
     @property
     def fault(self) -> str:
         if self.secure < LEAST_SECURE:
             share = f"{1 - self.secure:.0%} of the hours that were tried"
             return f"the optimum is insecure in {share} ({self.example})"
-        if self.acting < LEAST_ACTING:
-            return (
-                f"a limit binds in only {self.acting:.0%} of hours"
-                if self.acting
-                else "no limit binds"
-            )
-        return ""
+        return self._seldom if self.acting < LEAST_ACTING else ""
+
+    @property
+    def _seldom(self) -> str:
+        share = f"{self.acting:.0%} of hours"
+        return f"a limit binds in only {share}" if self.acting else "no limit binds"
 
 
 class _Fit(NamedTuple):
@@ -200,9 +201,25 @@ def _fit(study: Study) -> _Fit:
         weakness = incurable or audited(1 - AIMED_SECURE).weakness
     if not weakness:
         return default()
-    for candidate in _real_candidates(study):
+    if (candidate := _best_candidate(study)) is not None:
         return candidate._replace(fault=weakness, mended=True)
     return default()._replace(fault=incurable or audited(_MOST_INSECURE).fault)
+
+
+def _best_candidate(study: Study) -> _Fit | None:
+    """The first whose limits amply bind in a larger sample, or else the best of the first few.
+
+    Of many candidates that are judged on one small sample, some pass by luck.
+    """
+    best, best_acting = None, LEAST_ACTING
+    for candidate in islice(_real_candidates(study), _MOST_CANDIDATES):
+        fitted = _fitted(study, candidate)
+        acting = np.mean(~_is_secure(fitted, _sample(fitted, _MANY_HOURS, seed=4)))
+        if acting >= _AMPLY_ACTING:
+            return candidate
+        if acting >= best_acting:
+            best, best_acting = candidate, acting
+    return best
 
 
 def _incurable(study: Study) -> str:
@@ -261,9 +278,7 @@ def _audit(
     It stops once more than the share `most_insecure` of the sample is insecure. `known` are
     remedies that are worth their cost, each with its hour.
     """
-    low, high = study.case.load_levels
-    levels = high - (high - low) * (np.arange(count) + 0.5) / count
-    hours, mode = study.drawn(Chance.of_seed(1, count), levels), study.params.mode
+    hours, mode = _sample(study, count), study.params.mode
     acts, insecure, example = ~_is_secure(study, hours), 0.0, ""
     remedies = list(known)
     for row in track(np.flatnonzero(acts).tolist(), "Trying the task on a sample of hours"):
@@ -289,6 +304,13 @@ def _audit(
         if insecure > most_insecure * count:  # the rest of the sample cannot change the verdict
             return _Audit(float(acts.mean()), max(0.0, 1 - insecure / (row + 1)), example)
     return _Audit(float(acts.mean()), 1 - insecure / count, example)
+
+
+def _sample(study: Study, count: int, seed: int = 1) -> Conditions:
+    """Hours that are evenly spread over the range of load, from the peak down."""
+    low, high = study.case.load_levels
+    levels = high - (high - low) * (np.arange(count) + 0.5) / count
+    return study.drawn(Chance.of_seed(seed, count), levels)
 
 
 def _is_secure(study: Study, hours: Conditions, moves_mw: Any = 0.0) -> Bools:
@@ -445,7 +467,7 @@ def _shifted(study: Study, fit: _Fit, margins: Floats) -> _Fit:
 
 
 def _with_fitted_limits(study: Study, values: dict[str, Any], width: float) -> Iterator[_Fit]:
-    """Yields the fit at these loads and this fault, if it gives a real task."""
+    """The fits at these loads and this fault that give a real task, the mildest first."""
     fit = _too_tight(
         study, _Fit(whole_scope(study), study.relief.security.network.rating_mva, values)
     )
@@ -457,7 +479,8 @@ def _with_fitted_limits(study: Study, values: dict[str, Any], width: float) -> I
     remedy = minimise_from(task, task.assess())
     levels = np.full(_SOME_HOURS, tight.case.load_levels[1])
     hours = tight.drawn(Chance.of_seed(2, _SOME_HOURS), levels)
-    before, too_tight = _assessed(tight, hours)[0], fit
+    before = _assessed(tight, hours)[0]
+    hardest = take(hours, [before.min(axis=(1, 2)).argmin()])
     for strength in _STRENGTHS:
         moves_mw = _carried(tight, strength * remedy.plan, peak, hours)
         after, solved = _assessed(tight, hours, moves_mw)
@@ -468,14 +491,18 @@ def _with_fitted_limits(study: Study, values: dict[str, Any], width: float) -> I
         headroom = np.where(effect > 0.01, _KEPT_BACK * effect, 0.03)  # or it binds without remedy
         headroom[required] = _KEPT_BACK * np.abs(effect[required])
         shifts = np.minimum(reached - headroom, 0)
-        if (before < shifts).any(axis=(1, 2)).mean() >= _CLEARLY_ACTING:
-            break
-    else:
-        return
-    eased = _fitted(study, fit := _shifted(study, too_tight, shifts))
-    hardest = eased.task(take(hours, [before.min(axis=(1, 2)).argmin()])).fined(INSISTENCE)
-    if not (remedy := minimise_from(hardest, hardest.assess())).secure:
-        return
+        if (before < shifts).any(axis=(1, 2)).mean() < _CLEARLY_ACTING:
+            continue
+        if (real := _completed(study, _shifted(study, fit, shifts), hardest, width)) is None:
+            return  # tighter limits would only be harder to meet
+        yield real
+
+
+def _completed(study: Study, fit: _Fit, hardest: Conditions, width: float) -> _Fit | None:
+    """`fit` with a fine, a scope and a range of load to suit its limits, if that is a real task."""
+    task = _fitted(study, fit).task(hardest).fined(INSISTENCE)
+    if not (remedy := minimise_from(task, task.assess())).secure:
+        return None
     if (needed := 10 * remedy.shadow_prices.max()) > study.relief.fine and not study.params.fine:
         fit = fit._replace(values=fit.values | {"fine": float(f"{needed:.2g}")})
     if study.params.scope == "full":
@@ -483,9 +510,8 @@ def _with_fitted_limits(study: Study, values: dict[str, Any], width: float) -> I
         fit = fit._replace(scope=choose_scope(changed, _hard_hours(changed)))
     fitted = _fitted(study, fit := _with_least_load(study, fit, width))
     pays = not study.params.fine and study.params.mode == "preventive"
-    known = [(remedy.plan, hardest.conditions)] if pays and study.params.scope != "full" else []
-    if _audit(fitted, _SOME_HOURS, known=known).clearly_real:
-        yield fit
+    known = [(remedy.plan, hardest)] if pays and study.params.scope != "full" else []
+    return fit if _audit(fitted, _SOME_HOURS, known=known).clearly_real else None
 
 
 def _too_tight(study: Study, fit: _Fit) -> _Fit | None:
