@@ -48,7 +48,7 @@ from ilmgym.envs.facts.model import (
     Schedule,
     bid_blocks,
 )
-from ilmgym.envs.facts.solve import Effort, Redispatcher, with_planned_voltages
+from ilmgym.envs.facts.solve import Effort, Redispatcher, is_secure, with_planned_voltages
 from ilmgym.errors import InputError
 from ilmgym.params import none_is_empty, param
 from ilmgym.physics.dc_flow import dc_flow, transfer_factors
@@ -78,7 +78,6 @@ _OTHER_LOAD_LEVELS = (
     (1.0, 1.2),
 )
 _WIDER_LEVELS, _MORE_NOISE = (0.99, 1.02), 1.25
-_SECURE_MVA = 1e-4
 
 _NO_EFFECT = 1e-9
 _MOST_COMPENSATION = 0.5  # appendix A.1
@@ -367,7 +366,7 @@ def _fault_of(case: Case, found: Solution) -> str:
     """The kind of limit that a solution of the programme breaks most, if any."""
     if not found.ok:
         return "no AC solution is found"
-    if found["penalty"].sum() < _SECURE_MVA * case.violation_per_mva:
+    if is_secure(case, found):
         return ""
     rated = np.flatnonzero(np.isfinite(case.net.rating_mva))
     over_mva = found["overload"] * case.net.rating_mva[rated]

@@ -24,6 +24,8 @@ Relaxation = Callable[[Bools, Bools, Solution | None], Solution]
 GAP = 0.005
 """Dollars by which a choice must promise to beat the best so far, to be looked at."""
 _WHOLE = 1e-5
+_SECURE_MVA = 1e-4
+_STARTS_IF_INSECURE = 4
 _AT_END = 0.05  # of a device's range
 _MOST_LISTED = 4096
 _NUDGE_PU = 1e-3
@@ -102,8 +104,11 @@ class Redispatcher:
     def relaxed(self, hour: Hour, start: Solution | None = None) -> Solution:
         """The optimum if parts of blocks could be taken."""
         parameters, bounds = self._parameters(hour), {"vm": self._vm_bounds}
-        solve = partial(self._programme(False).solve, bounds=bounds, starts=self._effort.starts)
-        found, cuts = solve(parameters, start=start), self._cuts(hour)
+        problem, cuts = self._programme(False), self._cuts(hour)
+        solve = partial(problem.solve, bounds=bounds, starts=self._effort.starts)
+        found = self._restarted_if_insecure(
+            problem, parameters, bounds, solve(parameters, start=start)
+        )
         for _ in range(MOST_ROUNDS * bool(self.case.requirements)):
             if not (found.ok and cuts.refine(found["controls"])):
                 break
@@ -153,9 +158,25 @@ class Redispatcher:
         bounds = bounds | {"taken": (taken, allowed)}
         starts = self._effort.starts if start is None or np.array_equal(taken, allowed) else 1
         solution = problem.solve(parameters, bounds=bounds, start=start, starts=starts)
+        if start is None:
+            solution = self._restarted_if_insecure(problem, parameters, bounds, solution)
         if self._wastes(solution):
             return _best_side_of_devices(problem, parameters, bounds, solution)
         return solution
+
+    def _restarted_if_insecure(
+        self, problem: Problem, parameters: dict[str, Floats], bounds: Any, found: Solution
+    ) -> Solution:
+        """From a schedule far beyond the limits, Ipopt may trade one overload against another.
+
+        It then rests at an insecure local optimum, although other starts find a secure one.
+        """
+        if self._effort.starts >= _STARTS_IF_INSECURE or is_secure(self.case, found):
+            return found
+        start = found if found.ok else None
+        rival = problem.solve(parameters, bounds=bounds, start=start, starts=_STARTS_IF_INSECURE)
+        is_better = rival.ok and (not found.ok or rival.objective < found.objective - GAP)
+        return rival if is_better else found
 
     def _wastes(self, solution: Solution) -> bool:
         """Whether more losses would cost less."""
@@ -178,6 +199,10 @@ class Redispatcher:
             buses &= (low < net.vm_min) | (high > net.vm_max)
             self._programmes[lean] = redispatch_programme(self._stated, branches, buses)
         return self._programmes[lean]
+
+
+def is_secure(case: Case, found: Solution) -> bool:
+    return found.ok and found["penalty"].sum() < _SECURE_MVA * case.violation_per_mva
 
 
 def _with_clearance(case: Case) -> Case:
