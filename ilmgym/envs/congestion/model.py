@@ -26,11 +26,12 @@ from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.envs.common.contracts import CostModel
 from ilmgym.errors import InputError
 from ilmgym.jit import kernel
-from ilmgym.physics.checks.base import Check
+from ilmgym.physics.checks.base import Check, Sensitivity
 from ilmgym.physics.checks.thermal import Thermal
 from ilmgym.physics.flow.ac import PowerFlow, power_flow
 from ilmgym.physics.flow.compensation import NO_OUTAGE, outage_loadings
 from ilmgym.physics.network import Network
+from ilmgym.physics.sensitivities import bus_slopes
 
 if TYPE_CHECKING:
     from ilmgym.physics.opf import Model
@@ -249,7 +250,23 @@ class Security:
             ]
             return np.array(tables)[rows, :, labels]
         flow = self.flow(schedule, moves_mw, contingencies, check.needs_q_limits)
-        by, buses = check.slopes(flow, rows, labels), self.customers
+        return self._by_moves(check.slopes(flow, rows, labels), schedule, rows)
+
+    def lowest_voltage_slopes(
+        self, schedule: Schedule, moves_mw: Floats, contingencies: Ints
+    ) -> Floats | None:
+        """(contingencies, moves): those of the lowest voltage that no generator holds, if any."""
+        flow, net = self.flow(schedule, moves_mw, contingencies[:, None]), self.network
+        rows = np.arange(len(flow))
+        held = np.isin(np.arange(net.n_bus), net.gen_bus[net.gen_regulates])
+        buses = np.where(held & (flow.at_q_limit == 0), np.inf, flow.vm).argmin(axis=1)
+        if (by := bus_slopes(flow, rows, buses, np.ones(len(rows)), np.zeros(len(rows)))) is None:
+            return None
+        per_control = Sensitivity(-by.per_mw, -by.per_mvar, by.per_mw[:, net.gen_bus])
+        return self._by_moves(per_control, schedule, rows)
+
+    def _by_moves(self, by: Sensitivity, schedule: Schedule, rows: Ints) -> Floats:
+        buses = self.customers
         load_mw, load_mvar = schedule.load_mw[:, buses], schedule.load_mvar[:, buses]
         mvar_per_mw = load_mvar / np.where(load_mw > 0, load_mw, np.inf)
         mvar_per_mw = mvar_per_mw[np.minimum(rows, len(load_mw) - 1)]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from unittest.mock import patch
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from grids import two_buses
@@ -27,6 +28,7 @@ from ilmgym.envs.congestion.solve.programme import (
     solve_quickly,
     solve_statement,
 )
+from ilmgym.physics import Network
 
 
 def study_of(**values):
@@ -200,3 +202,32 @@ def test_a_state_without_a_power_flow_is_rescued_from_another_start():
     dispatch = optimal_dispatch(study.relief, study.conditions)
     assert dispatch.secure.all()
     assert dispatch.curtailed_mw == pytest.approx([600 - 450 * (1 - 0.45**2) ** 0.5], abs=1e-3)
+
+
+@pytest.mark.parametrize("mode", ["preventive", "corrective", "both"])
+def test_where_only_voltage_collapse_binds_the_cheapest_point_of_its_edge_is_found(mode, tmp_path):
+    """Behind the reactance x, a load has a power flow as long as Q + x P^2 <= 1 / (4 x)."""
+    network = Network(
+        bus_ids=[1, 2, 3, 4],
+        load_mw=[0, 80, 60, 100],
+        load_mvar=[0, 5, 50, 10],
+        gen_bus=[0],
+        branch_from=[0, 0, 1, 0],
+        branch_to=[1, 1, 2, 3],
+        branch_x=[0.2, 0.2, 1e-5, 0.05],
+        rating_mva=5000,
+    )
+    (tmp_path / "customers.csv").write_text("bus,type\n2,0.9\n3,0.7\n4,0.95\n")
+    given = {"network": network, "customers": tmp_path / "customers.csv", "outage": "1-2#1"}
+    study = study_of(**given, mode=mode, load_level=1.4, corrective_share=0.3, k1=0.05)
+    dispatch = optimal_dispatch(study.relief, study.conditions, mode)
+
+    cut_mw, (load_mw, load_mvar, _) = cp.Variable(3, nonneg=True), study.conditions.schedule
+    kept = 1 - cut_mw[:2] / load_mw[0, 1:3]
+    p, q = kept @ load_mw[0, 1:3] / 100, kept @ load_mvar[0, 1:3] / 100
+    linear = study.relief.costs.marginal_cost(0.0, study.conditions.types[0])
+    cost = 0.05 * cp.sum_squares(cut_mw) + linear @ cut_mw
+    cp.Problem(cp.Minimize(cost), [q + 0.2 * p**2 <= 1.25]).solve(cp.CLARABEL)
+    assert dispatch.secure.all()
+    assert cut_mw.value[:2].min() > 1
+    assert dispatch.moves_mw[1, :3] == pytest.approx(cut_mw.value, abs=0.05)

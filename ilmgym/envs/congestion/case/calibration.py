@@ -344,7 +344,8 @@ def _real_candidates(study: Study) -> Iterator[_Fit]:
     adjustable = _adjustable(study)
     keeps_ratings = study.own_ratings and "thermal" in study.params.checks
     if keeps_ratings or not adjustable.any():
-        yield from _at_other_loads(study, 0.7 if adjustable.any() else 0.3, 1.6, steps=4)
+        least = 0.7 if adjustable.any() else 0.3
+        yield from _at_other_loads(study, least, 1.6, steps=4, up_to_collapse=False)
     if adjustable.any():
         faults, tried = _faults(study), []
         for attempt, loads in enumerate(track(_LOADS, "Fitting the limits")):
@@ -353,7 +354,7 @@ def _real_candidates(study: Study) -> Iterator[_Fit]:
                 tried.append(choice)
                 with suppress(InputError):  # a check may refuse a value that is proposed
                     yield from _with_fitted_limits(study, choice[0] | fault, loads[1])
-    yield from _at_other_loads(study, 0.3, 4.0, steps=8, share_of_spread=0.4)
+    yield from _at_other_loads(study, 0.3, 4.0, steps=8, up_to_collapse=True, share_of_spread=0.4)
 
 
 def _loads(study: Study, peak: float, width: float, share_of_spread: float) -> dict[str, Any]:
@@ -366,9 +367,18 @@ def _loads(study: Study, peak: float, width: float, share_of_spread: float) -> d
 
 
 def _at_other_loads(
-    study: Study, least: float, most: float, steps: int, share_of_spread: float = 1.0
+    study: Study,
+    least: float,
+    most: float,
+    steps: int,
+    up_to_collapse: bool,
+    share_of_spread: float = 1.0,
 ) -> Iterator[_Fit]:
-    """Bisects for a peak at which the limits bind and can be met."""
+    """Bisects for a peak at which the limits bind and can be met.
+
+    If an outage has no power flow there, the cheapest remedy may stop at the very point of voltage
+    collapse. No operator would, so such a peak is taken only with `up_to_collapse`.
+    """
     rating_mva, peak = study.relief.security.network.rating_mva, 1.0
     for _ in track(range(1 if _levels(study) else steps), "Fitting the load"):
         values = _loads(study, peak, 0.4, share_of_spread)
@@ -379,7 +389,8 @@ def _at_other_loads(
         if too_heavy and idle.solved[INTACT]:
             fit = _Fit(choose_scope(changed, hours), rating_mva, values)
             narrowed = changed.narrowed(*fit.scope)
-            if minimise(narrowed.task(_hard_hours(narrowed)[0])).secure:
+            hardest = narrowed.task(_hard_hours(narrowed)[0])
+            if (up_to_collapse or hardest.assess().solved.all()) and minimise(hardest).secure:
                 for width in (0.4, 0.1):
                     fit = _with_least_load(study, fit, width)
                     if (audit := _audit(_fitted(study, fit), _SOME_HOURS)).clearly_real:

@@ -13,13 +13,12 @@ from ilmgym.envs.congestion.model import INTACT, Conditions, Mode, Relief
 from ilmgym.envs.congestion.solve.iteration import (
     FEW_CONTINGENCIES,
     Point,
-    Solver,
     Task,
     minimise,
     minimise_from,
     tangents,
 )
-from ilmgym.envs.congestion.solve.programme import Limits, Step, solve_whole
+from ilmgym.envs.congestion.solve.programme import Limits, Solver, Step, solve_whole
 from ilmgym.progress import progress_bar, track
 
 INSISTENCE = 300.0

@@ -7,7 +7,6 @@ step that the margins' curvature spoils is first solved again with that error al
 Of many contingencies, only the worst for each limit enter at first. Others join as they break.
 """
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,8 +16,10 @@ import numpy as np
 
 from ilmgym.arrays import Bools, Floats, Ints
 from ilmgym.envs.congestion.model import INTACT, Conditions, Mode, Relief
+from ilmgym.envs.congestion.solve.collapse import ShortOfCollapse
 from ilmgym.envs.congestion.solve.programme import (
     Limits,
+    Solver,
     Step,
     Terms,
     solve_in_blocks,
@@ -27,8 +28,6 @@ from ilmgym.envs.congestion.solve.programme import (
     worst_of_each,
 )
 from ilmgym.progress import progress_bar, track
-
-Solver = Callable[[Terms, Limits, Step], Step | None]
 
 CLEARANCE = 2e-7
 """The margin aimed for, so that rounding a plan to float32 leaves it secure."""
@@ -172,7 +171,7 @@ def minimise(task: Task, starts: int = 1, solver: Solver | None = None) -> Point
         plan = np.zeros_like(best.plan)
         plan[0, :n] = task.terms.upper_mw[0, :n] * (1.0 if start == 1 else generator.random(n))
         rival = minimise_from(task, task.assess(plan), solver)
-        if task.merit(rival) < task.merit(best) * (1 - 10 * _GAIN):
+        if _is_better(task, rival, best):
             best = rival
     if starts > 1 and not best.secure and len(task.contingencies) <= FEW_CONTINGENCIES:
         return _after_flips(task, best, solver)
@@ -192,7 +191,7 @@ def _after_flips(task: Task, point: Point, solver: Solver | None) -> Point:
         flipped[np.arange(len(customers)), 0, customers] = far_mw[customers]
         plans = (_within_totals(plan, task.terms) for plan in flipped)
         rival = min(map(task.assess, plans), key=task.merit)
-        if task.merit(rival) >= task.merit(point) * (1 - 10 * _GAIN):
+        if not _is_better(task, rival, point):
             break
         point = minimise_from(task, rival, solver)
     return point
@@ -319,16 +318,33 @@ def _descend_among(task: Task, point: Point, entered: Bools, solver: Solver | No
 
 
 def _descend(task: Task, point: Point, solver: Solver | None = None) -> Point:
-    """Among many contingencies, the full fine on each error of linearisation keeps steps tiny.
+    """A search that runs into voltage collapse is made again, with that edge as a limit."""
+    solver = solver or task.solver
+    found, at_collapse = _steps_from(task, point, solver)
+    if not at_collapse:
+        return found
+    where = task.relief.security, task.conditions.schedule, task.contingencies, task.decisions
+    inside = point if (point.solved >= found.solved).all() else found
+    solver = ShortOfCollapse(solver, *where, task.made_mw, inside.plan)
+    rival = _steps_from(task, inside, solver)[0]
+    return rival if _is_better(task, rival, found) else found
 
+
+def _is_better(task: Task, rival: Point, best: Point) -> bool:
+    return task.merit(rival) < task.merit(best) * (1 - 10 * _GAIN)
+
+
+def _steps_from(task: Task, point: Point, solver: Solver) -> tuple[Point, bool]:
+    """Where the steps end, and whether any that was tried lost a power flow.
+
+    Among many contingencies, the full fine on each error of linearisation keeps steps tiny.
     There, steps are at first judged at fines a little above the shadow prices. That leaves the
     optimum where it is.
     """
-    solver = solver or task.solver
     large = lenient = len(task.contingencies) > FEW_CONTINGENCIES
     span_mw = np.maximum(task.terms.upper_mw - task.terms.lower_mw, _ROUNDING_MW)
     watched, reach, slopes = _worth_watching(task, point), 1.0, None
-    fines = np.zeros(len(task.contingencies))
+    fines, at_collapse = np.zeros(len(task.contingencies)), False
     for count in range(_MOST_STEPS):
         if slopes is None:
             slopes = task.slopes(point.plan, watched)
@@ -358,6 +374,7 @@ def _descend(task: Task, point: Point, solver: Solver | None = None) -> Point:
         now = merit(point)
         promised = now - merit(expected)
         trial = task.assess(_tidied(step.plan, task.terms))
+        at_collapse |= bool((trial.solved < point.solved).any())
         unforeseen = (trial.margins < CLEARANCE) & ~watched
         if unforeseen[trial.solved].any() and (trial.solved >= point.solved).all():
             watched, slopes = (
@@ -383,7 +400,7 @@ def _descend(task: Task, point: Point, solver: Solver | None = None) -> Point:
             point, slopes = trial._replace(shadow_prices=shadow_prices), None
         if reach < _LEAST_REACH:
             break
-    return point
+    return point, at_collapse
 
 
 def _worth_watching(task: Task, point: Point) -> Bools:

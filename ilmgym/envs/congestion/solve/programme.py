@@ -1,5 +1,6 @@
 """The quadratic programme of one iteration (Wu 2008, section 5.2.5), as stated and made fast."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -82,6 +83,9 @@ class Step(NamedTuple):
     plan: Floats
     shadow_prices: Floats
     """Dollars saved by one more unit of each margin."""
+
+
+Solver = Callable[[Terms, Limits, Step], Step | None]
 
 
 def stated_plan(terms: Terms) -> tuple[Any, Any, list[Any]]:
