@@ -1,10 +1,12 @@
 """Set a population search against the reference of every market with continuous actions.
 
-    python baselines/challenge.py [--env NAME] [--hours N]
+    python baselines/challenge.py [--env NAME] [--hours N] [--networks NAME ...]
 
 The search is differential evolution from random actions, then CMA-ES from its result and from the
 reference, all through the market's own `value`. It wins if it gains more than the market's
 tolerance and more than 0.1 % of the reference's payoff. The exit status is then 1.
+
+With --networks it takes the defaults on those PGLib and MATPOWER cases, named as in real_grids.py.
 """
 
 import argparse
@@ -101,21 +103,41 @@ def challenge(name: str, params: dict[str, Any], hours: int, evaluations: int) -
     return Challenge(values, found - values, allowed, 0 if secure is None else (~secure).sum())
 
 
+def settings_of(name: str, networks: list[str] | None) -> dict[str, dict[str, Any]]:
+    """Each with its text in the table."""
+    if not networks:
+        return {
+            ", ".join(f"`{key}={value}`" for key, value in params.items()) or "defaults": params
+            for params in [{}, *SETTINGS[name]]
+        }
+    from real_grids import ENVS, file_of
+
+    on_grids = name.partition("-")[0] in ENVS
+    return {network: {"network": str(file_of(network))} for network in networks if on_grids}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--env", action="append", choices=SETTINGS)
     parser.add_argument("--hours", type=int, default=4)
     parser.add_argument("--evaluations", type=int, default=9000, help="for each hour")
+    parser.add_argument("--networks", nargs="+")
     chosen = parser.parse_args()
     rows = []
     for name in chosen.env or SETTINGS:
-        for params in [{}, *SETTINGS[name]]:
-            result = challenge(name, params, chosen.hours, chosen.evaluations)
+        for label, params in settings_of(name, chosen.networks).items():
+            try:
+                result = challenge(name, params, chosen.hours, chosen.evaluations)
+            except ilmgym.InputError as refusal:
+                if not chosen.networks:
+                    raise
+                print(name, label, "refused:", refusal, flush=True)
+                continue
             worst = (result.gain / result.allowed).argmax()
             rows.append(
                 [
                     name,
-                    ", ".join(f"`{key}={value}`" for key, value in params.items()) or "defaults",
+                    label,
                     result.insecure,
                     f"{result.gain[worst]:.3g}",
                     f"{result.allowed[worst]:.3g}",
@@ -123,7 +145,7 @@ def main() -> None:
                 ]
             )
             print(*rows[-1], flush=True)
-    if not chosen.env:
+    if not (chosen.env or chosen.networks):
         header = ["Environment", "Settings", "Insecure optima", "Gain ($)", "Allowed ($)", "Wins"]
         method = (
             f"`python baselines/challenge.py`: {chosen.hours} hours a row, and "
