@@ -19,6 +19,7 @@ from ilmgym.core.scenarios import applied
 from ilmgym.envs.facts import kernel
 from ilmgym.envs.facts.solve import Effort, Redispatcher
 from ilmgym.experiments.evaluation.play import first_episodes
+from ilmgym.physics.opf import Problem
 from ilmgym.testing import check_market
 
 
@@ -265,3 +266,23 @@ def test_on_a_large_network_the_optimum_keeps_clear_of_the_limits_that_bind():
     outcome = market.settle(state, action)
     assert outcome.secure.all() and not outcome.details["penalty"].any()
     assert (market.flow_after(state, action).vm - market.case.net.vm_max).max() > -1e-6
+
+
+def test_a_first_solve_that_rests_at_an_insecure_point_is_not_the_last_word(monkeypatch):
+    """On PGLib's 162 buses Ipopt does so by itself. Here the first try is held at the schedule."""
+    market = facts_dispatch(dr=False, facts=False, regulation=1)
+    hour = market.case.hour
+    best = market._redispatcher.solve(hour).solution
+    solve, stuck = Problem.solve, []
+
+    def held_unless_restarted(problem, parameters, *, bounds, start=None, starts=1):
+        if starts > 1 or start not in [None, *stuck]:
+            return solve(problem, parameters, bounds=bounds, start=start, starts=starts)
+        held = {"within_mw": (hour.schedule_mw[0], hour.schedule_mw[0])}
+        stuck.append(solve(problem, parameters, bounds=bounds | held))
+        return stuck[-1]
+
+    monkeypatch.setattr(Problem, "solve", held_unless_restarted)
+    found = market._redispatcher.relaxed(hour), market._redispatcher.solve(hour).solution
+    assert stuck[0].objective > 2 * best.objective
+    assert [each.objective for each in found] == pytest.approx([best.objective] * 2, abs=0.05)

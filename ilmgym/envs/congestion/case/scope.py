@@ -88,6 +88,8 @@ def within(study: Study, scope: Scope) -> Study:
         return replace(narrowed, notes=notes, left_out={**study.left_out, **lost})
     listed = ", ".join(names[scope.outages]) or "none"
     note = f"Of {len(names)} outages, these are secured against: {listed}. See scope=full."
+    if not any(check.post_outage for check in security.checks.values()):
+        note = "None of the checks applies after an outage, so only the intact network counts."
     return replace(narrowed, notes=(*study.notes, note))
 
 
