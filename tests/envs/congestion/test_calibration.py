@@ -55,6 +55,17 @@ def test_a_task_that_would_be_idle_is_made_real(name, network, chosen):
     assert chosen in fitted(market)
 
 
+def test_a_fit_that_passed_a_small_sample_by_luck_is_passed_over(monkeypatch):
+    real_candidates = calibration._real_candidates
+
+    def with_a_lucky_one_first(study):
+        real = next(real_candidates(study))
+        yield from (real._replace(rating_mva=2 * real.rating_mva), real)
+
+    monkeypatch.setattr(calibration, "_real_candidates", with_a_lucky_one_first)
+    assert shares(make_market("CongestionRelief", {"network": feeder(9)}))[0] >= 0.25
+
+
 def test_a_sound_task_is_left_as_it_is():
     params = {"network": "ieee14_liao", "ratings": "derived"}
     markets = [make_market("CongestionRelief", params | {"calibrate": each}) for each in (1, 0)]
