@@ -214,7 +214,7 @@ def _best_candidate(study: Study) -> _Fit | None:
     best, best_acting = None, LEAST_ACTING
     for candidate in islice(_real_candidates(study), _MOST_CANDIDATES):
         fitted = _fitted(study, candidate)
-        acting = np.mean(~_is_secure(fitted, _sample(fitted, _MANY_HOURS, seed=4)))
+        acting = float(np.mean(~_is_secure(fitted, _sample(fitted, _MANY_HOURS, seed=4))))
         if acting >= _AMPLY_ACTING:
             return candidate
         if acting >= best_acting:

@@ -2,8 +2,8 @@
 
 A contingency without a power flow is insecure, but has no margin that could be linearised. The
 plans that have a flow form a nearly convex set. So each time that a step leaves this set, a plane
-that touches its edge there joins the limits. At the edge the Jacobian is singular,
-and the sensitivities of every voltage point along the edge's normal.
+that touches its edge there joins the limits. At the edge the Jacobian is singular, and the
+sensitivities of every voltage point along the edge's normal.
 """
 
 import numpy as np
@@ -43,14 +43,15 @@ class ShortOfCollapse:
         for _ in range(_MOST_ROUNDS):
             joined = Limits(*map(np.concatenate, zip(limits, *self._edges, strict=True)))
             prices = np.pad(near.shadow_prices, (0, len(joined.label) - len(limits.label)))
-            if (step := self._solver(terms, joined, Step(near.plan, prices))) is None:
+            if (found := self._solver(terms, joined, Step(near.plan, prices))) is None:
                 return None
+            step = Step(found.plan, found.shadow_prices[: len(limits.label)])
             moves_mw = totals(step.plan)[self._decisions]
             lost = self._had_flow & ~self._has_flow(moves_mw, self._contingencies)
             if not lost.any() or (edges := self._tangents(moves_mw, lost)) is None:
                 break
             self._edges.append(edges)
-        return Step(step.plan, step.shadow_prices[: len(limits.label)])
+        return step
 
     def _has_flow(self, moves_mw: Floats, contingencies: Ints) -> Bools:
         in_force_mw = self._made_mw + moves_mw
