@@ -105,10 +105,9 @@ def train(
         )
     if as_json:
         return print_json(results)
-    title = (
-        f"{method_title(results)} on {results['id']}: {results['steps']:,} steps "
-        f"in {results['train_seconds']:.0f} s"
-    )
+    # A run that only imitates takes no steps.
+    taken = f"{results['steps']:,} steps in " * bool(results["steps"])
+    title = f"{method_title(results)} on {results['id']}: {taken}{results['train_seconds']:.0f} s"
     if results["self_play"]:
         from ilmgym.experiments.reports.run import self_play_table
 

@@ -167,6 +167,7 @@ def test_a_guided_operator_is_an_ordinary_shielded_run(command, tmp_path):
     table = ilmgym.rollout("CongestionRelief", tmp_path)
     assert table.payoff.mean() == pytest.approx(results["payoff"])
     assert table.shield_acted.mean() == results["shield_acted"]
+    assert "Trained on 144 optimal decisions in" in (tmp_path / "report.html").read_text()
 
 
 def test_a_sweep_keeps_the_recipes_and_the_shield_apart():

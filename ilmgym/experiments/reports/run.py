@@ -26,6 +26,7 @@ from ilmgym.experiments.reports.formatting import (
     market_remarks,
     method_title,
     percent_text,
+    policy_title,
     with_interval,
 )
 from ilmgym.experiments.reports.page import CURVE_LABELS, Page, fit_curve_axes
@@ -50,10 +51,14 @@ def write_report(
 ) -> list[Path]:
     spec, training, recipe = record["spec"], record["training"], record["recipe"]
     page = Page(f"{method_title(spec)} on {record['id']}")
-    imitation = f", after imitating {spec['pretrain']:,} optimal decisions" * bool(spec["pretrain"])
+    method, imitation = f"for {training['steps']:,} steps", ""
+    if spec["pretrain"] and training["steps"]:
+        imitation = f", after imitating {spec['pretrain']:,} optimal decisions"
+    elif spec["pretrain"]:
+        method = f"on {spec['pretrain']:,} optimal decisions"
     changed = spec.get("evaluation_params")
     page.text(
-        f"Trained for {training['steps']:,} steps in {training['train_seconds']:.0f} s with seed "
+        f"Trained {method} in {training['train_seconds']:.0f} s with seed "
         f"{spec['seed']}{imitation}, and evaluated on {spec['episodes']} episodes that it had not "
         f"seen{f', with {cell_text(changed)}' * bool(changed)}."
     )
@@ -98,7 +103,7 @@ def add_solo_findings(page: Page, record: Mapping[str, Any], bench: Bench, playe
     caption = "The agent on the evaluation episodes, without exploration, and the benchmarks."
     caption += " The agent is behind the shield." * results.get("shielded", False)
     with page.figure(caption, 9, 4.2, heading="Learning curve") as figure:
-        _draw_learning(figure, record["curve"], results["policies"][1:], market.currency)
+        _draw_learning(figure, record["curve"], results["policies"], market.currency)
 
     if has_optimum:
         _add_actions(page, bench, played)
@@ -128,7 +133,8 @@ def _headline(record: Mapping[str, Any]) -> str:
         text += f" It does worse than these benchmarks: {', '.join(better)}."
     if (share := results["secure_where_optimum_is"]) is not None:
         text += f" It is secure at {share:.1%} of the decisions where the reference is."
-    if record["spec"]["pretrain"] and (gap := record["curve"][0]["gap"]) is not None:
+    practised = record["spec"]["pretrain"] and record["training"]["steps"]
+    if practised and (gap := record["curve"][0]["gap"]) is not None:
         text += f" Imitation alone left a gap of {percent_text(gap)}."
     return text
 
@@ -154,16 +160,17 @@ def _quantities(market: Market[Any], played: Play) -> dict[str, Array]:
 
 
 def _draw_learning(
-    figure: Figure, curve: list[dict[str, Any]], others: list[dict[str, Any]], money: str
+    figure: Figure, curve: list[dict[str, Any]], policies: list[dict[str, Any]], money: str
 ) -> None:
     """The gap and the score where they exist, and otherwise the gain over doing nothing."""
+    trained, *others = policies
     values = {name: np.array([p.get(name) for p in curve], float) for name in CURVE_LABELS}
     names = [name for name in ("gap", "score") if np.isfinite(values[name]).any()] or ["gain"]
     steps = [point["steps"] for point in curve]
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         factor = 100 if name == "gap" else 1
         agent = factor * values[name]
-        axes.plot(steps, agent, "o-", markersize=3, label="agent", zorder=3)
+        axes.plot(steps, agent, "o-", markersize=3, label=policy_title(trained), zorder=3)
         if name == "gap":
             band = 100 * np.array([p.get("gap_interval") or [None] * 2 for p in curve], float)
             axes.fill_between(steps, *band.T, alpha=0.2, linewidth=0, label="interval")
